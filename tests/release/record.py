@@ -1,0 +1,129 @@
+"""Writes what a release promises, with that release's own code on the path:
+
+python -m tests.release.record RELEASE_CHECKOUT tests/fixtures/release_COMMIT
+"""
+
+import importlib
+import inspect
+import json
+import re
+import shutil
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import hydra
+import torch
+from omegaconf import OmegaConf
+
+from gmoba_torch import solve
+from gmoba_torch.experiments import results, run_experiment
+from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
+from gmoba_torch.l2o.training import train_initializer
+from tests.release import runs
+
+MODULES = ("", "prox", "optim", "problems", "methods", "stopping", "metrics", "plotting", "l2o")
+MODULES += ("l2o.training", "experiments", "experiments.benchmarks")
+GROUPS = {"evaluate": ("problem", "method", "experiment"), "train": ("problem", "l2o")}
+
+
+def arguments(function):
+    """Each argument's name, kind and default."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters
+    ]
+
+
+def public_objects():
+    """Every exported name and its public members, also under the module that defines it."""
+    for suffix in MODULES:
+        module = importlib.import_module(f"gmoba_torch.{suffix}".rstrip("."))
+        for name in module.__all__:
+            value = getattr(module, name)
+            if inspect.ismodule(value):
+                continue
+            yield f"{module.__name__}:{name}", value
+            yield f"{value.__module__}:{name}", value
+            for owner in getattr(value, "__mro__", ()):
+                for member in vars(owner) if owner.__module__.startswith("gmoba_torch") else ():
+                    if not member.startswith("_"):
+                        yield f"{module.__name__}:{name}.{member}", getattr(value, member)
+
+
+def flattened(node, prefix=""):
+    if not isinstance(node, dict) or not node:
+        return {prefix[:-1]: node}
+    return {k: v for key in node for k, v in flattened(node[key], f"{prefix}{key}.").items()}
+
+
+def composed(configs, command):
+    name, *overrides = command.split()
+    with hydra.initialize_config_dir(str(configs), version_base="1.3"):
+        return flattened(OmegaConf.to_container(hydra.compose(name, overrides), resolve=True))
+
+
+def commands(configs):
+    yield "benchmark"
+    for name, groups in GROUPS.items():
+        for path in sorted(p for group in groups for p in (configs / group).glob("*.yaml")):
+            yield f"{name} {path.parent.name}={path.stem}"
+
+
+def interrupter(when):
+    def interrupt(state):
+        if state.stage == when if isinstance(when, str) else state.iteration >= when:
+            raise KeyboardInterrupt
+
+    return interrupt
+
+
+def record_surface(checkout, folder):
+    keys = {c: composed(checkout / "configs", c) for c in commands(checkout / "configs")}
+    names = {path: arguments(value) for path, value in public_objects()}
+    for target in {v for c in keys.values() for k, v in c.items() if k.endswith("_target_") and v}:
+        names[target] = arguments(hydra.utils.get_object(target))
+    for name, entries in (("names", dict(sorted(names.items()))), ("configs", keys)):
+        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    pages = [checkout / "README.md", *sorted((checkout / "docs").glob("*.md"))]
+    code = {p.name: re.findall(r"```python\n(.*?)```", p.read_text(), re.DOTALL) for p in pages}
+    (folder / "manual.json").write_text(json.dumps({k: v for k, v in code.items() if v}, indent=1))
+
+
+def record_files(folder, scratch):
+    unbroken = {}
+    for name, (make, options, when) in runs.SOLVES.items():
+        path = folder / f"solve_checkpoint_{name}.safetensors"
+        solve(make(), checkpoint=path, callback=interrupter(when), **options)
+        unbroken[name] = solve(make(), **options).objectives.tolist()
+    (folder / "unbroken.json").write_text(json.dumps(unbroken))
+    make, options, _ = runs.SOLVES["gmoba"]
+    front = solve(make(), **{**options, "max_steps": 25})
+    results.write(make(), front, 0.1, scratch)
+    state = runs.adaptive()["method"].init(make(), front.x, front.y)
+    for _ in range(3):
+        state = runs.adaptive()["method"].step(state.oracle.problem, state)
+    state.save(folder / "state.safetensors")
+    network = train_initializer(make(), runs.TRAINING, max_steps=2, output_dir=scratch)
+    output = torch.cat(network(make(), front.x, front.y), 1)
+    (folder / "initializer_output.json").write_text(json.dumps(output.tolist()))
+    run_experiment("table1", scratch, runs.SETUP)
+    run_benchmarks(Bench(sections=["growth"], n=2, points=2, layers=1, repeats=1), scratch)
+    shutil.copytree(scratch / "runs", folder / "runs")
+    kept = ("front.safetensors", "initializer.safetensors", "last.ckpt", "metrics.json")
+    for name in (*kept, "benchmark.json"):
+        shutil.copy(scratch / name, folder)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    release, destination = (Path(argument).absolute() for argument in sys.argv[1:])
+    destination.mkdir()
+    record_surface(release, destination)
+    with tempfile.TemporaryDirectory() as temporary:
+        record_files(destination, Path(temporary))
