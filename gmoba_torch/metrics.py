@@ -11,16 +11,16 @@ from typing import Any
 import moocore
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess
+from gmoba_torch.core.arrays import Array, as_rows, finite_rows
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.errors import InputError
-from gmoba_torch.measure import measure
+from gmoba_torch.lower import Guess
 from gmoba_torch.problem import BilevelProblem, Variable
+from gmoba_torch.solving.evidence import measure
 
 __all__ = [
     "feasibility",
@@ -35,25 +35,6 @@ __all__ = [
     "spread_gamma",
     "stationarity",
 ]
-
-Array = NDArray[np.float64]
-
-
-def as_rows(values: Any, name: str = "front") -> Array:
-    """A front, a tensor or an array as float64 [points, m]."""
-    values = getattr(values, "objectives", values)
-    rows = np.asarray(
-        values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64
-    )
-    if rows.ndim != 2 or not rows.shape[1]:
-        raise InputError(f"{name} must have shape [points, m], but got {list(rows.shape)}.")
-    return rows
-
-
-def finite_rows(values: Any, name: str = "front") -> Array:
-    """``as_rows`` without the diverged points."""
-    rows = as_rows(values, name)
-    return rows[np.isfinite(rows).all(axis=1)]
 
 
 def _pair(front: Any, reference: Any) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 
 class ModuleVariable(nn.Module):

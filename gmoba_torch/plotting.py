@@ -1,114 +1,14 @@
-"""Figures of fronts and of convergence. They need no screen and leave pyplot's state alone."""
+"""Figures of fronts and of convergence."""
 
-import io
-from collections.abc import Mapping, Sequence
-from itertools import cycle
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from gmoba_torch.metrics import Array, finite_rows
-from gmoba_torch.storage import PathLike, write_atomically
+from gmoba_torch.core.arrays import finite_rows
+from gmoba_torch.core.figures import new_figure, plain, plot_fronts, save_figure
 
 __all__ = ["plot_convergence", "plot_fronts", "save_figure"]
-
-_MARKERS = "os^Dv<>PX*"
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """Lets a notebook show the figure without pyplot."""
-        return _encoded(self, "png")
-
-
-def _encoded(figure: Figure, kind: str) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=110)
-    return image.getvalue()
-
-
-def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
-    return _Figure(figsize=(width, height), layout="constrained")
-
-
-def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure atomically, in the format that the path's suffix names."""
-    write_atomically(path, _encoded(figure, Path(path).suffix.lstrip(".") or "png"))
-
-
-def plain(text: object) -> str:
-    """A label that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def plot_fronts(
-    fronts: Mapping[str, Any],
-    *,
-    reference: Any = None,
-    names: Sequence[str] | None = None,
-    title: str | None = None,
-) -> Figure:
-    """Labelled fronts [points, m]: a scatter plot up to m = 3, and parallel coordinates beyond."""
-    figure = new_figure()
-    m = finite_rows(next(iter(fronts.values()))).shape[1]
-    axes = figure.add_subplot(projection="3d" if m == 3 else None)
-    draw_fronts(axes, fronts, reference, names)
-    if title:
-        axes.set_title(plain(title))
-    return figure
-
-
-def draw_fronts(
-    axes: Any, fronts: Mapping[str, Any], reference: Any, names: Sequence[str] | None
-) -> None:
-    """``plot_fronts`` on given axes."""
-    groups = {plain(label): finite_rows(front) for label, front in fronts.items()}
-    m = next(iter(groups.values())).shape[1]
-    labels = [plain(name) for name in names or [f"F{i + 1}" for i in range(m)]]
-    exact = None if reference is None else finite_rows(reference, "reference")
-    (_scatter if m <= 3 else _parallel_coordinates)(axes, groups, exact, labels)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize="small")
-
-
-def _scatter(axes: Any, groups: dict[str, Array], exact: Array | None, labels: list[str]) -> None:
-    if exact is not None and len(labels) == 2:
-        axes.plot(*exact[exact[:, 0].argsort()].T, color="0.3", lw=1, label="exact front", zorder=3)
-    elif exact is not None and len(labels) == 3:
-        axes.scatter(*exact.T, color="0.6", s=2, alpha=0.4, label="exact front")
-    for i, ((label, rows), marker) in enumerate(zip(groups.items(), cycle(_MARKERS), strict=False)):
-        if len(rows):
-            columns = (np.arange(len(rows)), rows[:, 0]) if len(labels) == 1 else rows.T
-            axes.scatter(*columns, s=18, marker=marker, color=f"C{i}", alpha=0.8, label=label)
-    labels = ["point", *labels] if len(labels) == 1 else labels
-    axes.set(**dict(zip(("xlabel", "ylabel", "zlabel"), labels, strict=False)))
-    if len(labels) == 3:
-        axes.locator_params(nbins=3)
-        axes.view_init(elev=22, azim=40)
-        axes.set_box_aspect(None, zoom=0.88)
-    else:
-        axes.grid(alpha=0.25)
-
-
-def _parallel_coordinates(
-    axes: Any, groups: dict[str, Array], exact: Array | None, labels: list[str]
-) -> None:
-    everything = np.concatenate([*groups.values(), *([] if exact is None else [exact])])
-    if not len(everything):
-        return
-    low, high = everything.min(axis=0), everything.max(axis=0)
-    ranges = np.where(high > low, high - low, 1.0)
-    layers = [] if exact is None else [("exact front", exact[:: 1 + len(exact) // 200], "0.8")]
-    layers += [
-        (label, rows, f"C{i}") for i, (label, rows) in enumerate(groups.items()) if len(rows)
-    ]
-    for label, rows, color in layers:
-        axes.plot(((rows - low) / ranges).T, color=color, alpha=0.5, lw=0.8)[0].set_label(label)
-    ticks = [f"{name}\n{a:.3g} to {b:.3g}" for name, a, b in zip(labels, low, high, strict=True)]
-    axes.set_xticks(range(len(labels)), ticks, fontsize="small")
-    axes.set_ylabel("share of each objective's range")
 
 
 def plot_convergence(curves: Mapping[str, Any], quantity: str = "stationarity") -> Figure:
@@ -125,17 +25,4 @@ def plot_convergence(curves: Mapping[str, Any], quantity: str = "stationarity") 
     for axes in (by_steps, by_time):
         axes.grid(alpha=0.25)
     figure.legend(loc="outside right upper", fontsize="small")
-    return figure
-
-
-def plot_training(curves: Sequence[Mapping[str, float]], loss: str) -> Figure:
-    """The training and validation losses against the step."""
-    figure = new_figure()
-    axes = figure.add_subplot()
-    for name, style in (("training", {"alpha": 0.5}), ("validation", {"marker": "o"})):
-        rows = [(row["step"], row[f"{name}_loss"]) for row in curves if f"{name}_loss" in row]
-        axes.plot(*zip(*rows, strict=True), label=name, **style)
-    axes.set(xlabel="step", ylabel=f"loss ({loss})")
-    axes.grid(alpha=0.25)
-    axes.legend()
     return figure

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
-from gmoba_torch.errors import InputError, require_count
+from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.prox import Term, Terms
 
 # A tensor, or a possibly nested dict of tensors. Each problem narrows it in its own way.
@@ -85,6 +85,13 @@ def owned_tensors(problem: BilevelProblem) -> dict[str, Tensor]:
     return {**dict(problem.named_parameters()), **dict(problem.named_buffers()), **attributes}
 
 
+def non_finite_data(problem: BilevelProblem) -> str:
+    """A sentence that names the problem's tensors with NaN or infinity, if it has any."""
+    tensors = owned_tensors(problem).items()
+    names = [name for name, t in tensors if t.layout == torch.strided and not t.isfinite().all()]
+    return f"NaN or infinity is in the problem's {', '.join(names)}." if names else ""
+
+
 def fingerprint(problem: BilevelProblem) -> str:
     """A short text that differs between problems with other data, but not with their rounding."""
     dense = [t for t in owned_tensors(problem).values() if t.layout == torch.strided]
@@ -92,6 +99,11 @@ def fingerprint(problem: BilevelProblem) -> str:
     plain = sorted(item for item in vars(problem).items() if type(item[1]) is float)
     numbers = "".join(f", {name} {value}" for name, value in plain if not name.startswith("_"))
     return f"{type(problem).__name__}(data of size {size:.6g}{numbers})"
+
+
+def copy_casts(source: BilevelProblem, target: BilevelProblem) -> None:
+    """Give a wrapper the dtype and the device that its problem was cast to."""
+    target._cast_dtype, target._cast_device = source._cast_dtype, source._cast_device
 
 
 def placement(problem: BilevelProblem, given: Sequence[Tensor]) -> Tensor:

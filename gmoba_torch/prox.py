@@ -6,7 +6,7 @@ from typing import Any, Union
 import torch
 from torch import Tensor
 
-from gmoba_torch.errors import InputError, require_number
+from gmoba_torch.core.errors import InputError, require_number
 
 __all__ = ["L1", "Ball", "Box", "Constraint", "Custom", "GroupL2", "Simplex", "Term"]
 
@@ -27,14 +27,6 @@ class Term:
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """argmin_u step·g(u) + ‖u − x‖²/2, for a scalar step ≥ 0."""
         raise InputError(f"{self} needs a method prox(x, step).")
-
-    def _values(self, points: Tensor) -> Tensor:
-        """``value`` along a leading points axis."""
-        return _over_points(self.value, points).reshape(len(points))
-
-    def _proxes(self, points: Tensor, steps: Tensor) -> Tensor:
-        """``prox`` along a leading points axis, with ``steps`` of shape [points]."""
-        return _over_points(self.prox, points, steps)
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -179,14 +171,6 @@ def project_on_simplex(rows: Tensor, total: float = 1.0) -> Tensor:
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
     threshold = ((ordered.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
     return (rows - threshold).clamp_min(0)
-
-
-def _over_points(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-    try:
-        return torch.vmap(function)(*arguments)
-    except (RuntimeError, ValueError):
-        results = [function(*point) for point in zip(*arguments, strict=True)]
-        return torch.stack([torch.as_tensor(result).to(arguments[0]) for result in results])
 
 
 def _constant(name: str, value: Any, *, infinite: bool = False) -> Tensor:

@@ -1,17 +1,14 @@
 """Extra stop rules for ``solve(stop=…)``. A point that only meets a rule is not converged."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from gmoba_torch.errors import require_number
+from gmoba_torch.core.errors import require_number
 from gmoba_torch.methods.base import State
+from gmoba_torch.methods.base import StopRule as StopRule
 
 __all__ = ["ObjectiveChange"]
-
-# From the states before and after a step, to the points that should stop.
-StopRule = Callable[[State, State], Tensor]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gmoba_torch import FORUM, GMOBA, MOML, InputError, L2OInitializer, MORBiT, metrics, prox, solve
-from gmoba_torch.devices import resolve_device
+from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.optim import GMOBAOptimizer
 from gmoba_torch.problems import Quadratic
 from tests.known import normal

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from gmoba_torch import GMOBA, BilevelProblem, InputError, ModuleVariable, solve
-from gmoba_torch.devices import seeded
+from gmoba_torch.core.devices import seeded
 from tests.known import iterate, normal
 
 INPUTS, TARGETS = normal(3, 12, 4), normal(3, 12, 1, seed=1)

@@ -11,7 +11,8 @@ import pytest
 import safetensors.torch
 import torch
 
-from gmoba_torch import GMOBA, AdaptiveGMOBA, Front, InputError, L2OInitializer, solve, storage
+from gmoba_torch import GMOBA, AdaptiveGMOBA, Front, InputError, L2OInitializer, solve
+from gmoba_torch.core import storage
 from gmoba_torch.experiments import results
 from gmoba_torch.experiments.store import RunStore
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
@@ -56,9 +57,10 @@ def test_initializer_version_1(kind):
     assert torch.cat(output, 1).flatten().tolist() == pytest.approx(released)
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_solve_checkpoint_version_1(name, tmp_path):
-    path, steps = shutil.copy(FIXTURES / f"solve_checkpoint_v1_{name}.safetensors", tmp_path), []
+@pytest.mark.parametrize(("version", "name"), [(1, "gmoba"), (1, "adaptive"), (2, "adaptive")])
+def test_solve_checkpoints(version, name, tmp_path):
+    fixture = FIXTURES / f"solve_checkpoint_v{version}_{name}.safetensors"
+    path, steps = shutil.copy(fixture, tmp_path), []
     front = solve(
         two_wells(),
         2,

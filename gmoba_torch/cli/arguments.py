@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from gmoba_torch.cli.files import as_plain_utf8, read_config
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _FILE_KEYS = ("problem", "method")

@@ -15,13 +15,13 @@ from omegaconf import DictConfig
 
 from gmoba_torch.cli.launch import build, launch
 from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
-from gmoba_torch.devices import make_generator, resolve_device, seeded
-from gmoba_torch.errors import InputError, require_choice, require_count, require_known_keys
+from gmoba_torch.core.devices import make_generator, resolve_device, seeded
+from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
+from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.experiments import Setup, results, run_experiment
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.solve import solve
-from gmoba_torch.status import ConvergenceWarning, Status
+from gmoba_torch.solving.solve import solve
 from gmoba_torch.stopping import ObjectiveChange
 
 _SIZES = ("n", "mu", "seed")

@@ -16,7 +16,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from gmoba_torch.cli.arguments import config_folder, prepare
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 INTERRUPTED = 130
 

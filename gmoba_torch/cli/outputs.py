@@ -9,8 +9,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from gmoba_torch.errors import InputError
-from gmoba_torch.storage import require_writable, write_atomically
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.storage import require_writable, write_atomically
 
 
 def requested_folder(config: DictConfig) -> Path | None:

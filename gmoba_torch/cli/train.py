@@ -8,8 +8,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from gmoba_torch.cli.launch import build, launch
 from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
-from gmoba_torch.devices import resolve_device, seeded
-from gmoba_torch.errors import InputError, require_count, require_known_keys
+from gmoba_torch.core.devices import resolve_device, seeded
+from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 
 
 def train(config: DictConfig) -> None:

@@ -1,27 +1,24 @@
 """The choice between ``vmap`` and a loop over points, and how many points go at once."""
 
-import sys
 import time
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from gmoba_torch.derivatives.products import ProductRewriter, differs_by_point
+from gmoba_torch.core.devices import synchronize
+from gmoba_torch.core.errors import InputError, require_choice
+from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
+from gmoba_torch.derivatives.products import differs_by_point
 from gmoba_torch.derivatives.tracing import Replay, record
-from gmoba_torch.devices import synchronize
-from gmoba_torch.errors import InputError, require_choice
-
-if TYPE_CHECKING:
-    from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.problem import BilevelProblem
 
 MODES = ("auto", "vmap", "loop", "traced")
 WORKING_BYTES = 2**28
-_FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 _RACE_POINTS = 8
 _LARGEST_CPU_TENSOR = 2**23  # larger temporaries leave the cache, and cost page faults
 
@@ -29,34 +26,23 @@ _LARGEST_CPU_TENSOR = 2**23  # larger temporaries leave the cache, and cost page
 _winners: WeakKeyDictionary[nn.Module, dict[object, str]] = WeakKeyDictionary()
 
 
-@dataclass
-class Plan:
-    """How points are batched: ``mode`` is "vmap" or "loop"."""
-
-    mode: str
-    rewrite: bool = False
-    rewriting_helped: bool = False
-    stacked: bool = False  # the problem has products with stacked matrices
-    graph_bytes: int = 0  # what autograd saves for each point
-    most_points: int = sys.maxsize
-    replay: Replay | None = None
-
-    @property
-    def name(self) -> str:
-        """The value of ``batching`` that pins this plan."""
-        return self.mode if self.replay is None else "traced"
-
-    def batches(self, points: int) -> bool:
-        # Without the rewriter, even one point can copy a large stacked matrix.
-        return self.mode == "vmap" and (points >= _FEWEST_TO_BATCH or self.stacked)
-
-    def note(self, rewriter: ProductRewriter | None) -> None:
-        if rewriter is not None:
-            self.rewriting_helped |= rewriter.helped
-            self.stacked |= rewriter.met_stack
+def batched_oracle(
+    problem: BilevelProblem,
+    layouts: tuple[Layout, Layout],
+    x: Tensor,
+    y: Tensor,
+    seed: int,
+    mode: str,
+) -> Oracle:
+    """The problem's oracle, with the plan that ``mode`` names or that suits it best."""
+    oracle = Oracle(problem, layouts, x, y, seed=seed, mode=mode)
+    oracle.plan = _choose(oracle, x[:1].detach(), y[:1].detach(), mode)
+    oracle.chunk = points_within(WORKING_BYTES, oracle)
+    oracle.tally.evaluations = 0
+    return oracle
 
 
-def choose(oracle: "Oracle", x: Tensor, y: Tensor, mode: str) -> Plan:
+def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     """The plan for a problem. x and y are one row."""
     require_choice("batching", mode, MODES)
     if mode == "loop":
@@ -82,18 +68,18 @@ def choose(oracle: "Oracle", x: Tensor, y: Tensor, mode: str) -> Plan:
     return _sized(oracle, Plan("loop"), x, y) if mode == "loop" else batched
 
 
-def bytes_per_point(oracle: "Oracle") -> int:
+def bytes_per_point(oracle: Oracle) -> int:
     """An estimate of the working memory for differentiating at one point."""
     vectors = 8 * (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
     return 3 * oracle.plan.graph_bytes + 8 * vectors
 
 
-def points_within(budget: int, oracle: "Oracle") -> int:
+def points_within(budget: int, oracle: Oracle) -> int:
     """How many points can be differentiated at once in ``budget`` bytes; at least one."""
     return max(1, min(budget // bytes_per_point(oracle), oracle.plan.most_points))
 
 
-def _differentiate(oracle: "Oracle", plan: Plan, x: Tensor, y: Tensor) -> float:
+def _differentiate(oracle: Oracle, plan: Plan, x: Tensor, y: Tensor) -> float:
     """The seconds that one gMOBA step's derivatives take under a plan."""
     oracle.plan = plan
     synchronize(x.device)
@@ -103,10 +89,10 @@ def _differentiate(oracle: "Oracle", plan: Plan, x: Tensor, y: Tensor) -> float:
     return time.perf_counter() - began
 
 
-def _working_vmap(oracle: "Oracle", x: Tensor, y: Tensor) -> Plan:
+def _working_vmap(oracle: Oracle, x: Tensor, y: Tensor) -> Plan:
     if oracle.has_side_effects:
         raise RuntimeError("it draws random numbers or writes to a buffer")
-    x, y = x.repeat(_FEWEST_TO_BATCH, 1), y.repeat(_FEWEST_TO_BATCH, 1)
+    x, y = x.repeat(FEWEST_TO_BATCH, 1), y.repeat(FEWEST_TO_BATCH, 1)
     plan = Plan("vmap", rewrite=True)
     # The race below answers this warning.
     warnings.filterwarnings("ignore", "There is a performance drop because we have not yet")
@@ -119,17 +105,17 @@ def _working_vmap(oracle: "Oracle", x: Tensor, y: Tensor) -> Plan:
     return plan
 
 
-def _require_recordable(oracle: "Oracle", x: Tensor, y: Tensor) -> None:
+def _require_recordable(oracle: Oracle, x: Tensor, y: Tensor) -> None:
     if oracle.streams:
         raise InputError("A traced step would reuse one minibatch. Use batching=auto.")
-    x, y = x.repeat(_FEWEST_TO_BATCH, 1), y.repeat(_FEWEST_TO_BATCH, 1)
+    x, y = x.repeat(FEWEST_TO_BATCH, 1), y.repeat(FEWEST_TO_BATCH, 1)
     try:
         record(oracle.single_loop, x, y, y[:, None].repeat(1, oracle.m, 1))
     except RuntimeError as error:
         raise InputError(f"This problem cannot be traced ({error}). Use batching=auto.") from error
 
 
-def _race(oracle: "Oracle", batched: Plan, x: Tensor, y: Tensor) -> str:
+def _race(oracle: Oracle, batched: Plan, x: Tensor, y: Tensor) -> str:
     loop, sample = Plan("loop"), min(2, len(x))
     best_batched = best_loop = float("inf")
     for _ in range(4):
@@ -142,12 +128,12 @@ def _race(oracle: "Oracle", batched: Plan, x: Tensor, y: Tensor) -> str:
     return "vmap" if best_batched < best_loop else "loop"
 
 
-def _sized(oracle: "Oracle", plan: Plan, x: Tensor, y: Tensor) -> Plan:
+def _sized(oracle: Oracle, plan: Plan, x: Tensor, y: Tensor) -> Plan:
     """The plan, with what a point costs under it; the problem's own data, being shared, is free."""
     oracle.plan = plan
     if x.device.type == "meta":
         return plan
-    count = _FEWEST_TO_BATCH if plan.mode == "vmap" else 1
+    count = FEWEST_TO_BATCH if plan.mode == "vmap" else 1
     saved: dict[int, Tensor] = {}
     largest = _LargestResult()
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.problem import Variable
 
 KeyPath = tuple[str, ...]

@@ -4,14 +4,29 @@ Points do not interact, so one backward pass from the sum over points serves the
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from gmoba_torch.derivatives.oracle import Oracle
+
+@dataclass
+class Tally:
+    """Derivative evaluations: one for each gradient or Hessian-vector product at one point."""
+
+    evaluations: int = 0
+
+
+class Levels(Protocol):
+    """Both levels' values on flat rows."""
+
+    tally: Tally
+
+    def upper(self, x: Tensor, y: Tensor) -> list[Tensor]: ...
+
+    def lower(self, x: Tensor, y: Tensor) -> Tensor: ...
 
 
 def pull_back(
@@ -35,8 +50,8 @@ def pull_back(
 class Linearization:
     """Derivatives at x [points, nx] and y [points, ny]. Each level is evaluated at most once."""
 
-    def __init__(self, oracle: "Oracle", x: Tensor, y: Tensor, *, differentiable: bool) -> None:
-        self._oracle, self._differentiable = oracle, differentiable
+    def __init__(self, levels: Levels, x: Tensor, y: Tensor, *, differentiable: bool) -> None:
+        self._levels, self._differentiable = levels, differentiable
         # Fresh nodes make these partial derivatives, even where y was computed from x.
         self._x, self._y = (
             t.view_as(t) if differentiable and t.requires_grad else t.detach().requires_grad_()
@@ -46,15 +61,15 @@ class Linearization:
 
     @cached_property
     def _upper(self) -> list[Tensor]:
-        return self._oracle.upper(self._x, self._y)
+        return self._levels.upper(self._x, self._y)
 
     @cached_property
     def _lower(self) -> Tensor:
-        return self._oracle.lower(self._x, self._y)
+        return self._levels.lower(self._x, self._y)
 
     @cached_property
     def _lower_gradient(self) -> Tensor:
-        self._oracle.tally.evaluations += len(self._x)
+        self._levels.tally.evaluations += len(self._x)
         return pull_back([self._lower], [self._ones], [self._y], create_graph=True)[0]
 
     def _result(self, tensor: Tensor) -> Tensor:
@@ -63,7 +78,7 @@ class Linearization:
     def _pull(
         self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor], evaluations: int = 1
     ) -> tuple[Tensor, Tensor]:
-        self._oracle.tally.evaluations += evaluations * len(self._x)
+        self._levels.tally.evaluations += evaluations * len(self._x)
         inputs = [self._x, self._y]
         for_x, for_y = pull_back(outputs, cotangents, inputs, create_graph=self._differentiable)
         return for_x, for_y
@@ -93,7 +108,7 @@ class Linearization:
 
     def hessian_product(self, v: Tensor) -> Tensor:
         """∇²_yy f·v_k for v of shape [points, k, ny]."""
-        self._oracle.tally.evaluations += v.shape[0] * v.shape[1]
+        self._levels.tally.evaluations += v.shape[0] * v.shape[1]
         products = [pull_back([self._lower_gradient], [u], [self._y])[0] for u in v.unbind(1)]
         return products[0][:, None] if len(products) == 1 else torch.stack(products, dim=1)
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from gmoba_torch.devices import derive_seed, seeded
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.devices import derive_seed, seeded
+from gmoba_torch.core.errors import InputError
 
 _END = object()
 

@@ -1,5 +1,6 @@
 """A problem on flat rows: the only thing that a method sees."""
 
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -8,22 +9,45 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gmoba_torch.derivatives import batching, isolation
+from gmoba_torch.core.devices import derive_seed, random_state, seeded
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.linearization import Linearization
+from gmoba_torch.derivatives.linearization import Linearization, Tally
 from gmoba_torch.derivatives.minibatches import BatchStream
 from gmoba_torch.derivatives.products import ProductRewriter
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.devices import derive_seed, random_state, seeded
-from gmoba_torch.errors import InputError
+from gmoba_torch.derivatives.tracing import Replay
 from gmoba_torch.problem import BilevelProblem
+
+FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
 
 @dataclass
-class Tally:
-    """Derivative evaluations: one for each gradient or Hessian-vector product at one point."""
+class Plan:
+    """How points are batched: ``mode`` is "vmap" or "loop"."""
 
-    evaluations: int = 0
+    mode: str
+    rewrite: bool = False
+    rewriting_helped: bool = False
+    stacked: bool = False  # the problem has products with stacked matrices
+    graph_bytes: int = 0  # what autograd saves for each point
+    most_points: int = sys.maxsize
+    replay: Replay | None = None
+
+    @property
+    def name(self) -> str:
+        """The value of ``batching`` that pins this plan."""
+        return self.mode if self.replay is None else "traced"
+
+    def batches(self, points: int) -> bool:
+        # Without the rewriter, even one point can copy a large stacked matrix.
+        return self.mode == "vmap" and (points >= FEWEST_TO_BATCH or self.stacked)
+
+    def note(self, rewriter: ProductRewriter | None) -> None:
+        if rewriter is not None:
+            self.rewriting_helped |= rewriter.helped
+            self.stacked |= rewriter.met_stack
 
 
 class Oracle:
@@ -59,10 +83,7 @@ class Oracle:
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
-        self.plan = batching.Plan("loop")
-        self.plan = batching.choose(self, x[:1].detach(), y[:1].detach(), mode)
-        self.chunk = batching.points_within(batching.WORKING_BYTES, self)
-        self.tally.evaluations = 0
+        self.plan, self.chunk = Plan("loop"), 1
 
     def __getstate__(self) -> dict[str, Any]:
         # A copied or pickled state gets a new oracle at its next step.

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from gmoba_torch.core.devices import free_to_read
 from gmoba_torch.derivatives.tracing import recording
-from gmoba_torch.devices import free_to_read
 
 Operand = tuple[str, Tensor, int | None]  # its subscripts, its values and its points axis
 

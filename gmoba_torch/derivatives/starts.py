@@ -5,13 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.devices import derive_seed, make_generator, seeded
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.derivatives.batching import batched_oracle
 from gmoba_torch.derivatives.layout import Layout, leaves
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.devices import derive_seed, make_generator, seeded
-from gmoba_torch.errors import InputError
 from gmoba_torch.problem import BilevelProblem, Variable, placement
-
-Starts = tuple[Oracle, Tensor, Tensor]
 
 
 def _draw(problem: BilevelProblem, points: int, *seed: object) -> list[tuple[Variable, Variable]]:
@@ -42,17 +41,17 @@ def one_start(
 ) -> tuple[tuple[Layout, Layout], Tensor, Tensor]:
     """The layouts of x and y, and one row of each. ``given`` tensors have a say in the dtype."""
     ((x, y),) = _draw(problem, 1, seed)
-    layouts, like = (
-        (Layout.of(x, "x"), Layout.of(y, "y")),
-        placement(problem, [*given, *_tensors(x, y)]),
-    )
+    layouts = Layout.of(x, "x"), Layout.of(y, "y")
+    like = placement(problem, [*given, *_tensors(x, y)])
     return layouts, _rows(layouts[0], [x], like), _rows(layouts[1], [y], like)
 
 
-def first_start(problem: BilevelProblem, *, seed: int = 0, batching: str = "auto") -> Starts:
+def first_start(
+    problem: BilevelProblem, *, seed: int = 0, batching: str = "auto"
+) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with one random start. Bad problems are refused here, before any work."""
     layouts, x, y = one_start(problem, seed)
-    return Oracle(problem, layouts, x, y, seed=seed, mode=batching), x, y
+    return batched_oracle(problem, layouts, x, y, seed, batching), x, y
 
 
 def random_rows(oracle: Oracle, like: Tensor, points: int, *seed: object) -> tuple[Tensor, Tensor]:
@@ -72,7 +71,7 @@ def given_rows(oracle: Oracle, like: Tensor, x: Variable, y: Variable) -> tuple[
 
 def given_starts(
     problem: BilevelProblem, x: Variable, y: Variable, *, seed: int = 0, batching: str = "auto"
-) -> Starts:
+) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with the given starts. Their dtype counts like that of ``initial_point``."""
     if getattr(type(problem), "initial_point", None) is BilevelProblem.initial_point:
         layouts = Layout.of(x, "x", leading=1), Layout.of(y, "y", leading=1)
@@ -82,5 +81,5 @@ def given_starts(
     first = [
         layout.flatten(v)[:1].detach().to(like) for layout, v in zip(layouts, (x, y), strict=True)
     ]
-    oracle = Oracle(problem, layouts, *first, seed=seed, mode=batching)
+    oracle = batched_oracle(problem, layouts, first[0], first[1], seed, batching)
     return oracle, *given_rows(oracle, like, x, y)

@@ -9,14 +9,14 @@ entry of x:
 * one term alone, on any number of objectives, or one set alone.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
-from gmoba_torch.errors import InputError
 from gmoba_torch.prox import L1, Ball, Box, Constraint, Custom, GroupL2, Simplex, Term, Terms
 
 # The objective that a term belongs to; None marks the constraint.
@@ -140,7 +140,7 @@ class _Block:
         for k, (i, _) in enumerate(self.l1):
             yield i, (constants[2 * k] * (x - constants[2 * k + 1]).abs()).sum(1)
         for i, term in self.others:
-            yield i, term._values(x.reshape(len(x), *self.shape))
+            yield i, _over_points(term.value, x.reshape(len(x), *self.shape)).reshape(len(x))
 
     def prox(self, z: Tensor, weights: Tensor, step: Tensor) -> Tensor:
         constants = self._constants_like(z)
@@ -157,12 +157,22 @@ class _Block:
                 term = GroupL2(1.0, term.groups)
             else:
                 total = sum(weights[:, i] for i, _ in self.others)
-            z = term._proxes(z.reshape(shaped), step[:, 0] * total).reshape(z.shape)
+            z = _over_points(term.prox, z.reshape(shaped), step[:, 0] * total).reshape(z.shape)
         if type(self.constraint) is Box:
             return z.clamp(constants[-2], constants[-1])
         if self.constraint is not None:
-            return self.constraint._proxes(z.reshape(shaped), step[:, 0]).reshape(z.shape)
+            return _over_points(self.constraint.prox, z.reshape(shaped), step[:, 0]).reshape(
+                z.shape
+            )
         return z
+
+
+def _over_points(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    try:
+        return torch.vmap(function)(*arguments)
+    except (RuntimeError, ValueError):
+        results = [function(*point) for point in zip(*arguments, strict=True)]
+        return torch.stack([torch.as_tensor(result).to(arguments[0]) for result in results])
 
 
 def _prox_of_l1_sum(z: Tensor, reaches: list[Tensor], centers: list[Tensor]) -> Tensor:

@@ -13,22 +13,23 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from gmoba_torch import metrics, plotting
-from gmoba_torch.derivatives.implicit import solve_lower
-from gmoba_torch.derivatives.spectral import largest_lower_curvature
+from gmoba_torch.core.devices import resolve_device
+from gmoba_torch.core.errors import import_extra
+from gmoba_torch.core.figures import draw_fronts
+from gmoba_torch.core.storage import write_atomically, write_csv
 from gmoba_torch.derivatives.starts import first_start, given_starts, random_rows
-from gmoba_torch.devices import resolve_device
-from gmoba_torch.ending import measure_points
-from gmoba_torch.errors import import_extra
 from gmoba_torch.experiments.contenders import Contenders, OwnMethods, with_own
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.experiments.tables import markdown, summarize
-from gmoba_torch.front import Front
+from gmoba_torch.lower import lower_level
+from gmoba_torch.lower.spectral import largest_lower_curvature
 from gmoba_torch.methods import FORUM, MOML, Method
 from gmoba_torch.problems import bundled
 from gmoba_torch.problems.application import Application
-from gmoba_torch.storage import write_atomically, write_csv
+from gmoba_torch.solving.front import Front
+from gmoba_torch.solving.result import measure_points
 
 # Each application, with how far from the untuned x Optuna searches.
 APPLICATIONS: dict[str, tuple[Callable[[int], Application], float]] = {
@@ -60,7 +61,7 @@ def compare(setup: Setup, store: RunStore, folder: Path, own: OwnMethods | None)
             if seed == setup.seed:
                 axes = figure.add_subplot(2, 2, panel, title=f"{name}: test objectives")
                 shown = {label: _points(run["test"]) for label, run in runs.items()}
-                plotting.draw_fronts(axes, shown, None, problem.objective_names())
+                draw_fronts(axes, shown, None, problem.objective_names())
                 axes.set(xlim=(0, corner[0]), ylim=(-0.02 * corner[1], corner[1]))
     text = (
         f"# applications\n\nMean ± standard deviation over {setup.instances} seeds. Hypervolume is "
@@ -119,7 +120,7 @@ def _volume(rows: Any, corner: Any) -> float:
 
 def _result(problem: Application, front: Front, seconds: float | None, points: int) -> Run:
     """At most ``points`` points, chosen without the test data: more would be more lucky draws."""
-    front = front[front._sound_rows()]
+    front = front[front.sound_rows()]
     if len(front) > points:
         order = front.objectives[:, 0].argsort().cpu()
         front = front[order[torch.linspace(0, len(front) - 1, points).round().long()]]
@@ -153,7 +154,7 @@ def _gradient_method(problem: Application, setup: Setup, seconds: float, method:
     """From the same starts as ours, with y solved beforehand and off the clock."""
     oracle, like, _ = first_start(problem)
     x, y = random_rows(oracle, like, setup.points, 0)
-    y = solve_lower(oracle, x, y, x.new_full((len(x),), 1e-3))[0]
+    y = lower_level(oracle).solve(x, y, x.new_full((len(x),), 1e-3))[0]
     starts = oracle.x_layout.unflatten(x), oracle.y_layout.unflatten(y)
     front, spent = timed_solve(
         problem, method=method, init=starts, max_seconds=seconds, max_steps=10**9
@@ -179,7 +180,7 @@ def _optuna(problem: Application, setup: Setup, seconds: float, reach: float, se
     while not tried or time.perf_counter() - began < seconds:
         trial = study.ask(space)
         x = start + start.new_tensor(list(map(trial.params.get, space)))
-        y = solve_lower(oracle, x, zeros, x.new_full((1,), 1e-3))[0]
+        y = lower_level(oracle).solve(x, zeros, x.new_full((1,), 1e-3))[0]
         point = oracle.x_layout.unflatten(x[0]), oracle.y_layout.unflatten(y[0])
         # Without the prior on x, under which the untuned model would beat every random trial.
         study.tell(trial, [float(v) for v in problem.objectives_on(problem.validation, *point)])

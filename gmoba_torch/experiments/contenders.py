@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import product
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.methods import FORUM, GMOBA, MOML, Method, MORBiT
 
 Contenders = Mapping[str, Sequence[Method]]

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.errors import import_extra, require_choice
+from gmoba_torch.core.errors import import_extra, require_choice
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.problems import Quadratic
-from gmoba_torch.weights import even_weights
 
 BOUND = 5.0  # on every variable; the paper gives none
 PAPER_EPSILONS = {"NSGA-II": 1.0, "NSGA-III": 1.0, "C-TAEA": 10.0}
@@ -53,7 +53,7 @@ def _algorithm(name: str, points: int, m: int) -> Any:
 def _single_level(problem: Quadratic, form: str, epsilon: float) -> Any:
     from pymoo.core.problem import Problem
 
-    n, hessian = len(problem.B), problem._lower_hessian()
+    n, hessian = len(problem.B), problem.lower_hessian()
     response = -hessian.inverse()
 
     class SingleLevel(Problem):
@@ -61,7 +61,7 @@ def _single_level(problem: Quadratic, form: str, epsilon: float) -> Any:
             z = torch.as_tensor(rows).to(hessian)
             if form == "x only":
                 z = torch.cat([z, z @ response], dim=1)
-            out["F"] = problem._values_at(z).cpu().numpy()
+            out["F"] = problem.objectives_at(z).cpu().numpy()
             if form != "x only":
                 residual = (z[:, n:] @ hessian + z[:, :n]).cpu().numpy()
                 if form == "equality":

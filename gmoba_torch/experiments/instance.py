@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from gmoba_torch import metrics
-from gmoba_torch.devices import resolve_device, synchronize
+from gmoba_torch.core.devices import resolve_device, synchronize
+from gmoba_torch.core.rows import mix, norm
+from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run
-from gmoba_torch.front import Front
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
-from gmoba_torch.methods.base import FrontMethod, Method, State
+from gmoba_torch.methods.base import Method, State, StopRule
 from gmoba_torch.methods.simplex import minimum_norm_weights
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic
-from gmoba_torch.rows import mix, norm
-from gmoba_torch.solve import solve
-from gmoba_torch.status import ConvergenceWarning, Status
-from gmoba_torch.stopping import ObjectiveChange, StopRule
+from gmoba_torch.solving.front import Front
+from gmoba_torch.solving.solve import solve
+from gmoba_torch.stopping import ObjectiveChange
 
 DENSE = 990  # exact points behind d_p, hypervolume and IGD+; a whole lattice for m = 3
 
@@ -47,7 +47,7 @@ class ExactQuadratic:
 
     def __init__(self, problem: Quadratic) -> None:
         self.problem = problem
-        self.hessians, self.linear = problem._reduced()
+        self.hessians, self.linear = problem.reduced()
 
     @cached_property
     def pareto_set(self) -> Tensor:
@@ -82,7 +82,7 @@ class ExactQuadratic:
             "d_p": metrics.pareto_distance(
                 self.lifted(x), self.lifted(self.pareto_set), x.shape[1]
             ),
-            "feasibility": float((error @ self.problem._lower_hessian() * error).sum(1).mean() / 2),
+            "feasibility": float((error @ self.problem.lower_hessian() * error).sum(1).mean() / 2),
             "GD": metrics.generational_distance(values, self.reference),
             "spread_gamma": metrics.spread_gamma(values),
             "spread_delta": metrics.spread_delta(values),
@@ -113,7 +113,7 @@ class Instance(ExactQuadratic):
         """Solve under the paper's stop rule. ``loss`` adds L2O-gMOBA; ``near``, a stop on d_p."""
         initializer, training_seconds = self._trained(loss) if loss else (None, None)
         options: dict[str, Any] = {"method": method, "init": initializer, "seed": self.seed}
-        if not isinstance(method, FrontMethod):
+        if not method.steers_front:
             options |= {"max_steps": self.setup.max_steps, "stop": self._stop_rule(near)}
         curve: list[tuple[int, float, float]] = []
         began, watching = time.perf_counter(), 0.0
@@ -137,7 +137,7 @@ class Instance(ExactQuadratic):
             "at_step_cap": front.status.count(Status.MAX_STEPS),
             "diverged": int(failed.sum()),
             # Feasibility is of the method's own y, which the front has replaced by y*(x).
-            **self.score(front.x, {"flat_y": front.y, **front._state}["flat_y"], failed),
+            **self.score(front.x, {"flat_y": front.y, **front.method_state}["flat_y"], failed),
             "curve": curve,
         }
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import torch
 
-from gmoba_torch.errors import import_extra, require_choice
+from gmoba_torch.core.errors import import_extra, require_choice
+from gmoba_torch.core.storage import PathLike
 from gmoba_torch.experiments import applications, evolutionary, report
 from gmoba_torch.experiments.contenders import Contenders, OwnMethods, paper_contenders, with_own
 from gmoba_torch.experiments.instance import Instance
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.methods import GMOBA, AdaptiveGMOBA, Method
-from gmoba_torch.storage import PathLike
 
 SETUPS = {
     "table1": Setup(),
@@ -134,5 +134,5 @@ def _evolved(instance: Instance, algorithm: str, form: str) -> Run:
     found = {"seconds": seconds, "feasible_points": len(x)}
     if not len(x):
         return {**found, "note": "no feasible point", "objectives": []}
-    own = problem._values_at(torch.cat([x, y], dim=1))
+    own = problem.objectives_at(torch.cat([x, y], dim=1))
     return {**found, **instance.score(x, y), "own_objectives": own.tolist()}

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gmoba_torch import plotting
+from gmoba_torch.core.figures import draw_fronts
+from gmoba_torch.core.storage import write_atomically, write_csv
 from gmoba_torch.experiments.instance import DENSE, purity_reference_size
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run
 from gmoba_torch.experiments.tables import markdown, summarize
-from gmoba_torch.storage import write_atomically, write_csv
 
 SEARCHED = " (searched)"
 
@@ -89,7 +90,7 @@ def _panels(panels: Mapping[str, Mapping[str, Any]], exact: Any) -> Any:
         axes = figure.add_subplot(
             down, across, i + 1, projection="3d" if exact.shape[1] == 3 else None
         )
-        plotting.draw_fronts(axes, fronts, exact, None)
+        draw_fronts(axes, fronts, exact, None)
         empty = not any(map(len, fronts.values()))
         axes.set_title(plotting.plain(title) + (": no point" if empty else ""), fontsize="medium")
     return figure

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from gmoba_torch import metrics, plotting
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.storage import format_header, write_csv, write_json
 from gmoba_torch.experiments.instance import DENSE, purity_reference_size
 from gmoba_torch.experiments.tables import markdown
-from gmoba_torch.front import Front
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import LabelCleaning, Quadratic
 from gmoba_torch.problems.application import Application
-from gmoba_torch.storage import format_header, write_csv, write_json
+from gmoba_torch.solving.front import Front
 
 FILES = ("metrics.json", "front.png", "front.csv", "front.safetensors")
 _MOST_FOR_HYPERVOLUME = 6  # objectives; its cost grows exponentially with them

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gmoba_torch.errors import InputError, require_count, require_number
+from gmoba_torch.core.errors import InputError, require_count, require_number
 
 
 @dataclass(frozen=True, kw_only=True)

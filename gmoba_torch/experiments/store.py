@@ -9,8 +9,8 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from gmoba_torch.errors import InputError
-from gmoba_torch.storage import (
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.storage import (
     PathLike,
     check_header,
     format_header,

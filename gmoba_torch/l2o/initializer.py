@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
+from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
+from gmoba_torch.core.weights import as_preferences, even_weights
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.l2o.unroll import Iterate, layer
 from gmoba_torch.problem import BilevelProblem, Variable
-from gmoba_torch.storage import PathLike, open_tensors, save_tensors
-from gmoba_torch.weights import as_preferences, even_weights
 
 KINDS = ("paper", "conditioned")
 PAPER_STEPS = (0.0025, 1.0, 0.1)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.rows import dot
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.l2o.unroll import Iterate
-from gmoba_torch.rows import dot
 
 LOSSES = ("L1", "L2", "L3", "L4", "residual")
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.rows import Rows
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,22 @@
 """What every method shares: immutable settings with ``init`` and ``step``, and a separate state."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import Rows, fields_of, in_chunks
+from gmoba_torch.core.status import RUNNING
+from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
+from gmoba_torch.derivatives.batching import batched_oracle
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.errors import InputError
 from gmoba_torch.problem import BilevelProblem, Variable
-from gmoba_torch.rows import Rows, in_chunks
-from gmoba_torch.storage import PathLike, open_tensors, save_tensors
 
 Extended = TypeVar("Extended", bound="State")
 
@@ -51,7 +53,7 @@ class State(Rows):
 
     def extended(self, kind: type[Extended], **fields: Any) -> Extended:
         """This state as the subclass ``kind``, with that class's own fields."""
-        return kind(**self._fields(), **fields)
+        return kind(**fields_of(self), **fields)
 
     def zero_adjoints(self) -> Tensor:
         """Zeros of shape [points, m, ny]."""
@@ -61,6 +63,10 @@ class State(Rows):
         """Write the state, for ``Method.load_state``."""
         layouts = {"x": self.oracle.x_layout.to_json(), "y": self.oracle.y_layout.to_json()}
         save_record(path, self, {"state": type(self).__name__, "seed": self.oracle.seed, **layouts})
+
+
+# From the states before and after a step, to the points that should stop.
+StopRule = Callable[[State, State], Tensor]
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,10 @@ class Method:
     handles_constraint: ClassVar[bool] = False
     keeps_objectives: ClassVar[bool] = False
     traceable: ClassVar[bool] = False  # its step goes through Oracle.single_loop
+    steers_front: ClassVar[bool] = False  # see FrontMethod
+    keeps_state: ClassVar[bool] = True  # a front holds the state, and init=front continues from it
     default_steps: ClassVar[int] = 10_000
+    default_seconds: ClassVar[float | None] = None
 
     def start(self, state: State, goal: Goal) -> State:
         """Add the method's own fields to the first state."""
@@ -115,7 +124,7 @@ class Method:
         with autograd_enabled():
             oracle, flat_x, flat_y = given_starts(problem, x, y, seed=seed, batching=batching)
             goal = Goal(len(flat_x), default_tolerance(flat_x.dtype), self.default_steps)
-            return self._begin(State.at(oracle, flat_x, flat_y), goal)
+            return self.first_state(State.at(oracle, flat_x, flat_y), goal)
 
     def step(self, problem: BilevelProblem, state: Extended) -> Extended:
         """The next state. The given one is left as it is."""
@@ -124,9 +133,7 @@ class Method:
             if oracle.problem is not problem:
                 layouts = oracle.x_layout, oracle.y_layout
                 x, y = state.flat_x, state.flat_y
-                oracle = Oracle(
-                    problem, layouts, x, y, seed=oracle.seed, mode=oracle.requested_mode
-                )
+                oracle = batched_oracle(problem, layouts, x, y, oracle.seed, oracle.requested_mode)
                 state = state.replace(oracle=oracle)
             return self._next(state).replace(iteration=state.iteration + 1)
 
@@ -144,12 +151,17 @@ class Method:
             ]
             oracle, x, y = given_starts(problem, *variables, seed=details["seed"])
             goal = Goal(len(x), default_tolerance(x.dtype), self.default_steps)
-            blank = self._begin(State.at(oracle, x, y), goal)
+            blank = self.first_state(State.at(oracle, x, y), goal)
             if details["state"] != type(blank).__name__:
                 raise InputError(f"{path} holds a {details['state']}. Load it with that method.")
-            return blank.restored(stored, x)
+            return self.restore(blank, stored)
 
-    def _check_supports(self, oracle: Oracle) -> None:
+    def restore(self, blank: Extended, stored: Mapping[str, Any]) -> Extended:
+        """The state whose ``contents`` were stored, given a first state of the same run."""
+        return blank.restored(stored, blank.flat_x)
+
+    def check_supports(self, oracle: Oracle) -> None:
+        """Refuse a problem with a part that the method would ignore."""
         if oracle.plan.replay is not None and not self.traceable:
             raise InputError(f"{type(self).__name__} cannot be traced. Use GMOBA or batching=auto.")
         for present, handled, what in (
@@ -161,15 +173,16 @@ class Method:
                     f"{type(self).__name__} cannot handle {what}. Use GMOBA or AdaptiveGMOBA."
                 )
 
-    def _begin(self, state: State, goal: Goal) -> State:
-        self._check_supports(state.oracle)
+    def first_state(self, state: State, goal: Goal) -> State:
+        """``start``, for a problem that the method supports."""
+        self.check_supports(state.oracle)
         return self.start(state, goal)
 
     def _next(self, state: Any) -> Any:
         oracle = state.oracle.drawing(state.iteration)
         return in_chunks(lambda rows: self.advance(oracle, rows), state, oracle.chunk)
 
-    def _numbers_per_point(self, oracle: Oracle) -> int:
+    def numbers_per_point(self, oracle: Oracle) -> int:
         """The least that a run must keep for each point."""
         return (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
 
@@ -187,20 +200,25 @@ class Outcome(Rows):
 
 @dataclass(frozen=True)
 class FrontMethod(Method):
-    """A method whose points work together, and which decides itself when each has finished."""
+    """A method whose points work together. It gets all starts and any preferences, its
+    ``advance`` sees the whole state, and it decides itself when it has finished."""
 
     handles_regularizers = True
     handles_constraint = True
-    default_seconds: ClassVar[float | None] = None
+    steers_front = True
+
+    def finished(self, state: Any) -> bool:
+        """Whether further steps would change nothing."""
+        return False
+
+    def outcome(self, state: Any) -> Outcome:
+        """This process's points, at any step. By default, the state's own x and y."""
+        steps = torch.full_like(state.residual, state.iteration, dtype=torch.long)
+        x, running = state.oracle.terms.project(state.flat_x), torch.full_like(steps, RUNNING)
+        return Outcome(x, state.flat_y, state.zero_adjoints(), running, steps)
 
     def _next(self, state: Any) -> Any:
         return self.advance(state.oracle, state)
-
-    def _finished(self, state: Any) -> bool:
-        return False
-
-    def _outcome(self, state: Any) -> Outcome:
-        raise NotImplementedError
 
 
 def save_record(path: PathLike, record: Rows, details: Mapping[str, Any]) -> None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from gmoba_torch.core.errors import require_number
+from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.errors import require_number
 from gmoba_torch.methods.base import Goal, Method, State
 from gmoba_torch.methods.subproblem import update_x
-from gmoba_torch.rows import norm
 
 Schedule = float | Callable[[int], float]
 

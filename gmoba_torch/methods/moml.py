@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.errors import require_count, require_number
+from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.errors import require_count, require_number
 from gmoba_torch.methods.base import Goal, Method, State
 from gmoba_torch.methods.subproblem import update_x
-from gmoba_torch.rows import norm
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import full_accuracy
-from gmoba_torch.derivatives.linear import conjugate_gradients
+from gmoba_torch.core.errors import require_count, require_number
+from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.errors import require_count, require_number
+from gmoba_torch.lower.base import full_accuracy
+from gmoba_torch.lower.linear import LinearSolver
 from gmoba_torch.methods.base import Goal, Method, State
 from gmoba_torch.prox import project_on_simplex
-from gmoba_torch.rows import norm
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +53,8 @@ class MORBiT(Method):
         local = oracle.at(x, y)
         direction, error = local.weighted_directions(state.weights, state.adjoint)
         target = full_accuracy(x.dtype) * norm(error)[:, None]
-        correction, _, _ = conjugate_gradients(
-            local.hessian_product, -error[:, None], target, self.adjoint_steps
+        correction, _, _ = LinearSolver(steps=self.adjoint_steps).solve(
+            local, -error[:, None], target
         )
         direction = direction - local.second_products(correction)[0][:, 0]
         moved = oracle.terms.project(x - self.alpha * direction)

@@ -5,8 +5,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from gmoba_torch.devices import free_to_read, widest_float
-from gmoba_torch.rows import choose_rows, dot
+from gmoba_torch.core.devices import free_to_read, widest_float
+from gmoba_torch.core.rows import choose_rows, dot
 
 _MOST_TO_ENUMERATE = 5
 

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess
+from gmoba_torch.core.errors import require_number
+from gmoba_torch.core.rows import Rows, in_chunks, norm, ratio
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.spectral import curvatures, largest_lower_curvature
-from gmoba_torch.errors import require_number
-from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
+from gmoba_torch.lower import Guess
+from gmoba_torch.lower.spectral import curvatures, largest_lower_curvature
+from gmoba_torch.methods.base import FrontMethod, Goal, State
 from gmoba_torch.prox import project_on_simplex
-from gmoba_torch.rows import Rows, in_chunks, norm, ratio
-from gmoba_torch.status import RUNNING
-from gmoba_torch.weights import even_weights
 
 _WARM_UP = 100  # steps before the step sizes begin to fall
 _WEIGHT_RATE = 0.02
@@ -102,10 +101,7 @@ class StochasticGMOBA(FrontMethod):
         if not first:
             ranges = rows.values[:m].amax(0) - rows.values[:m].amin(0)
             new_scale = torch.where(ranges > 1e-6 * rows.values[:m].abs().amax(0), ranges, scale)
-        alpha, beta = (
-            torch.full_like(rows.alpha, self.alpha or 0),
-            torch.full_like(rows.beta, self.beta or 0),
-        )
+        alpha, beta = (torch.full_like(rows.alpha, step or 0) for step in (self.alpha, self.beta))
         if self.alpha is None or self.beta is None:
             alpha, beta = _estimated_steps(oracle, rows, new_scale, self.alpha, self.beta)
         # The adjoint is linear in the weights, so it follows a change of scale on average.
@@ -113,13 +109,6 @@ class StochasticGMOBA(FrontMethod):
         return rows.replace(
             alpha=alpha, beta=beta, adjoint=rows.adjoint * factor[:, None]
         ), new_scale
-
-    def _outcome(self, state: StochasticState) -> Outcome:
-        steps = torch.full_like(state.residual, state.iteration, dtype=torch.long)
-        x = state.oracle.terms.project(state.flat_x)
-        return Outcome(
-            x, state.flat_y, state.zero_adjoints(), torch.full_like(steps, RUNNING), steps
-        )
 
 
 def _estimated_steps(

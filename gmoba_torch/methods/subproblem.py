@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.devices import free_to_read, widest_float
+from gmoba_torch.core.rows import Rows, choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.devices import free_to_read, widest_float
 from gmoba_torch.methods.simplex import minimize_on_simplex, minimum_norm_weights
-from gmoba_torch.rows import Rows, choose_rows, dot, mix, norm, ratio
 
 # A CPU leaves these loops early; other devices run the smaller counts in full, without a stall.
 _NEWTON_STEPS = {True: 60, False: 12}

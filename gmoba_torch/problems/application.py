@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from gmoba_torch.ending import measure_points
-from gmoba_torch.errors import InputError
-from gmoba_torch.front import Front
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.problem import BilevelProblem, Variable
+from gmoba_torch.solving.front import Front
+from gmoba_torch.solving.result import measure_points
 
 
 class Split(nn.Module):
@@ -77,24 +77,25 @@ class Application(BilevelProblem):
     def test_objectives(self, front: Front) -> Tensor:
         """The objectives [points, m] on the test data, which solving never reads."""
         rows = [
-            self.objectives_on(self._test_data(), *self._point(front, i)) for i in range(len(front))
+            self.objectives_on(self.require_test(), *self.placed_point(front, i))
+            for i in range(len(front))
         ]
         return torch.stack([torch.stack(list(row)) for row in rows]).detach()
 
     def report(self, front: Front) -> dict[str, Any]:
         """Test results for the untuned model and for the front's knee."""
-        before, after = (self._test_figures(f[f.knee()]) for f in (self.untuned(), front))
+        before, after = (self.test_figures(f[f.knee()]) for f in (self.untuned(), front))
         pairs = (("before", before), ("after", after))
         return {f"test {name} {when}": figures[name] for name in before for when, figures in pairs}
 
-    def _test_figures(self, one: Front) -> dict[str, float]:
+    def test_figures(self, one: Front) -> dict[str, float]:
         return dict(zip(one.names, self.test_objectives(one)[0].tolist(), strict=True))
 
-    def _test_data(self) -> Any:
+    def require_test(self) -> Any:
         if self.test is None:
             raise InputError(f"There is no test data. Pass test= to {type(self).__name__}.")
         return self.test
 
-    def _point(self, front: Front, index: int) -> tuple[Variable, Variable]:
+    def placed_point(self, front: Front, index: int) -> tuple[Variable, Variable]:
         like = next(buffer for buffer in self.buffers() if buffer.is_floating_point())
         return tree_map(lambda tensor: tensor.to(like), front.point(index))

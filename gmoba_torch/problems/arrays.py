@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 
 def unpack(name: str, split: Any, parts: Sequence[str]) -> Sequence[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmoba_torch.errors import import_extra, require_choice, require_count, require_fraction
+from gmoba_torch.core.errors import import_extra, require_choice, require_count, require_fraction
 from gmoba_torch.problems.cleaning import LabelCleaning
 from gmoba_torch.problems.fairness import Fairness
 from gmoba_torch.problems.representation import Representation

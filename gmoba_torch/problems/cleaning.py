@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gmoba_torch.errors import InputError, require_count, require_number
-from gmoba_torch.front import Front
+from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.problems.application import Application, Split, cross_entropies, require_known
 from gmoba_torch.problems.arrays import Categories, Columns, unpack
+from gmoba_torch.solving.front import Front
 
 _PARTS = ("features", "labels")
 
@@ -92,7 +92,7 @@ class LabelCleaning(Application):
 
     def predict(self, front: Front, features: Any, index: int | None = None) -> list[Any]:
         """The labels that one point's classifier gives; by default, the knee's."""
-        _, y = self._point(front, front.knee() if index is None else index)
+        _, y = self.placed_point(front, front.knee() if index is None else index)
         scores = y @ self._columns.design("features", features).to(y).T
         return [self.classes[code] for code in scores.argmax(0).tolist()]
 
@@ -105,7 +105,7 @@ class LabelCleaning(Application):
         """
         if count is not None:
             require_count("count", count)
-        x, y = self._point(front, front.knee() if index is None else index)
+        x, y = self.placed_point(front, front.knee() if index is None else index)
         labels = self.training_rows.targets.tolist()
         suggested = (y @ self.training_rows.features.T).argmax(0).tolist()
         weights = x.sigmoid().tolist()
@@ -119,7 +119,7 @@ class LabelCleaning(Application):
             for j in x.argsort(stable=True)[:count].tolist()
         ]
 
-    def _test_figures(self, one: Front) -> dict[str, float]:
-        _, y = self._point(one, 0)
-        hits = [(y @ split.features.T).argmax(0) == split.targets for split in self._test_data()]
-        return {"accuracy": float(torch.cat(hits).float().mean()), **super()._test_figures(one)}
+    def test_figures(self, one: Front) -> dict[str, float]:
+        _, y = self.placed_point(one, 0)
+        hits = [(y @ split.features.T).argmax(0) == split.targets for split in self.require_test()]
+        return {"accuracy": float(torch.cat(hits).float().mean()), **super().test_figures(one)}

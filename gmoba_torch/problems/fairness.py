@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.errors import InputError, require_choice, require_number
-from gmoba_torch.front import Front
+from gmoba_torch.core.errors import InputError, require_choice, require_number
 from gmoba_torch.problems.application import Application, Split, cross_entropies, require_known
 from gmoba_torch.problems.arrays import Categories, Columns, as_column, as_numbers, unpack
+from gmoba_torch.solving.front import Front
 
 _PARTS = ("features", "targets", "groups")
 _BOUND = 8.0  # on the logarithm of a ridge's factor, so that the lower level stays well posed
@@ -127,7 +127,7 @@ class Fairness(Application):
 
     def predict(self, front: Front, features: Any, index: int | None = None) -> list[Any]:
         """One point's labels, or its values in the targets' units; by default, the knee's."""
-        _, y = self._point(front, front.knee() if index is None else index)
+        _, y = self.placed_point(front, front.knee() if index is None else index)
         scores = (y @ self._design("features", features).to(y).T).cpu()
         if self._classes is None:
             return (scores[0] * self._target_units[1] + self._target_units[0]).tolist()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gmoba_torch.devices import make_generator
-from gmoba_torch.errors import require_count, require_number
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.family import Family
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.devices import make_generator
-from gmoba_torch.errors import InputError, require_count, require_number
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.family import Family
-from gmoba_torch.resources import require_memory
-from gmoba_torch.weights import even_weights
 
 
 class Quadratic(BilevelProblem):
@@ -80,24 +80,24 @@ class Quadratic(BilevelProblem):
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
         return (y * (0.5 * (y @ self.B + self.mu * y) + x)).sum()
 
-    def _lower_hessian(self) -> Tensor:
+    def lower_hessian(self) -> Tensor:
         return (self.B + self.B.T) / 2 + self.mu * torch.eye(len(self.B)).to(self.B)
 
-    def _reduced(self) -> tuple[Tensor, Tensor]:
+    def reduced(self) -> tuple[Tensor, Tensor]:
         """H [m, n, n] and b [m, n], with φ_i(x) = xᵀH_i x/2 + b_iᵀx."""
-        lift = torch.cat([torch.eye(len(self.B)).to(self.B), -self._lower_hessian().inverse()])
+        lift = torch.cat([torch.eye(len(self.B)).to(self.B), -self.lower_hessian().inverse()])
         hessians = lift.T @ self.A @ lift
         return (hessians + hessians.mT) / 2, self.a @ lift
 
     def lower_solution(self, x: Tensor) -> Tensor:
         """y*(x) = −(B + μI)⁻¹x, for x of shape [points, n]."""
-        return -torch.linalg.solve(self._lower_hessian(), x.to(self.B).T).T
+        return -torch.linalg.solve(self.lower_hessian(), x.to(self.B).T).T
 
     def exact_objectives(self, x: Tensor) -> Tensor:
         """F_i(x, y*(x)) as [points, m]."""
-        return self._values_at(torch.cat([x.to(self.B), self.lower_solution(x)], dim=1))
+        return self.objectives_at(torch.cat([x.to(self.B), self.lower_solution(x)], dim=1))
 
-    def _values_at(self, z: Tensor) -> Tensor:
+    def objectives_at(self, z: Tensor) -> Tensor:
         return ((0.5 * z @ self.A + self.a[:, None]) * z).sum(2).T
 
     def pareto_set(self, points: int = 100) -> Tensor:
@@ -105,7 +105,7 @@ class Quadratic(BilevelProblem):
         require_count("points", points)
         if any(self.regularizers or []) or self.constraint is not None:
             raise InputError("The exact front is known only without regularizers or a constraint.")
-        hessians, linear = self._reduced()
+        hessians, linear = self.reduced()
         chunks = even_weights(points, len(linear)).to(linear).split(max(1, 2**22 // self.B.numel()))
         solutions = []
         for weights in chunks:

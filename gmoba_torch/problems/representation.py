@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gmoba_torch.devices import seeded
-from gmoba_torch.errors import InputError, require_number
-from gmoba_torch.front import Front
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.errors import InputError, require_number
 from gmoba_torch.modules import ModuleVariable
 from gmoba_torch.problems.application import Application, Split, cross_entropies, require_known
 from gmoba_torch.problems.arrays import Categories, Columns, unpack
+from gmoba_torch.solving.front import Front
 
 _PARTS = ("images", "labels")
 
@@ -142,8 +142,8 @@ class Representation(Application):
     def objective_names(self) -> Sequence[str]:
         return ["clean loss", "adversarial loss"]
 
-    def _test_figures(self, one: Front) -> dict[str, float]:
-        data, (x, y) = self._test_data(), self._point(one, 0)
+    def test_figures(self, one: Front) -> dict[str, float]:
+        data, (x, y) = self.require_test(), self.placed_point(one, 0)
         figures = {}
         for name, images in (
             ("clean", data.features),
@@ -153,7 +153,7 @@ class Representation(Application):
                 scores.argmax(0) == labels for scores, labels in self._scores(data, images, x, y)
             ]
             figures[f"{name} accuracy"] = float(torch.cat(hits).float().mean())
-        return figures | super()._test_figures(one)
+        return figures | super().test_figures(one)
 
 
 class _Tasks(Split):

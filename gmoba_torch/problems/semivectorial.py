@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.derivatives.isolation import buffer_slots, scratch_buffers
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.oracle import as_scalars
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.devices import seeded
-from gmoba_torch.errors import InputError, require_count
-from gmoba_torch.problem import BilevelProblem, Variable
+from gmoba_torch.problem import BilevelProblem, Variable, copy_casts
 from gmoba_torch.prox import Simplex
 
 
@@ -32,7 +32,7 @@ class Semivectorial(BilevelProblem):
             measure_batches=problem.measure_batches,
         )
         self.problem = problem
-        self._cast_dtype, self._cast_device = problem._cast_dtype, problem._cast_device
+        copy_casts(problem, self)
         if lower_objectives is None:
             if problem.lower_loader is not None:
                 raise InputError("With a lower_loader, Semivectorial needs lower_objectives=.")

@@ -4,9 +4,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from gmoba_torch import GMOBA, InputError, solve
 from gmoba_torch.derivatives import tracing
-from gmoba_torch.derivatives.implicit import Guess, hypergradients, solve_lower
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.benchmarks.subjects import PLAIN, SPELLINGS, UserQuadratic
+from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import Quadratic
 from tests.known import Given, curved, follow, iterate, normal
 
@@ -16,7 +16,7 @@ def test_hypergradients_match_finite_differences(batching):
     oracle, x, y = given_starts(curved(), normal(4, 3), normal(4, 4), batching=batching)
 
     def at(x):
-        return hypergradients(oracle, Guess(x, y, torch.zeros(4, 2, 4).double()))
+        return lower_level(oracle).respond(Guess(x, y, torch.zeros(4, 2, 4).double()))
 
     columns = [
         (at(x + 1e-4 * e).values - at(x - 1e-4 * e).values) / 2e-4 for e in torch.eye(3).double()
@@ -123,7 +123,7 @@ def test_newton_solves_a_lower_level_that_is_nearly_piecewise_linear():
 
     x, far = 2 * normal(300, 10, seed=2), 10 * normal(300, 10, seed=3)
     oracle = given_starts(Given(lambda x, y: [y.sum()], lower, 10), x, far)[0]
-    y, _, solved = solve_lower(oracle, x, far)
+    y, solved = lower_level(oracle).solve(x, far)
     assert solved.all()
     slope = (y @ rows.T + shifts).sigmoid() @ rows + 0.02 * y - x
     assert slope.abs().max() < 1e-6

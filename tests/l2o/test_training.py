@@ -5,10 +5,10 @@ import pytorch_lightning as pl
 import torch
 
 from gmoba_torch import GMOBA, InputError, L2OInitializer, metrics, solve
-from gmoba_torch.l2o.lessons import Lessons
+from gmoba_torch.l2o.episodes import Episodes
 from gmoba_torch.l2o.losses import LOSSES
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
-from gmoba_torch.l2o.training.run import _module
+from gmoba_torch.l2o.training.run import new_module
 from gmoba_torch.problems import Quadratic, QuadraticFamily
 from tests import known
 from tests.test_modules import Awkward, Tuning
@@ -98,14 +98,14 @@ def test_the_problems_own_parameters_are_left_alone():
 
 
 def test_ranks_and_steps_draw_different_starts(quadratic):
-    lessons = Lessons(quadratic, 2, 0, None)
+    episodes = Episodes(quadratic, 2, 0, None)
     starts = [
-        lesson.start.x
-        for lesson in (
-            lessons.fresh(0, 0),
-            lessons.fresh(0, 1),
-            lessons.fresh(1, 0),
-            *lessons.held_out,
+        episode.start.x
+        for episode in (
+            episodes.fresh(0, 0),
+            episodes.fresh(0, 1),
+            episodes.fresh(1, 0),
+            *episodes.held_out,
         )
     ]
     assert len(torch.cat(starts).unique(dim=0)) == 8
@@ -114,13 +114,13 @@ def test_ranks_and_steps_draw_different_starts(quadratic):
 @pytest.mark.parametrize("stage", ["validate", "test"])
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
 def test_lightnings_inference_mode(stage, quadratic):
-    lessons = Lessons(quadratic, 4, 0, None)
-    module = _module(lessons, SMALL, 1)
+    episodes = Episodes(quadratic, 4, 0, None)
+    module = new_module(episodes, SMALL, 1)
     trainer = pl.Trainer(
         accelerator="cpu", logger=False, enable_progress_bar=False, enable_checkpointing=False
     )
     (result,) = getattr(trainer, stage)(module, verbose=False)
-    assert result["validation_loss"] == pytest.approx(module.validation_loss(lessons))
+    assert result["validation_loss"] == pytest.approx(module.validation_loss(episodes))
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,11 @@ def commands(configs):
 
 def interrupter(when):
     def interrupt(state):
-        if state.stage == when if isinstance(when, str) else state.iteration >= when:
+        if (
+            getattr(state.stage, "name", state.stage) == when
+            if isinstance(when, str)
+            else state.iteration >= when
+        ):
             raise KeyboardInterrupt
 
     return interrupt

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from gmoba_torch import metrics
-from gmoba_torch.ending import measure_points
 from gmoba_torch.experiments import evolutionary
 from gmoba_torch.experiments.benchmarks import peers
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
@@ -21,6 +20,7 @@ from gmoba_torch.experiments.instance import ExactQuadratic, timed_solve
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic, QuadraticFamily, bundled
+from gmoba_torch.solving.result import measure_points
 
 TOL, SHARE = 1e-3, 0.995
 OURS, SCIPY = "AdaptiveGMOBA", "SciPy L-BFGS-B with CG"

@@ -13,8 +13,8 @@ import psutil
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gmoba_torch.devices import resolve_device, synchronize, widest_float
-from gmoba_torch.errors import require_choice, require_count, require_number
+from gmoba_torch.core.devices import resolve_device, synchronize, widest_float
+from gmoba_torch.core.errors import require_choice, require_count, require_number
 
 SECTIONS = ("fronts", "steps", "growth", "large", "initializers", "limits", "compile")
 MEGABYTE = 10**6

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 
 from gmoba_torch import metrics
-from gmoba_torch.ending import measure_points
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.l2o import L2OInitializer
@@ -14,6 +13,7 @@ from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic, QuadraticFamily
 from gmoba_torch.problems.family import Family
 from gmoba_torch.problems.logcosh import LogCoshFamily
+from gmoba_torch.solving.result import measure_points
 
 LOOSE_TOL = 0.1
 

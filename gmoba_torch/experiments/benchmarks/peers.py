@@ -15,10 +15,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 from torch.autograd import grad
 
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.benchmarks.subjects import starts
 from gmoba_torch.l2o.initializer import PAPER_STEPS
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.weights import even_weights
 
 _INNER_TOLERANCE = 1e-6  # relative; the loosest power of ten with which SciPy's fronts converge
 

@@ -13,17 +13,17 @@ import torch
 from tqdm.auto import tqdm
 
 from gmoba_torch import __version__, plotting
-from gmoba_torch.devices import seeded
-from gmoba_torch.experiments.benchmarks import compiled, fronts, growth, initializers, steps
-from gmoba_torch.experiments.benchmarks.harness import Bench, Row
-from gmoba_torch.experiments.tables import markdown
-from gmoba_torch.storage import (
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.storage import (
     PathLike,
     format_header,
     require_writable,
     write_atomically,
     write_json,
 )
+from gmoba_torch.experiments.benchmarks import compiled, fronts, growth, initializers, steps
+from gmoba_torch.experiments.benchmarks.harness import Bench, Row
+from gmoba_torch.experiments.tables import markdown
 
 _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     "fronts": (fronts.fronts, f"Time to a front with {fronts.QUALITY}."),
@@ -136,12 +136,7 @@ def _plot_growth(rows: Sequence[Row]) -> Any:
         own = [row for row in rows if row["axis"] == name]
         sizes = [row["size"] for row in own]
         for quantity, style in (("arithmetic", "k--"), ("time", "o-"), ("memory", "s-")):
-            axes.loglog(
-                sizes,
-                [row[f"{quantity}_growth"] for row in own],
-                style,
-                label=quantity,
-            )
+            axes.loglog(sizes, [row[f"{quantity}_growth"] for row in own], style, label=quantity)
         axes.set_xticks(sizes, map(str, sizes))
         axes.set_xticks([], minor=True)
         axes.set_xlabel(name)

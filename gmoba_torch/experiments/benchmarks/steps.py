@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row, working_mb
 from gmoba_torch.experiments.benchmarks.peers import plain_step
@@ -18,7 +19,6 @@ from gmoba_torch.methods import GMOBA
 from gmoba_torch.optim import GMOBAOptimizer
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic
-from gmoba_torch.weights import even_weights
 
 Work = Callable[[], Any]
 TRAINING_BATCH = 16
@@ -86,9 +86,7 @@ def steps(bench: Bench) -> Iterator[Row]:
                 )
             if spelling == PLAIN or n > bench.n:
                 yield row(
-                    "bare products",
-                    bare_products(source, points, 2),
-                    working_mb=working_mb(step),
+                    "bare products", bare_products(source, points, 2), working_mb=working_mb(step)
                 )
             if n == bench.n:
                 yield row("point by point", gmoba_step(problem, points, "loop"))
@@ -134,9 +132,5 @@ def _optimizer(bench: Bench) -> Row:
 
     what = f"GMOBAOptimizer, {sum(p.numel() for p in model.parameters()):,} parameters"
     return _row(
-        bench,
-        what,
-        partial(optimizer.step, closure),
-        "a forward and backward pass",
-        plain_pass,
+        bench, what, partial(optimizer.step, closure), "a forward and backward pass", plain_pass
     )

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from gmoba_torch.errors import InputError
-from gmoba_torch.storage import PathLike, check_header, format_header, write_atomically
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.storage import PathLike, check_header, format_header, write_atomically
 
 _KIND = "training checkpoint"
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.l2o.episodes import Episode, Episodes, Source, frozen
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.lessons import Lesson, Lessons, Source, frozen
 from gmoba_torch.l2o.losses import output_loss
 from gmoba_torch.l2o.training.checkpoint import stamped
 from gmoba_torch.l2o.training.settings import TrainingSettings
@@ -36,43 +36,43 @@ class L2OModule(pl.LightningModule):
         self.initializer, self.settings, self.identity = initializer, settings, identity
         self.leverage = leverage
         self._source = [source]  # in a list, so that the problem's data stay out of the checkpoint
-        self._lessons: Lessons | None = None
+        self._episodes: Episodes | None = None
         self._freezing = ExitStack()
         self.best: dict[str, Any] = {"loss": math.inf}
         self.curves: list[dict[str, float]] = []
 
     @property
-    def lessons(self) -> Lessons:
-        if self._lessons is None:  # made late, in the process and on the device that trains
+    def episodes(self) -> Episodes:
+        if self._episodes is None:  # made late, in the process and on the device that trains
             device = None if self.device.type == "cpu" else self.device
             with autograd_enabled():
-                self._lessons = Lessons(
+                self._episodes = Episodes(
                     self._source[0], self.settings.batch_size, self.settings.seed, device
                 )
-        return self._lessons
+        return self._episodes
 
-    def mean_loss(self, lesson: Lesson, number: int | None = None) -> Tensor:
-        """The loss over a lesson's starts; differentiable if it is a training step's ``number``."""
+    def mean_loss(self, episode: Episode, number: int | None = None) -> Tensor:
+        """The loss over an episode's starts; differentiable for a training step's ``number``."""
         network, training = self.initializer, number is not None
         first_draw = (number or 0) * (network.layers + 1)
         end = network.unroll(
-            lesson.oracle,
-            lesson.start,
+            episode.oracle,
+            episode.start,
             differentiable=training,
             recompute=bool(self.settings.recompute),
             first_draw=first_draw,
-            pace=lesson.pace if network.conditioned else None,
+            pace=episode.pace if network.conditioned else None,
         )
-        oracle = lesson.oracle.drawing(first_draw + network.layers) if training else lesson.oracle
+        oracle = episode.oracle.drawing(first_draw + network.layers) if training else episode.oracle
         name, weights = self.settings.loss_name, network.weights(end.preference)
         return output_loss(
             name, oracle, end, weights, self.leverage, differentiable=training
         ).mean()
 
-    def validation_loss(self, lessons: Lessons) -> float:
+    def validation_loss(self, episodes: Episodes) -> float:
         """The loss on the held-out starts; infinite if the network diverges there."""
         with autograd_enabled():
-            losses = [float(self.mean_loss(lesson)) for lesson in lessons.held_out]
+            losses = [float(self.mean_loss(episode)) for episode in episodes.held_out]
         return sum(losses) / len(losses) if all(map(math.isfinite, losses)) else math.inf
 
     def train_dataloader(self) -> list[int]:
@@ -92,10 +92,10 @@ class L2OModule(pl.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, *_: Any) -> Tensor:
-        lesson = self.lessons.fresh(self.global_step, self.global_rank)
-        self._freezing.enter_context(frozen(lesson.oracle.problem))
+        episode = self.episodes.fresh(self.global_step, self.global_rank)
+        self._freezing.enter_context(frozen(episode.oracle.problem))
         number = self.global_step * self.trainer.world_size + self.global_rank
-        loss = self.mean_loss(lesson, number)
+        loss = self.mean_loss(episode, number)
         self.curves.append({"step": self.global_step + 1, "training_loss": float(loss.detach())})
         self.log("training_loss", self.curves[-1]["training_loss"], batch_size=1)
         # Where nothing depends on a parameter, as at a stationary start, its gradient is 0.
@@ -104,7 +104,7 @@ class L2OModule(pl.LightningModule):
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         self._freezing.close()
         parameters = list(self.initializer.parameters())
-        for parameter in parameters:  # a lesson that overflows must not spoil the weights
+        for parameter in parameters:  # an episode that overflows must not spoil the weights
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
         if self.initializer.conditioned:
@@ -121,13 +121,13 @@ class L2OModule(pl.LightningModule):
             self.log("validation_loss", self.keep_if_best(), batch_size=1)
 
     def validation_step(self, *_: Any) -> None:
-        self.log("validation_loss", self.validation_loss(self.lessons), batch_size=1)
+        self.log("validation_loss", self.validation_loss(self.episodes), batch_size=1)
 
     test_step = validation_step
 
     def keep_if_best(self) -> float:
         """Validate the present weights, and note the result on the last row of the curves."""
-        loss = self.curves[-1]["validation_loss"] = self.validation_loss(self.lessons)
+        loss = self.curves[-1]["validation_loss"] = self.validation_loss(self.episodes)
         if loss < self.best["loss"]:
             weights = {
                 name: t.detach().cpu().clone() for name, t in self.initializer.state_dict().items()

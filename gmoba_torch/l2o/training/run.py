@@ -15,19 +15,19 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
-from gmoba_torch import plotting
+from gmoba_torch.core.devices import resolve_device, seeded
+from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
+from gmoba_torch.core.figures import new_figure, save_figure
+from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.storage import PathLike, require_same_run, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.devices import resolve_device, seeded
-from gmoba_torch.errors import InputError, require_count, require_known_keys, require_number
+from gmoba_torch.l2o.episodes import Episodes, Source
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.lessons import Lessons, Source
 from gmoba_torch.l2o.training.checkpoint import SafeCheckpointIO, read_checkpoint
 from gmoba_torch.l2o.training.module import Bookkeeping, L2OModule
 from gmoba_torch.l2o.training.settings import TrainingSettings
 from gmoba_torch.problem import fingerprint
-from gmoba_torch.resources import require_memory
-from gmoba_torch.storage import PathLike, require_same_run, require_writable, write_csv
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
 _RECOMPUTE_ABOVE = 2**29
@@ -68,10 +68,10 @@ def train_initializer(
         folder = Path(scratch if output_dir is None else output_dir).absolute()
         require_writable(folder)
         last = folder / CHECKPOINT
-        lessons = Lessons(
+        episodes = Episodes(
             source, settings.batch_size, settings.seed, None if place.type == "cpu" else place
         )
-        module = _module(lessons, _within_memory(settings, lessons, memory_gb), devices)
+        module = new_module(episodes, _within_memory(settings, episodes, memory_gb), devices)
         done = _steps_done(last, module.identity, resume)
         if done < max_steps:
             with _quiet_lightning():
@@ -84,21 +84,19 @@ def train_initializer(
             writes = trainer.is_global_zero
         else:
             writes = True
-        initializer = _best_initializer(module, lessons, read_checkpoint(last))
+        initializer = _best_initializer(module, episodes, read_checkpoint(last))
         if output_dir is not None and writes:
             initializer.save(folder / INITIALIZER)
             write_csv(folder / "curves.csv", module.curves)
-            plotting.save_figure(
-                plotting.plot_training(module.curves, settings.loss_name), folder / "curves.png"
-            )
+            save_figure(_plot(module.curves, settings.loss_name), folder / "curves.png")
     return initializer
 
 
 def _within_memory(
-    settings: TrainingSettings, lessons: Lessons, memory_gb: float | None
+    settings: TrainingSettings, episodes: Episodes, memory_gb: float | None
 ) -> TrainingSettings:
-    lesson = lessons.held_out[0]
-    per_layer = _BYTES_PER_LAYER + settings.batch_size * bytes_per_point(lesson.oracle)
+    episode = episodes.held_out[0]
+    per_layer = _BYTES_PER_LAYER + settings.batch_size * bytes_per_point(episode.oracle)
     recompute = settings.recompute
     if recompute is None:
         recompute = settings.layers * per_layer > _RECOMPUTE_ABOVE
@@ -108,17 +106,17 @@ def _within_memory(
         f"Training {settings.layers} layers",
         kept * per_layer,
         memory_gb,
-        lesson.start.x.device,
+        episode.start.x.device,
         remedy,
     )
     return dataclasses.replace(settings, recompute=recompute)
 
 
-def _module(lessons: Lessons, settings: TrainingSettings, devices: int) -> L2OModule:
-    lessons.require_finite()
-    oracle = lessons.held_out[0].oracle
-    scale = lessons.objective_scale() if settings.kind == "conditioned" else torch.ones(oracle.m)
-    estimated, leverage = lessons.calibration(scale)
+def new_module(episodes: Episodes, settings: TrainingSettings, devices: int) -> L2OModule:
+    episodes.require_finite()
+    oracle = episodes.held_out[0].oracle
+    scale = episodes.objective_scale() if settings.kind == "conditioned" else torch.ones(oracle.m)
+    estimated, leverage = episodes.calibration(scale)
     steps = estimated if settings.steps is None else list(settings.steps)
     initializer = L2OInitializer(
         oracle.m, settings.layers, settings.kind, steps, seed=settings.seed
@@ -135,8 +133,8 @@ def _module(lessons: Lessons, settings: TrainingSettings, devices: int) -> L2OMo
         "devices": devices,
         "problem": fingerprint(oracle.problem),
     }
-    module = L2OModule(initializer, lessons.source, settings, identity, leverage)
-    if not math.isfinite(module.validation_loss(lessons)):
+    module = L2OModule(initializer, episodes.source, settings, identity, leverage)
+    if not math.isfinite(module.validation_loss(episodes)):
         raise InputError(
             f"The untrained network diverges with the base steps {tuple(steps)}. Give smaller "
             "steps, or none to have them estimated, and check that lower is strongly convex in y."
@@ -155,11 +153,7 @@ def _steps_done(last: Path, identity: dict[str, Any], resume: bool) -> int:
 
 
 def _trainer(
-    place: torch.device,
-    devices: int,
-    max_steps: int,
-    books: Bookkeeping,
-    options: dict[str, Any],
+    place: torch.device, devices: int, max_steps: int, books: Bookkeeping, options: dict[str, Any]
 ) -> pl.Trainer:
     # Spawning needs no script to run again, so it also serves notebooks and installed commands.
     launched = TorchElasticEnvironment.detect() or SLURMEnvironment.detect()
@@ -188,13 +182,13 @@ def _trainer(
 
 
 def _best_initializer(
-    module: L2OModule, lessons: Lessons, stored: dict[str, Any]
+    module: L2OModule, episodes: Episodes, stored: dict[str, Any]
 ) -> L2OInitializer:
     """The last weights compete only here, so that stopping early changes no later result."""
     module.load_state_dict(stored["state_dict"])
     module.on_load_checkpoint(stored)
     initializer = module.initializer.cpu()
-    loss = module.curves[-1]["validation_loss"] = module.validation_loss(lessons)
+    loss = module.curves[-1]["validation_loss"] = module.validation_loss(episodes)
     if not loss < module.best["loss"]:
         initializer.load_state_dict(module.best["weights"])
     initializer.zero_grad()
@@ -214,3 +208,16 @@ def _quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+def _plot(curves: list[dict[str, float]], loss: str) -> Any:
+    """The training and validation losses against the step."""
+    figure = new_figure()
+    axes = figure.add_subplot()
+    for name, style in (("training", {"alpha": 0.5}), ("validation", {"marker": "o"})):
+        rows = [(row["step"], row[f"{name}_loss"]) for row in curves if f"{name}_loss" in row]
+        axes.plot(*zip(*rows, strict=True), label=name, **style)
+    axes.set(xlabel="step", ylabel=f"loss ({loss})")
+    axes.grid(alpha=0.25)
+    axes.legend()
+    return figure

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gmoba_torch.errors import require_choice, require_count, require_number
+from gmoba_torch.core.errors import require_choice, require_count, require_number
 from gmoba_torch.l2o.initializer import KINDS
 from gmoba_torch.l2o.losses import LOSSES
 

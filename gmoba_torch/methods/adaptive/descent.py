@@ -5,28 +5,37 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess, Implicit, hypergradients
+from gmoba_torch.core.devices import widest_float
+from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.devices import widest_float
-from gmoba_torch.methods.adaptive.aim import SOFTNESS, Aim
-from gmoba_torch.methods.adaptive.curvature import History
+from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.methods.adaptive.chebyshev import SOFTNESS, Aim
 from gmoba_torch.methods.adaptive.direction import propose
+from gmoba_torch.methods.adaptive.lbfgs import History
 from gmoba_torch.methods.subproblem import stationarity
-from gmoba_torch.rows import Rows, choose_rows, dot, norm, ratio
 
 # What a trial is: a proposed step, a jump to an interpolated guess, or the same x solved anew.
 STEP, LEAP, REFRESH = range(3)
 
 INNER_REDUCTION = 1e-2  # how far each trial shrinks the errors of its warm-started y and v
-_PATIENCE = 40
-_MOST_REJECTIONS = 25
+_PATIENCE = 40  # idle steps, after which only rounding is left
+_STANDSTILL = 10  # the idle steps that a step of length 0 counts as
+_PROGRESS = 0.9  # a residual that falls to this share is progress, even with no visible gain
+# Rejections in a row after which we doubt the point's own value, the history, and any gain at all.
+_DOUBT_VALUE, _DOUBT_HISTORY, _MOST_REJECTIONS = 3, 6, 25
+_FIRST_RADIUS = 0.1  # of x's length: short enough to stay in the start's basin
+_ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
+# The usual trust region: it grows after a step of good quality, and shrinks within limits.
+_GOOD_QUALITY, _GROWTH, _SHRINK_LIMITS = 0.25, 4, (0.1, 0.5)
+_WILD_QUALITY = -10  # a worse overshoot says nothing of the curvature here
+_VALUE_ROUNDING, _MOVE_ROUNDING = 16, 4  # times eps: what a few operations lose
 
 
 @dataclass(frozen=True, eq=False)
 class Walkers(Rows):
     """Points on their way to their aims. Fields without a shape are [points]."""
 
-    point: Implicit  # the best so far; its values include the g_i
+    point: Response  # the best so far; its values include the g_i
     trial: Guess
     kind: Tensor
     aim: Aim
@@ -43,11 +52,11 @@ class Walkers(Rows):
     steps: Tensor  # the method's step count when the point was last worked on
 
     @classmethod
-    def at(cls, point: Implicit, aim: Aim, length: int) -> "Walkers":
+    def at(cls, point: Response, aim: Aim, length: int) -> "Walkers":
         """New walkers with no history."""
         history = History.empty(point.gradients, length)
         size = norm(point.x)
-        radius = 0.1 * torch.where(size > 0, size, 1.0)
+        radius = _FIRST_RADIUS * torch.where(size > 0, size, 1.0)
         never, zero = torch.full_like(radius, torch.inf), torch.zeros_like(radius, dtype=torch.long)
         return cls(
             point, point.guess, zero + LEAP, aim, history, aim.prior, radius,
@@ -76,12 +85,12 @@ class Walkers(Rows):
         return (self.rejections >= _MOST_REJECTIONS) | (self.idle >= _PATIENCE)
 
 
-def evaluate(oracle: Oracle, guess: Guess, exact: Tensor, *, probe: bool = False) -> Implicit:
+def evaluate(oracle: Oracle, guess: Guess, exact: Tensor, *, probe: bool = False) -> Response:
     """Φ_i = φ_i + g_i and ∇φ_i, solved accurately in the rows where ``exact`` holds."""
     reduction = torch.where(exact, 0.0, INNER_REDUCTION).to(guess.x)
     # Near the end, a step gains less than even an accurate y's error changes the values by.
-    point = hypergradients(
-        oracle, guess, None if exact.all() else reduction, probe=probe, corrected=True
+    point = lower_level(oracle).respond(
+        guess, None if exact.all() else reduction, probe=probe, corrected=True
     )
     if oracle.terms.has_regularizers:
         point = point.replace(values=point.values + oracle.terms.values(point.x))
@@ -112,28 +121,32 @@ def _judge(oracle: Oracle, walkers: Walkers) -> Walkers:
             oracle.terms.values(new.x.to(wide)) - oracle.terms.values(old.x.to(wide))
         )
     magnitude = old.values.abs() + dot(old.gradients.abs(), old.x.abs()[:, None])
-    noise = 16 * torch.finfo(move.dtype).eps * magnitude
+    noise = _VALUE_ROUNDING * torch.finfo(move.dtype).eps * magnitude
     difference = torch.where((measured - predicted).abs() <= noise, predicted, measured)
     fall = -aim.change(aim.excess(old.values), aim.mixed(difference)).to(move)
 
     # Values at an unsolved y can look far better than the true ones.
     sound = new.finite & new.convex & (new.solved | ~old.solved | refresh)
-    accepted = sound & (refresh | (fall > torch.where(stepping, 1e-4 * walkers.promised, 0.0)))
+    accepted = sound & (refresh | (fall > torch.where(stepping, _ARMIJO * walkers.promised, 0.0)))
     quality = ratio(fall, walkers.promised)
     # The minimum of the parabola through the old value, its slope and the new value.
-    shrink = torch.where(sound, 0.5 / (1 - quality), 0.0).nan_to_num(0).clamp(0.1, 0.5)
-    grown = torch.maximum(walkers.radius, torch.where(quality > 0.25, 4 * length, length))
+    shrink = torch.where(sound, 0.5 / (1 - quality), 0.0).nan_to_num(0).clamp(*_SHRINK_LIMITS)
+    grown = torch.maximum(
+        walkers.radius, torch.where(quality > _GOOD_QUALITY, _GROWTH * length, length)
+    )
     radius = torch.where(accepted, grown, shrink * length)
     rejections = torch.where(accepted, 0, walkers.rejections + 1)
     visible = accepted & stepping & (fall > dot(walkers.weights, aim.mixed(noise).to(move)))
 
     # Leaps and mild overshoots also tell of the curvature. A move lost in rounding does not.
     eps, size = torch.finfo(move.dtype).eps, norm(old.x)
-    informative = sound & (length > 4 * eps * size) & (accepted | (quality > -10))
+    informative = (
+        sound & (length > _MOVE_ROUNDING * eps * size) & (accepted | (quality > _WILD_QUALITY))
+    )
     history = walkers.history.appended(informative, move, new.gradients - old.gradients)
     rejections = torch.where(stepping, rejections, walkers.rejections)
     radius = torch.where(stepping & (length > 0), radius, walkers.radius)
-    if (misled := stepping & (rejections == 6)).any():
+    if (misled := stepping & (rejections == _DOUBT_HISTORY)).any():
         history = history.cleared(misled)
         radius = torch.where(misled, torch.maximum(radius, eps**0.5 * size), radius)
     return walkers.replace(
@@ -142,7 +155,9 @@ def _judge(oracle: Oracle, walkers: Walkers) -> Walkers:
         radius=radius,
         exact=refresh | (walkers.exact & ~accepted),
         rejections=rejections,
-        idle=torch.where(visible, 0, walkers.idle + torch.where(stepping & (length == 0), 10, 1)),
+        idle=torch.where(
+            visible, 0, walkers.idle + torch.where(stepping & (length == 0), _STANDSTILL, 1)
+        ),
     )
 
 
@@ -156,7 +171,7 @@ def _plan(oracle: Oracle, walkers: Walkers, slack: float) -> Walkers:
     fraction = ratio(walkers.radius, norm(move)).clamp_max(1)
     x = choose_rows(fraction < 1, point.x + fraction[:, None] * move, proposal.x)
     residual = stationarity(oracle.terms, point.x, point.gradients)
-    improved = residual < 0.9 * walkers.least_residual
+    improved = residual < _PROGRESS * walkers.least_residual
 
     # The multiplier update of the augmented Lagrangian, once the point has nearly settled.
     miss = SOFTNESS * norm(proposal.weights - aim.prior)
@@ -173,4 +188,4 @@ def _plan(oracle: Oracle, walkers: Walkers, slack: float) -> Walkers:
         idle=torch.where(improved, 0, walkers.idle),
     )
     # Repeated rejections may come from the error in the present point's own value.
-    return planned.refreshing((walkers.rejections >= 3) & ~walkers.exact)
+    return planned.refreshing((walkers.rejections >= _DOUBT_VALUE) & ~walkers.exact)

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.rows import Rows, choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.methods.adaptive.aim import SOFTNESS, Aim
-from gmoba_torch.methods.adaptive.curvature import History, InverseHessian
+from gmoba_torch.methods.adaptive.chebyshev import SOFTNESS, Aim
+from gmoba_torch.methods.adaptive.lbfgs import History, InverseHessian
 from gmoba_torch.methods.simplex import minimize_on_simplex
 from gmoba_torch.methods.subproblem import Dual
-from gmoba_torch.rows import Rows, choose_rows, dot, mix, norm, ratio
+
+_FRACTIONS = (1.0, 0.3, 0.1, 0.01)  # of Newton's step, which new kinks on the way can spoil
+_ENOUGH_GAIN = 0.5  # of the prox step's; the linear model undervalues a Newton step
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +66,10 @@ def propose(
     newton_weights, move = _newton_move(free, reduced, offset)
 
     chosen, pending = Proposal(point, best, gain), torch.ones_like(gain, dtype=torch.bool)
-    for fraction in (1.0, 0.3, 0.1, 0.01):  # new kinks on the way can spoil the full step
+    for fraction in _FRACTIONS:
         trial = terms.prox(origin + fraction * (back + move), term_weights, step)
         trial_gain = -aim.change(excess, dual.changes(trial))
-        better = pending & (trial_gain >= 0.5 * gain)
+        better = pending & (trial_gain >= _ENOUGH_GAIN * gain)
         candidate = Proposal(trial, best.lerp(newton_weights, fraction), trial_gain)
         chosen, pending = candidate.where(better, chosen), pending & ~better
         if not pending.any():

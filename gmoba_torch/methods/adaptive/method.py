@@ -1,35 +1,45 @@
 """The default solver: when a point has finished, and when a stage gives way to the next."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.errors import require_count
+from gmoba_torch.core.rows import choose_rows, in_chunks, ratio
+from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.errors import require_count
 from gmoba_torch.methods.adaptive import ends, fronts
 from gmoba_torch.methods.adaptive.descent import LEAP, Walkers, descend
+from gmoba_torch.methods.adaptive.migration import current_names
 from gmoba_torch.methods.adaptive.repair import repaired
+from gmoba_torch.methods.adaptive.stages import STAGES, Coarse, Corners, Ends, Final, Starts
 from gmoba_torch.methods.adaptive.state import (
-    COARSE,
-    CORNERS,
-    ENDS,
-    FINAL,
-    FINAL_BLEND,
-    STARTS,
     AdaptiveState,
+    Budget,
+    Survey,
+    Task,
     blank_walkers,
     starts_of,
 )
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
-from gmoba_torch.rows import choose_rows, in_chunks, ratio
-from gmoba_torch.status import RUNNING, Status
 
 _SHORTEST_HISTORY = 3
 _STATE_BYTES = 2**28
-# The share of the budget after which a stage must hand over, so that the final front gets its turn.
-_DEADLINES = {ENDS: 0.25, CORNERS: 0.35, COARSE: 0.6}
+_HISTORY_SHARE = 8  # a memory budget holds this many histories, as a step copies them
+# How far from its aim a point may end: as a share of the ranges for a preference, and else of
+# the points' spacing, which counts up to half the range.
+_PREFERENCE_SLACK, _SPACING_SLACK = 1e-4, 0.02
+# Gains are shares of the ranges. An end need only fix those; its corner is a final point.
+_END_GAIN, _CORNER_GAIN = 1e-3, 1e-4
+_LEAST_GAIN, _MOST_GAIN = 1e-8, 1e-3  # tol² is kept within what matters and what rounding allows
+_CRAWLING_GAIN, _MOST_DOUBLINGS = 3e-4, 40  # too little to see in a plot; and no overflow
+# Times tol. Final points need room for the error of their residual. A spline through accurate
+# nodes leaves them almost nothing to do, and other nodes need only show the way.
+_FINAL_MARGIN, _SPLINE_MARGIN, _NODE_MARGIN = 0.9, 0.4, 10
 
 
 @dataclass(frozen=True)
@@ -46,6 +56,7 @@ class AdaptiveGMOBA(FrontMethod):
 
     history: int = 50
 
+    keeps_state = False  # it is large, and a run continues well from the points alone
     default_steps = 3000
     default_seconds = 240.0
 
@@ -55,7 +66,7 @@ class AdaptiveGMOBA(FrontMethod):
     def start(self, state: State, goal: Goal) -> AdaptiveState:
         oracle, x = state.oracle, state.flat_x
         pair_bytes = goal.points * (oracle.m + 1) * x.shape[1] * x.element_size()
-        room = _STATE_BYTES if goal.memory is None else goal.memory // 8
+        room = _STATE_BYTES if goal.memory is None else goal.memory // _HISTORY_SHARE
         length = min(self.history, max(_SHORTEST_HISTORY, room // pair_bytes))
         blank = blank_walkers(starts_of(state.take(slice(1))), length)
         preferences = (
@@ -63,53 +74,55 @@ class AdaptiveGMOBA(FrontMethod):
         )
         return state.extended(
             AdaptiveState,
+            task=Task(goal.points, goal.tol, preferences, goal.warm, goal.rank, goal.ranks),
+            budget=Budget(goal.max_steps, goal.max_seconds),
+            survey=Survey(blank.take(slice(0)), x.new_ones(oracle.m), x.new_zeros(oracle.m)),
+            stage=Starts(),
             walkers=blank,
-            known=blank.take(slice(0)),
             done=~blank.usable,
-            scale=x.new_ones(oracle.m),
-            first_values=x.new_zeros(oracle.m),
-            preferences=preferences,
-            stage=STARTS,
-            level=0,
-            repairs=0,
-            stage_began=0,
-            seconds=0.0,
-            end_blend=FINAL_BLEND,
-            bound=float("inf"),
-            points=goal.points,
-            tol=goal.tol,
-            max_steps=goal.max_steps,
-            max_seconds=goal.max_seconds,
-            warm=goal.warm,
-            rank=goal.rank,
-            ranks=goal.ranks,
         )
+
+    def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
+        stored = current_names(stored)
+        state = super().restore(blank.replace(stage=STAGES[stored["stage.name"]]), stored)
+        return state.replace(budget=blank.budget)  # so that a run can be extended
 
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         began = time.perf_counter()
-        state = ends.leave_starts(state) if state.stage == STARTS else _walk(oracle, state)
-        state = state.replace(seconds=state.seconds + time.perf_counter() - began)
-        if state.stage in _DEADLINES:
+        state = (
+            ends.leave_starts(state) if isinstance(state.stage, Starts) else _walk(oracle, state)
+        )
+        seconds = state.budget.seconds + time.perf_counter() - began
+        state = state.replace(budget=state.budget.replace(seconds=seconds))
+        if isinstance(state.stage, Ends | Corners | Coarse):
             state = _hand_over(state)
-        elif state.done.all() and _spent(state) < _DEADLINES[COARSE]:
-            state = repaired(state)
-        if state.stage in (COARSE, FINAL):
+        elif (
+            isinstance(state.stage, Final) and state.done.all() and _spent(state) < Coarse.deadline
+        ):
+            state = repaired(state, state.stage)
+        if isinstance(state.stage, Coarse | Final):
             point = state.walkers.point
             rows = torch.arange(len(state), device=point.x.device) % len(point)
             state = state.replace(flat_x=point.x[rows], flat_y=point.y[rows])
         return state
 
-    def _finished(self, state: AdaptiveState) -> bool:
+    def finished(self, state: AdaptiveState) -> bool:
         lost = not state.walkers.usable.any()
-        return state.stage == FINAL and (state.tol > 0 or lost) and bool(state.done.all())
+        return (
+            isinstance(state.stage, Final)
+            and (state.task.tol > 0 or lost)
+            and bool(state.done.all())
+        )
 
-    def _outcome(self, state: AdaptiveState) -> Outcome:
-        if state.stage == STARTS:
-            rows = torch.arange(state.rank, state.points, state.ranks, device=state.flat_x.device)
+    def outcome(self, state: AdaptiveState) -> Outcome:
+        if isinstance(state.stage, Starts):
+            rows = torch.arange(
+                state.task.rank, state.task.points, state.task.ranks, device=state.flat_x.device
+            )
             codes, rows = torch.full_like(rows, RUNNING), rows % len(state)
             x, y, v = state.flat_x[rows], state.flat_y[rows], state.zero_adjoints()[rows]
             return Outcome(x, y, v, codes, torch.zeros_like(codes))
-        if state.stage != FINAL:
+        if not isinstance(state.stage, Final):
             state = _final_front(state, settled=False)
         walkers = state.walkers
         untried = (walkers.kind == LEAP) & walkers.residual.isinf()
@@ -117,14 +130,14 @@ class AdaptiveGMOBA(FrontMethod):
             choose_rows(untried, getattr(walkers.trial, name), getattr(walkers.point, name))
             for name in ("x", "y", "v")
         )
-        finished = state.done & (state.tol > 0)
+        finished = state.done & (state.task.tol > 0)
         codes = torch.where(finished, Status.STALLED.code, RUNNING)
         codes = torch.where(state.escaped, Status.DIVERGED.code, codes)
         return Outcome(x, y, v, codes, torch.where(finished, walkers.steps, state.iteration))
 
-    def _numbers_per_point(self, oracle: Oracle) -> int:
+    def numbers_per_point(self, oracle: Oracle) -> int:
         return (
-            2 * super()._numbers_per_point(oracle)
+            2 * super().numbers_per_point(oracle)
             + _SHORTEST_HISTORY * (oracle.m + 1) * oracle.x_layout.size
         )
 
@@ -136,7 +149,11 @@ def _walk(oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         return state
     everyone = len(active) == len(state.walkers)
     spacing = len(state.walkers) ** (-1 / max(oracle.m - 1, 1))
-    slack = 1e-4 if len(state.preferences) and state.stage == FINAL else 0.02 * min(spacing, 0.5)
+    slack = (
+        _PREFERENCE_SLACK
+        if len(state.task.preferences) and isinstance(state.stage, Final)
+        else _SPACING_SLACK * min(spacing, 0.5)
+    )
     moved = in_chunks(
         lambda rows: descend(oracle, rows, slack),
         state.walkers if everyone else state.walkers.take(active),
@@ -147,7 +164,7 @@ def _walk(oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
     walkers = state.walkers
     arrived = _arrived(state, walkers)
     done = arrived | walkers.stuck | state.escaped | ~walkers.usable
-    if state.stage == FINAL and done.all():
+    if isinstance(state.stage, Final) and done.all():
         # Nothing counts until it holds with y and v solved accurately. One batch checks them all.
         unverified = arrived & ~walkers.exact
         return state.replace(walkers=walkers.refreshing(unverified), done=done & ~unverified)
@@ -156,43 +173,46 @@ def _walk(oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
 
 def _arrived(state: AdaptiveState, walkers: Walkers) -> Tensor:
     """Whether little is left to gain, in units of the front's range, and ``tol`` is met."""
-    if state.stage in (ENDS, CORNERS):
+    if isinstance(state.stage, Ends | Corners):
         ranges, floor = ends.end_ranges(state)
-        relative = torch.maximum(ranges, floor) / state.scale
-        if state.stage == ENDS:
-            return walkers.gain <= 1e-3 * (walkers.aim.share @ relative)
-        return walkers.gain <= 1e-4 * relative.max()
+        relative = torch.maximum(ranges, floor) / state.survey.scale
+        if isinstance(state.stage, Ends):
+            return walkers.gain <= _END_GAIN * (walkers.aim.share @ relative)
+        return walkers.gain <= _CORNER_GAIN * relative.max()
     # A point that crawls along a valley with no minimum is let off gradually.
-    patience = 2.0 ** min(state.iteration - state.stage_began, 40)
-    wanted = min(max(state.tol**2, 1e-8), 1e-3)
+    patience = 2.0 ** min(state.iteration - state.stage.began, _MOST_DOUBLINGS)
+    wanted = min(max(state.task.tol**2, _LEAST_GAIN), _MOST_GAIN)
     gain = walkers.gain
     if state.oracle.m == 1:  # there is no range, so compare with the fall so far
-        fall = (walkers.aim.reference - walkers.point.values)[:, 0] / state.scale
+        fall = (walkers.aim.reference - walkers.point.values)[:, 0] / state.survey.scale
         gain = torch.where(fall > 0, ratio(gain, fall), gain)
-    near = gain <= max(wanted, min(wanted * patience, 3e-4))
-    # A spline through accurate nodes leaves the many final points almost nothing to do.
+    near = gain <= max(wanted, min(wanted * patience, _CRAWLING_GAIN))
     margin = (
-        0.9
-        if state.stage == FINAL
-        else 0.4
+        _FINAL_MARGIN
+        if isinstance(state.stage, Final)
+        else _SPLINE_MARGIN
         if fronts.is_spline(state.oracle.m, len(walkers))
-        else 10
+        else _NODE_MARGIN
     )
-    return near & (walkers.residual <= margin * state.tol)
+    return near & (walkers.residual <= margin * state.task.tol)
 
 
 def _spent(state: AdaptiveState) -> float:
     """The share of the budget that is gone."""
-    steps = (state.iteration + 2) / max(state.max_steps, 1)
-    return steps if state.max_seconds is None else max(steps, state.seconds / state.max_seconds)
+    steps = (state.iteration + 2) / max(state.budget.max_steps, 1)
+    return (
+        steps
+        if state.budget.max_seconds is None
+        else max(steps, state.budget.seconds / state.budget.max_seconds)
+    )
 
 
 def _hand_over(state: AdaptiveState) -> AdaptiveState:
     spent, settled = _spent(state), bool(state.done.all())
-    if not settled and spent < _DEADLINES[state.stage]:
+    if not settled and spent < state.stage.deadline:
         return state
-    hurry = spent >= _DEADLINES[COARSE]
-    if state.stage == ENDS and not hurry:
+    hurry = spent >= Coarse.deadline
+    if isinstance(state.stage, Ends) and not hurry:
         return ends.leave_ends(state)
     return (
         _final_front(state, settled)
@@ -202,6 +222,6 @@ def _hand_over(state: AdaptiveState) -> AdaptiveState:
 
 
 def _final_front(state: AdaptiveState, settled: bool) -> AdaptiveState:
-    if state.stage == ENDS:
+    if isinstance(state.stage, Ends):
         state, settled = ends.leave_ends(state), False
     return fronts.spread_out(state, hurry=True, settled=settled)

@@ -4,21 +4,24 @@ import moocore
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.weights import farthest_first
 from gmoba_torch.methods.adaptive import fronts, spread
+from gmoba_torch.methods.adaptive.stages import Final
 from gmoba_torch.methods.adaptive.state import AdaptiveState, on_host
-from gmoba_torch.weights import farthest_first
 
-_ROUNDS = 3
+_ROUNDS = 3  # later ones gain next to nothing
 _MOST_POINTS = 300  # a larger front can spare some
-_CANDIDATES_PER_POINT = 6
+_CANDIDATES_PER_POINT = 6  # enough to find each hole's middle
+_USUAL_QUANTILE, _BREAK = 0.75, 1.5  # a gap this much wider than most is a break
+_REPEAT = 0.1  # of an even spacing: nearer points add nothing
 
 
-def repaired(state: AdaptiveState) -> AdaptiveState:
+def repaired(state: AdaptiveState, stage: Final) -> AdaptiveState:
     """The finished state, with any wasted walkers sent to the emptiest places on the front."""
-    walkers, scale = state.walkers, state.scale
+    walkers, scale = state.walkers, state.survey.scale
     # A rank sees only its share, so it cannot tell a hole from another rank's point.
-    free_to_move = state.oracle.m > 1 and state.ranks == 1 and not len(state.preferences)
-    if not free_to_move or state.repairs >= _ROUNDS or len(walkers) > _MOST_POINTS:
+    free_to_move = state.oracle.m > 1 and state.task.ranks == 1 and not len(state.task.preferences)
+    if not free_to_move or stage.repairs >= _ROUNDS or len(walkers) > _MOST_POINTS:
         return state
     useful = _useful(state)
     if useful.all() or useful.sum() < 2:
@@ -28,24 +31,29 @@ def repaired(state: AdaptiveState) -> AdaptiveState:
     values = on_host(nodes.point.values, scale)
     count = _CANDIDATES_PER_POINT * len(walkers)
     candidates = spread.evenly(
-        values, nodes.aim.share.cpu().double(), spread.pick_ends(values, state.end_blend), count
+        values,
+        nodes.aim.share.cpu().double(),
+        spread.pick_ends(values, state.survey.end_blend),
+        count,
     )
     wasted = (~useful).nonzero()[:, 0]
-    if state.repairs:  # a wide hole that withstood a second try is a true break in the front
+    if stage.repairs:  # a wide hole that withstood a second try is a true break in the front
         reach = (torch.cdist(candidates.position, values) * (candidates.linear > 0)).amax(1)
-        usual = torch.cdist(values, values).fill_diagonal_(torch.inf).amin(1).quantile(0.75)
+        usual = (
+            torch.cdist(values, values).fill_diagonal_(torch.inf).amin(1).quantile(_USUAL_QUANTILE)
+        )
         candidates = candidates.take(
-            reach.argsort()[: max(int((reach < 1.5 * usual).sum()), len(wasted))]
+            reach.argsort()[: max(int((reach < _BREAK * usual).sum()), len(wasted))]
         )
     places = torch.cat([values, candidates.position])
     chosen = farthest_first(places, len(walkers), list(range(len(values))))[len(values) :]
     targets = candidates.take((chosen - len(values)).clamp_min(0))
     # With a share in every objective, a target cannot slide along the boundary.
-    targets = targets.replace(share=targets.share + 1e-6)
+    targets = targets.replace(share=targets.share + spread.TOKEN_SHARE)
     return state.replace(
         walkers=walkers.put(wasted, fronts.sent_to(state, targets, nodes, scale)),
         done=useful,
-        repairs=state.repairs + 1,
+        stage=stage.replace(repairs=stage.repairs + 1),
     )
 
 
@@ -54,8 +62,8 @@ def _useful(state: AdaptiveState) -> Tensor:
     sound = state.walkers.usable & ~state.escaped
     if not sound.any():
         return sound
-    values = on_host(state.walkers.point.values[sound], state.scale)
-    repeats = (torch.cdist(values, values) < 0.1 / len(sound)).tril(-1)
+    values = on_host(state.walkers.point.values[sound], state.survey.scale)
+    repeats = (torch.cdist(values, values) < _REPEAT / len(sound)).tril(-1)
     undominated = torch.as_tensor(moocore.is_nondominated(values.numpy()))
     keep = undominated & ~(repeats & undominated).any(1)
     return sound.masked_scatter(sound, keep.to(sound.device))

@@ -11,10 +11,23 @@ import torch
 from scipy.interpolate import PchipInterpolator, make_interp_spline
 from torch import Tensor
 
-from gmoba_torch.rows import Rows, choose_rows, mix, norm
-from gmoba_torch.weights import even_weights, farthest_first
+from gmoba_torch.core.rows import Rows, choose_rows, mix, norm
+from gmoba_torch.core.weights import even_weights, farthest_first
 
-_MOST_NODES = 300
+TOKEN_SHARE = 1e-6  # keeps an objective in a target's aim without moving the target
+_MOST_NODES = 300  # blends are dense in the nodes
+_SWING = 0.25  # of the nodes' span: a spline farther from the chord is ringing
+_WEIGHT_JUMP = 0.1  # weights farther from the slope's are those of an end
+_LEAST_WEIGHT, _LEAST_LENGTH = 1e-9, 1e-12  # against division by 0
+_DENSITY = 8  # places for each node, from which a preference takes its start
+_EVEN_PART, _COSINE_PART = 0.2, 0.4  # mostly Chebyshev's nodes, which suit a spline
+_DEGREES = ((8, 5), (4, 3), (0, 1))  # for more than so many nodes; fewer would let it ring
+_KNEE_SAMPLES, _KNEE_PLACES = 501, (0.25, 0.75)  # so that neither side is left bare
+# Candidates on a surface: enough that the chosen ones are even, and few enough to choose fast.
+_FEWEST_CANDIDATES, _CANDIDATES_EACH, _MOST_CANDIDATES = 2000, 40, 20_000
+_HYPERVOLUME_POINTS, _HYPERVOLUME_M = 150, 6  # beyond, it is slow and the choice matters less
+_NEARLY, _NEARLY_TRIED = 0.75, np.linspace(0.85, 0.6, 6)  # see farthest_first
+_CORNER = 1.1  # the usual reference point, at which the ends count too
 _SHARP_KNEE = 0.3  # the sum of the scaled objectives; it is 1 all along a straight front
 
 Array = np.typing.NDArray[np.float64]
@@ -36,13 +49,16 @@ class Targets(Rows):
         """``blend``, or ``linear`` where the spline through the nodes' x swings far off."""
         blend, linear = self.blend.to(nodes), self.linear.to(nodes)
         span = (torch.cdist(linear @ nodes, nodes) * (linear > 0)).sum(1)
-        return choose_rows(norm((blend - linear) @ nodes) <= 0.25 * span, blend, linear)
+        return choose_rows(norm((blend - linear) @ nodes) <= _SWING * span, blend, linear)
 
     def first_weights(self, nodes: Tensor) -> Tensor:
         """From the nodes' weights, unless the slope disagrees: at an end, they can jump."""
         weights, normal = (self.blend.to(nodes) @ nodes).clamp_min(0), self.normal.to(nodes)
         inner = (self.share > 0).all(1).to(nodes.device)
-        weights = choose_rows(inner & (norm(weights - normal) > 0.1), normal, weights) + 1e-9
+        weights = (
+            choose_rows(inner & (norm(weights - normal) > _WEIGHT_JUMP), normal, weights)
+            + _LEAST_WEIGHT
+        )
         return weights / weights.sum(1, keepdim=True)
 
 
@@ -76,7 +92,7 @@ def widest_gap(values: Tensor) -> float:
 def between_ends(values: Tensor, shares: Tensor, ends: Tensor, wanted: Tensor) -> Targets:
     """The targets opposite the ``wanted`` mixes [targets, m] of the ends."""
     position = wanted @ values[ends]
-    dense = evenly(values, shares, ends, 8 * len(values))
+    dense = evenly(values, shares, ends, _DENSITY * len(values))
     centred = [rows - rows.mean(1, keepdim=True) for rows in (position, dense.position)]
     blend = dense.blend[torch.cdist(centred[0], centred[1]).argmin(1)]
     at_end = torch.eye(len(values), dtype=blend.dtype)[ends[wanted.argmax(1)]]
@@ -106,17 +122,17 @@ def evenly(
 
 def _along_curve(values: Tensor, count: int, crowd_ends: bool) -> Targets:
     order = (values[:, 0] - values[:, 1]).argsort()
-    lengths = values[order].diff(dim=0).norm(dim=1).clamp_min(1e-12).cumsum(0)
+    lengths = values[order].diff(dim=0).norm(dim=1).clamp_min(_LEAST_LENGTH).cumsum(0)
     knots = np.concatenate([[0.0], (lengths / lengths[-1]).numpy()])
     share = even_weights(count, 2)
     # The targets must stay monotone; the starts gain from a smoother spline.
     curve = PchipInterpolator(knots, values[order].numpy())
     places = share[:, 1].numpy()
     if crowd_ends:
-        places = 0.2 * places + 0.4 * (1 - np.cos(np.pi * places))
+        places = _EVEN_PART * places + _COSINE_PART * (1 - np.cos(np.pi * places))
     places = _through_knee(places, curve)
     position = curve(places)
-    degree = 5 if len(values) > 8 else 3 if len(values) > 4 else 1
+    degree = next(degree for least, degree in _DEGREES if len(values) > least)
     blend = make_interp_spline(knots, np.eye(len(values))[order.numpy()], k=degree)(places)
     linear = make_interp_spline(knots, np.eye(len(values))[order.numpy()], k=1)(places)
     normal = torch.as_tensor(curve(places, 1)).abs().flip(1)
@@ -128,12 +144,12 @@ def _along_curve(values: Tensor, count: int, crowd_ends: bool) -> Targets:
 
 def _through_knee(places: Array, curve: PchipInterpolator) -> Array:
     """Slide the places so that one lands on a sharp knee, which equal steps could straddle."""
-    fine = np.linspace(0, 1, 501)
+    fine = np.linspace(0, 1, _KNEE_SAMPLES)
     sums = curve(fine).sum(1)
     inner = places[(places > 0) & (places < 1)]
     if not len(inner) or sums.min() > _SHARP_KNEE:
         return places
-    knee = float(np.clip(fine[sums.argmin()], 0.25, 0.75))
+    knee = float(np.clip(fine[sums.argmin()], *_KNEE_PLACES))
     return np.interp(places, [0, inner[np.abs(inner - knee).argmin()], 1], [0, knee, 1])
 
 
@@ -141,7 +157,7 @@ def _over_surface(values: Tensor, shares: Tensor, ends: Tensor, count: int) -> T
     """Scatter candidates over small simplices of neighbouring nodes, and keep an even subset."""
     nodes, m = values.shape
     random = np.random.default_rng(0)
-    total = max(2000, min(40 * count, 20_000), 2 * count)
+    total = max(_FEWEST_CANDIDATES, min(_CANDIDATES_EACH * count, _MOST_CANDIDATES), 2 * count)
     near = torch.cdist(values, values).argsort(1)[:, : 2 * m + 1]
     base = torch.arange(total) % nodes
     corners = near[base].gather(1, torch.as_tensor(random.integers(near.shape[1], size=(total, m))))
@@ -163,12 +179,10 @@ def _over_surface(values: Tensor, shares: Tensor, ends: Tensor, count: int) -> T
 
 def _even_subset(position: Tensor, count: int, first: list[int]) -> Tensor:
     """The farthest rows alone would crowd the boundary, and leave the best compromises bare."""
-    if (
-        count > 150 or position.shape[1] > 6
-    ):  # hypervolume is slow there, and the choice matters less
-        return farthest_first(position, count, first, 0.75)
-    corner = 1.1 * np.ones(position.shape[1])
+    if count > _HYPERVOLUME_POINTS or position.shape[1] > _HYPERVOLUME_M:
+        return farthest_first(position, count, first, _NEARLY)
+    corner = _CORNER * np.ones(position.shape[1])
     return max(
-        (farthest_first(position, count, first, nearly) for nearly in np.linspace(0.85, 0.6, 6)),
+        (farthest_first(position, count, first, nearly) for nearly in _NEARLY_TRIED),
         key=lambda rows: moocore.hypervolume(position[rows].numpy(), ref=corner),
     )

@@ -1,47 +1,65 @@
 """What a run carries from stage to stage."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess, Implicit
-from gmoba_torch.methods.adaptive.aim import Aim
+from gmoba_torch.core.rows import Rows, norm
+from gmoba_torch.lower import Guess, Response
+from gmoba_torch.methods.adaptive.chebyshev import Aim
 from gmoba_torch.methods.adaptive.descent import Walkers
+from gmoba_torch.methods.adaptive.stages import Stage
 from gmoba_torch.methods.base import State
-from gmoba_torch.rows import norm
 
-# "ends" minimises each objective alone. "corners" adds a little of the others, since an
-# objective's own minimum may be needlessly bad in them.
-STARTS, ENDS, CORNERS, COARSE, FINAL = "starts", "ends", "corners", "coarse", "final"
+# The weight of the other objectives at an end: in its corner, and on the final front, where it
+# must only rule out weakly optimal points.
 CORNER_BLEND = 0.02
 FINAL_BLEND = 5e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Task(Rows):
+    """What was asked for; see ``Goal``."""
+
+    points: int
+    tol: float
+    preferences: Tensor  # [points, m], or no rows
+    warm: bool
+    rank: int
+    ranks: int
+
+
+@dataclass(frozen=True, eq=False)
+class Budget(Rows):
+    max_steps: int
+    max_seconds: float | None
+    seconds: float = 0.0  # used so far
+
+
+@dataclass(frozen=True, eq=False)
+class Survey(Rows):
+    """What the stages so far have learnt of the front."""
+
+    known: Walkers  # points to interpolate through
+    scale: Tensor  # each objective's range over the front, [m]
+    first_values: Tensor  # each objective's value at the starts, [m]
+    end_blend: float = FINAL_BLEND
+    bound: float = math.inf  # an x longer than this has diverged
+    second_look: bool = False  # the ends coincided, and were sought again
 
 
 @dataclass(frozen=True, eq=False)
 class AdaptiveState(State):
     """``x`` and ``y`` are the starts, overwritten by the points being worked on."""
 
+    task: Task
+    budget: Budget
+    survey: Survey
+    stage: Stage
     walkers: Walkers
-    known: Walkers  # points of earlier stages, to interpolate through
     done: Tensor  # which walkers have finished their stage
-    scale: Tensor  # each objective's range over the front, [m]
-    first_values: Tensor  # each objective's value at the starts, [m]
-    preferences: Tensor  # [points, m], or no rows
-    stage: str
-    level: int  # the number of coarse fronts so far
-    repairs: int  # second tries so far, at the ends or at points of the final front
-    stage_began: int
-    seconds: float
-    end_blend: float
-    bound: float  # an x longer than this has diverged
-    points: int
-    tol: float
-    max_steps: int
-    max_seconds: float | None
-    warm: bool
-    rank: int
-    ranks: int
 
     @property
     def history_length(self) -> int:
@@ -49,20 +67,21 @@ class AdaptiveState(State):
 
     @property
     def escaped(self) -> Tensor:
-        return norm(self.walkers.point.x) > self.bound
+        return norm(self.walkers.point.x) > self.survey.bound
 
-    def entering(self, stage: str, walkers: Walkers, **changes: object) -> "AdaptiveState":
-        began = self.iteration + 1
-        return self.replace(
-            stage=stage, walkers=walkers, done=~walkers.usable, stage_began=began, **changes
-        )
+    def learning(self, **changes: object) -> "AdaptiveState":
+        return self.replace(survey=self.survey.replace(**changes))
+
+    def entering(self, stage: Stage, walkers: Walkers) -> "AdaptiveState":
+        stage = stage.replace(began=self.iteration + 1)
+        return self.replace(stage=stage, walkers=walkers, done=~walkers.usable)
 
 
 def blank_walkers(guess: Guess, length: int) -> Walkers:
     """Walkers that have not been evaluated yet."""
     points, m = guess.v.shape[:2]
     values, flags = guess.x.new_zeros(points, m), guess.x.new_ones(points, dtype=torch.bool)
-    point = Implicit(
+    point = Response(
         guess.x,
         guess.y,
         guess.v,
@@ -79,7 +98,7 @@ def starts_of(state: State) -> Guess:
     return Guess(state.flat_x, state.flat_y, state.zero_adjoints())
 
 
-def even_walkers(point: Implicit, scale: Tensor, length: int) -> Walkers:
+def even_walkers(point: Response, scale: Tensor, length: int) -> Walkers:
     """New walkers, each with the ``even_aim``."""
     return Walkers.at(point, even_aim(point.values, scale), length)
 
@@ -100,4 +119,4 @@ def on_host(values: Tensor, scale: Tensor) -> Tensor:
 
 
 def pooled(state: AdaptiveState) -> Walkers:
-    return state.walkers.take(state.walkers.usable & ~state.escaped).join([state.known])
+    return state.walkers.take(state.walkers.usable & ~state.escaped).join([state.survey.known])

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.rows import Rows, choose_rows, dot, norm, ratio
+from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
+
+_LEAST_COSINE = 1e-5  # between a move and its change; less would make the inverse nearly singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class InverseHessian:
     def __init__(self, moves: Tensor, changes: Tensor, fallback: Tensor) -> None:
         self._moves, self._changes = moves, changes
         self._curvature, lengths = dot(moves, changes), norm(changes)
-        self._usable = self._curvature > 1e-5 * norm(moves) * lengths
+        self._usable = self._curvature > _LEAST_COSINE * norm(moves) * lengths
         newest = (self._usable.cumsum(1) == self._usable.sum(1, keepdim=True)) & self._usable
         spectral = (ratio(ratio(self._curvature, lengths), lengths) * newest).sum(1)
         # A last move without curvature means a flat or concave stretch, which wants long steps.

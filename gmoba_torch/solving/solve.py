@@ -5,20 +5,23 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from gmoba_torch import request, resources
-from gmoba_torch.beginning import Beginning, begin, check_init
+from gmoba_torch.core.memory import GIGABYTE
+from gmoba_torch.core.status import ConvergenceWarning, Status
+from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.driver import Driver, Ledger
-from gmoba_torch.ending import aims, measured_front
-from gmoba_torch.front import Front
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.methods.base import FrontMethod, Goal, Method, State, default_tolerance
+from gmoba_torch.methods.base import Goal, Method, State, StopRule, default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
-from gmoba_torch.status import ConvergenceWarning, Status
-from gmoba_torch.stopping import StopRule
-from gmoba_torch.storage import PathLike
+from gmoba_torch.solving import arguments
+from gmoba_torch.solving.checkpoint import checkpoint_for
+from gmoba_torch.solving.distributed import gather, process_group
+from gmoba_torch.solving.driver import drive
+from gmoba_torch.solving.front import Front
+from gmoba_torch.solving.result import aims, measured_front
+from gmoba_torch.solving.runs import PointwiseRun, Run
+from gmoba_torch.solving.starts import Starts, check_init, make_starts
 
 
 def solve(
@@ -64,22 +67,24 @@ def solve(
 
     Ctrl-C ends the loop and returns the front so far.
     """
-    request.check_numbers(points, tol, max_steps, max_seconds, seed, memory_gb, checkpoint_seconds)
+    arguments.check_numbers(
+        points, tol, max_steps, max_seconds, seed, memory_gb, checkpoint_seconds
+    )
     check_init(init)
     with autograd_enabled():
         if isinstance(init, tuple | list):
             oracle, like, _ = given_starts(problem, *init, seed=int(seed), batching=batching)
         else:
             oracle, like, _ = first_start(problem, seed=int(seed), batching=batching)
-        method = request.choose_method(method, oracle, stop)
-        names = request.objective_names(oracle)
-        wanted = request.wanted_preferences(preferences, init, points, method, oracle.m)
-        points = request.point_count(points, wanted, init, like, method, oracle.m)
+        method = arguments.choose_method(method, oracle, stop)
+        names = arguments.objective_names(oracle)
+        wanted = arguments.wanted_preferences(preferences, init, points, method, oracle.m)
+        points = arguments.point_count(points, wanted, init, like, method, oracle.m)
         if isinstance(init, L2OInitializer):
             init.check_fits(oracle)
-        rank, ranks = resources.process_group(distributed, points)
-        resources.fit_in_memory(oracle, method, -(-points // ranks), like, memory_gb)
-        if max_steps is None and max_seconds is None and isinstance(method, FrontMethod):
+        rank, ranks = process_group(distributed, points)
+        arguments.fit_in_memory(oracle, method, -(-points // ranks), like, memory_gb)
+        if max_steps is None and max_seconds is None:
             max_seconds = method.default_seconds
         goal = Goal(
             points,
@@ -89,36 +94,33 @@ def solve(
             wanted,
             rank=rank,
             ranks=ranks,
-            memory=None if memory_gb is None else int(memory_gb * resources.GIGABYTE),
+            memory=None if memory_gb is None else int(memory_gb * GIGABYTE),
         )
-        saver = request.checkpoint_for(
-            checkpoint, checkpoint_seconds, resume, oracle, method, goal, like
-        )
+        saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
 
-        start = begin(oracle, like, init, points, wanted)
-        ledger = Ledger.opening(_first_state(oracle, method, start, goal))
-        earlier = ledger.state.iteration
+        start = make_starts(oracle, like, init, points, wanted)
+        state = _first_state(oracle, method, start, goal)
+        budget = dataclasses.replace(goal, max_steps=state.iteration + goal.max_steps)
+        run = Run(method, budget, state)
+        run = run if method.steers_front else PointwiseRun.opening(run, stop)
         if saver is not None and resume and saver.path.exists():
-            ledger = saver.restore(ledger)
-        budget = dataclasses.replace(goal, max_steps=earlier + goal.max_steps)
-        ledger, outcome = Driver(method, budget, stop, callback, saver, progress).run(ledger)
-        front = measured_front(ledger.state, outcome, method, goal, start, names)
+            run = saver.restore(run)
+        run, outcome = drive(run, callback, saver, progress)
+        front = measured_front(run.state, outcome, method, goal, start, names)
     if ranks > 1:
-        front = resources.gather(front, points)
+        front = gather(front, points)
     expected = {Status.CONVERGED, *([Status.MAX_STEPS] if 0 in (goal.tol, goal.max_steps) else [])}
     if not expected.issuperset(front.status):
         warnings.warn(front.summary(), ConvergenceWarning, stacklevel=2)
     return front
 
 
-def _first_state(oracle: Oracle, method: Method, start: Beginning, goal: Goal) -> State:
+def _first_state(oracle: Oracle, method: Method, start: Starts, goal: Goal) -> State:
     # A method that places its own points needs all the starts; it keeps its share of the result.
-    own = slice(None) if isinstance(method, FrontMethod) else slice(goal.rank, None, goal.ranks)
+    own = slice(None) if method.steers_front else slice(goal.rank, None, goal.ranks)
     adjoint = None if start.adjoint is None else start.adjoint[own]
     goal = dataclasses.replace(goal, adjoint=adjoint, warm=start.warm)
-    state = method._begin(State.at(oracle, start.x[own], start.y[own]), goal)
+    state = method.first_state(State.at(oracle, start.x[own], start.y[own]), goal)
     same = start.state.get("method") == type(method).__name__ and len(start.x) == goal.points
-    steered = isinstance(method, FrontMethod) and start.state.get("aims") != aims(goal)
-    return (
-        state.restored(start.state, start.x) if same and not steered and goal.ranks == 1 else state
-    )
+    steered = method.steers_front and start.state.get("aims") != aims(goal)
+    return method.restore(state, start.state) if same and not steered and goal.ranks == 1 else state

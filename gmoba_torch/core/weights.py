@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 
 def lattice(divisions: int, m: int) -> Tensor:

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess
+from gmoba_torch.core.devices import derive_seed, make_generator, seeded
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import norm
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.spectral import curvatures
 from gmoba_torch.derivatives.starts import first_start, random_rows
-from gmoba_torch.devices import derive_seed, make_generator, seeded
-from gmoba_torch.errors import InputError
 from gmoba_torch.l2o.unroll import Iterate
-from gmoba_torch.measure import non_finite_data
-from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.rows import norm
-from gmoba_torch.weights import even_weights
+from gmoba_torch.lower import Guess
+from gmoba_torch.lower.spectral import curvatures
+from gmoba_torch.problem import BilevelProblem, non_finite_data
 
 Source = BilevelProblem | Callable[[torch.Generator], BilevelProblem]
 
@@ -26,7 +25,7 @@ _MARGINS = (0.4, 0.05, 0.05)
 
 
 @dataclass(frozen=True)
-class Lesson:
+class Episode:
     oracle: Oracle
     start: Iterate
     # Factors [points, 3] on (α, β, η), which make a problem look stiffer. Without them, training
@@ -34,7 +33,7 @@ class Lesson:
     pace: Tensor
 
 
-class Lessons:
+class Episodes:
     """Draws from one problem, or from a sampler that maps a generator to a problem."""
 
     def __init__(self, source: Source, points: int, seed: int, device: torch.device | None) -> None:
@@ -46,16 +45,16 @@ class Lessons:
         self.source, self.points, self.seed, self.device = source, points, seed, device
         self._single: tuple[Oracle, Tensor] | None = None
         count = 1 if isinstance(source, BilevelProblem) else _HELD_OUT_PROBLEMS
-        self.held_out = [self._lesson(("validation", i), even=True) for i in range(count)]
+        self.held_out = [self._episode(("validation", i), even=True) for i in range(count)]
 
-    def fresh(self, step: int, rank: int) -> Lesson:
+    def fresh(self, step: int, rank: int) -> Episode:
         """New starts with Dirichlet preferences, which differ on each rank."""
-        lesson = self._lesson(("training", step, rank), even=False)
-        if lesson.oracle.m != self.held_out[0].oracle.m:
+        episode = self._episode(("training", step, rank), even=False)
+        if episode.oracle.m != self.held_out[0].oracle.m:
             raise InputError(
                 "The sampler's problems differ in their number of objectives. Fix it to one."
             )
-        return lesson
+        return episode
 
     def _oracle(self, key: tuple[object, ...]) -> tuple[Oracle, Tensor]:
         if self._single is not None:
@@ -71,7 +70,7 @@ class Lessons:
             self._single = oracle, like
         return oracle, like
 
-    def _lesson(self, key: tuple[object, ...], *, even: bool) -> Lesson:
+    def _episode(self, key: tuple[object, ...], *, even: bool) -> Episode:
         oracle, like = self._oracle(key)
         x, y = random_rows(oracle, like, self.points, self.seed, *key)
         wanted = even_weights(self.points, oracle.m)
@@ -81,13 +80,13 @@ class Lessons:
         shares = torch.rand(
             self.points, 3, generator=make_generator(self.seed, "pace", *key), dtype=wanted.dtype
         )
-        return Lesson(oracle, start, (1 + shares * shares.new_tensor(_MARGINS)).to(x))
+        return Episode(oracle, start, (1 + shares * shares.new_tensor(_MARGINS)).to(x))
 
     def objective_scale(self) -> Tensor:
         """Units [m] in which the objectives are equally steep at the starts; their product is 1."""
         slopes = []
-        for lesson in self.held_out:
-            for_x, for_y = lesson.oracle.at(lesson.start.x, lesson.start.y).upper_gradients()
+        for episode in self.held_out:
+            for_x, for_y = episode.oracle.at(episode.start.x, episode.start.y).upper_gradients()
             slopes.append(norm(torch.cat([for_x, for_y], dim=2)).cpu().double())
         logs = torch.cat(slopes).nanmean(0).log()
         return (logs - logs.mean()).exp() if logs.isfinite().all() else torch.ones_like(logs)
@@ -95,10 +94,10 @@ class Lessons:
     def calibration(self, scale: Tensor) -> tuple[list[float], list[float]]:
         """From the held-out problems' curvature: stable (α, β, η), and the residuals' leverage."""
         steps, leverage = [], []
-        for lesson in self.held_out:
+        for episode in self.held_out:
             rows, oracle = (
-                lesson.start.take(slice(None, None, max(1, self.points // 4))),
-                lesson.oracle,
+                episode.start.take(slice(None, None, max(1, self.points // 4))),
+                episode.oracle,
             )
             guess = Guess(rows.x, rows.y, rows.v[:, None].repeat(1, oracle.m, 1))
             found = curvatures(oracle, guess, rows.preference / scale.to(rows.x))
@@ -109,12 +108,12 @@ class Lessons:
         return [alpha, beta, beta], torch.cat(leverage).median(0).values.tolist()
 
     def require_finite(self) -> None:
-        for lesson in self.held_out:
-            local = lesson.oracle.at(lesson.start.x, lesson.start.y)
+        for episode in self.held_out:
+            local = episode.oracle.at(episode.start.x, episode.start.y)
             if not (local.objectives.sum(1) + local.lower_value).isfinite().all():
                 raise InputError(
                     "The problem gives NaN or infinity at its starts. Check the data and "
-                    f"initial_point. {non_finite_data(lesson.oracle)}".strip()
+                    f"initial_point. {non_finite_data(episode.oracle.problem)}".strip()
                 )
 
 

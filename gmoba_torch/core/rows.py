@@ -16,12 +16,9 @@ class Rows:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
 
-    def _fields(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         changes: dict[str, Any] = {}
-        for name, value in self._fields().items():
+        for name, value in fields_of(self).items():
             if isinstance(value, Tensor):
                 changes[name] = function(value, *(getattr(other, name) for other in others))
             elif isinstance(value, Rows):
@@ -29,7 +26,7 @@ class Rows:
         return self.replace(**changes)
 
     def __len__(self) -> int:
-        return len(next(v for v in self._fields().values() if isinstance(v, Tensor | Rows)))
+        return len(next(v for v in fields_of(self).values() if isinstance(v, Tensor | Rows)))
 
     def take(self, index: Tensor | slice) -> Self:
         """The chosen rows."""
@@ -50,7 +47,7 @@ class Rows:
     def contents(self, prefix: str = "") -> dict[str, Any]:
         """Every tensor and plain value, under dotted names."""
         found: dict[str, Any] = {}
-        for name, value in self._fields().items():
+        for name, value in fields_of(self).items():
             if isinstance(value, Rows):
                 found.update(value.contents(f"{prefix}{name}."))
             elif isinstance(value, Tensor | int | float | str | None):
@@ -60,7 +57,7 @@ class Rows:
     def restored(self, stored: Mapping[str, Any], like: Tensor, prefix: str = "") -> Self:
         """A record of this kind from ``contents``, with the device and precision of ``like``."""
         changes: dict[str, Any] = {}
-        for name, value in self._fields().items():
+        for name, value in fields_of(self).items():
             if isinstance(value, Rows):
                 changes[name] = value.restored(stored, like, f"{prefix}{name}.")
             elif prefix + name in stored:
@@ -73,6 +70,16 @@ class Rows:
 
 Record = TypeVar("Record", bound=Rows)
 Result = TypeVar("Result", bound=Rows)
+
+
+def fields_of(record: Rows) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def section(contents: Mapping[str, Any], name: str) -> dict[str, Any]:
+    """The entries under one dotted name, without it."""
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): v for key, v in contents.items() if key.startswith(prefix)}
 
 
 def choose_rows(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -15,14 +15,14 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "front": 1,
     "initializer": 1,
-    "solve checkpoint": 1,
+    "solve checkpoint": 2,
     "training checkpoint": 1,
     "experiment run": 1,
     "benchmark": 1,

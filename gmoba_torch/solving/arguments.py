@@ -1,25 +1,23 @@
 """The arguments of ``solve``: checked, and completed with their defaults, before any work."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
+from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.status import ConvergenceWarning
+from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.derivatives import batching
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.driver import Checkpoint
-from gmoba_torch.errors import InputError, require_count, require_number
-from gmoba_torch.front import Front
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.methods import AdaptiveGMOBA, StochasticGMOBA
-from gmoba_torch.methods.base import FrontMethod, Goal, Method
-from gmoba_torch.problem import fingerprint
-from gmoba_torch.status import ConvergenceWarning
-from gmoba_torch.stopping import StopRule
-from gmoba_torch.storage import PathLike, require_writable
-from gmoba_torch.weights import as_preferences
+from gmoba_torch.methods import default_method
+from gmoba_torch.methods.base import Method, StopRule
+from gmoba_torch.solving.front import Front
 
 DEFAULT_POINTS = 100
+_STATE_COPIES = 4  # the old and new state, the run's copy, and the measured result
 
 
 def check_numbers(
@@ -36,17 +34,16 @@ def check_numbers(
 
 
 def choose_method(method: Method | None, oracle: Oracle, stop: StopRule | None) -> Method:
-    if method is None:
-        method = StochasticGMOBA() if oracle.streams else AdaptiveGMOBA()
+    method = default_method(oracle) if method is None else method
     if not isinstance(method, Method):
         raise InputError(
             f"method must be an instance such as GMOBA(0.01, 1, 0.1), but got {method!r}."
         )
-    method._check_supports(oracle)
+    method.check_supports(oracle)
     name = type(method).__name__
-    if isinstance(method, FrontMethod) and stop is not None:
+    if method.steers_front and stop is not None:
         raise InputError(f"{name} takes no stop rule. Set tol, or choose a method such as GMOBA.")
-    if oracle.streams and oracle.m > 1 and not isinstance(method, FrontMethod):
+    if oracle.streams and oracle.m > 1 and not method.steers_front:
         warnings.warn(
             f"{name} takes its weights from single noisy batches, which can bias them. "
             "The default method for minibatches, StochasticGMOBA, does not.",
@@ -67,15 +64,14 @@ def objective_names(oracle: Oracle) -> list[str]:
 def wanted_preferences(
     given: Any, init: Any, points: int | None, method: Method, m: int
 ) -> Tensor | None:
-    steers = isinstance(method, FrontMethod)
     if given is None:
-        inherits = steers and isinstance(init, Front) and points in (None, len(init))
+        inherits = method.steers_front and isinstance(init, Front) and points in (None, len(init))
         return (
             as_preferences(init.preferences, m)
             if inherits and init.preferences is not None
             else None
         )
-    if not (steers or (isinstance(init, L2OInitializer) and init.conditioned)):
+    if not (method.steers_front or (isinstance(init, L2OInitializer) and init.conditioned)):
         raise InputError(
             f"{type(method).__name__} cannot follow preferences. Use the default method, or "
             "start from a conditioned initializer."
@@ -100,7 +96,7 @@ def point_count(
                 f"points={points}, but preferences has {len(wanted)} rows. Omit points."
             )
         points = len(wanted)
-    if given is not None and (m == 1 or not isinstance(method, FrontMethod)):
+    if given is not None and (m == 1 or not method.steers_front):
         if points not in (None, given, DEFAULT_POINTS):
             raise InputError(
                 f"points={points}, but init holds {given}, and {type(method).__name__} keeps one "
@@ -110,35 +106,16 @@ def point_count(
     return int(points or given or DEFAULT_POINTS)
 
 
-def checkpoint_for(
-    path: PathLike | None,
-    every: float,
-    resume: bool,
-    oracle: Oracle,
-    method: Method,
-    goal: Goal,
-    like: Tensor,
-) -> Checkpoint | None:
-    if path is None:
-        if resume:
-            raise InputError("resume=True needs the path of a checkpoint. Pass checkpoint= too.")
-        return None
-    file = Path(path)
-    if goal.ranks > 1:
-        file = file.with_name(f"{file.stem}.rank{goal.rank}{file.suffix}")
-    if file.exists() and not resume:
-        raise InputError(f"{file} exists. Pass resume=True to continue it, or choose another path.")
-    require_writable(file.parent)
-    fields = {k: "schedule" if callable(v) else repr(v) for k, v in vars(method).items()}
-    settings = {
-        "problem": fingerprint(oracle.problem),
-        "sizes": [oracle.m, oracle.x_layout.size, oracle.y_layout.size],
-        "dtype": str(like.dtype),
-        "method": f"{type(method).__name__}({fields})",
-        "points": goal.points,
-        "preferences": None if goal.preferences is None else goal.preferences.tolist(),
-        "tol": goal.tol,
-        "seed": oracle.seed,
-        "processes": goal.ranks,
-    }
-    return Checkpoint(file, every, settings)
+def fit_in_memory(
+    oracle: Oracle, method: Method, points: int, like: Tensor, memory_gb: float | None
+) -> None:
+    """Set the oracle's chunk size, so that the state and one chunk's derivatives fit."""
+    state = _STATE_COPIES * points * method.numbers_per_point(oracle) * like.element_size()
+    needed = state + batching.bytes_per_point(oracle)
+    remedy = "Ask for fewer points, use float32, or allow more memory."
+    budget = require_memory(f"Solving for {points} points", needed, memory_gb, like.device, remedy)
+    working = (budget - state) // 2
+    # Small chunks stay in a CPU's cache; a GPU wants large ones.
+    if like.device.type == "cpu":
+        working = min(working, batching.WORKING_BYTES)
+    oracle.chunk = batching.points_within(working, oracle)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess, hypergradients
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.rows import Rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.devices import make_generator
-from gmoba_torch.rows import Rows, dot, mix, norm, ratio
+from gmoba_torch.lower import Guess, lower_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +60,12 @@ def largest_lower_curvature(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
 def curvatures(oracle: Oracle, guess: Guess, weights: Tensor) -> Curvatures:
     """Estimates at x for the weights [points, m], by differences of hypergradients."""
     loose = guess.x.new_full((len(guess),), 1e-2)
-    base = hypergradients(oracle, guess, loose * 1e-3)
+    base = lower_level(oracle).respond(guess, loose * 1e-3)
     width = 1e-2 * (1 + norm(guess.x))[:, None] / guess.x.shape[1] ** 0.25
     image, moved = _random_like(guess.x), base
     for _ in range(5):
         x = oracle.terms.project(guess.x + width * _unit(image))
-        moved = hypergradients(oracle, Guess(x, base.y, base.v), loose)
+        moved = lower_level(oracle).respond(Guess(x, base.y, base.v), loose)
         image = ratio(mix(weights, moved.gradients - base.gradients), norm(x - guess.x)[:, None])
     response = _unit(moved.y - base.y)
     along = dot(response, oracle.at(base.x, base.y).hessian_product(response[:, None])[:, 0])

@@ -4,24 +4,19 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
+from gmoba_torch.core.devices import free_to_read
+from gmoba_torch.core.errors import InputError, require_fraction, require_number
+from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
-from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.devices import free_to_read
-from gmoba_torch.errors import InputError, require_fraction, require_number
-from gmoba_torch.methods.subproblem import update_x
+from gmoba_torch.optim.groups import Group, Member, as_groups, members, terms_on
+from gmoba_torch.optim.ranks import average_over_ranks
+from gmoba_torch.optim.update import running_mean, step_upper
 from gmoba_torch.prox import Term
-from gmoba_torch.weights import as_preferences
-
-__all__ = ["GMOBAOptimizer"]
-
-Group = dict[str, Any]
-Member = tuple[Group, Tensor]
 
 
 class GMOBAOptimizer(torch.optim.Optimizer):
@@ -71,7 +66,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
         self.preference, self.distributed = preference, distributed
         self.weights: Tensor | None = None
         self._terms: NonsmoothTerms | None = None
-        groups = [*_groups("upper", upper_params), *_groups("lower", lower_params)]
+        groups = [*as_groups("upper", upper_params), *as_groups("lower", lower_params)]
         super().__init__(groups, {"lr": lr, "momentum": momentum})
 
     def __getstate__(self) -> dict[str, Any]:
@@ -114,7 +109,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
 
         Returns those losses, detached: a tensor [m] and a scalar.
         """
-        upper, lower = self._members("upper"), self._members("lower")
+        upper, lower = members(self.param_groups, "upper"), members(self.param_groups, "lower")
         with autograd_enabled(), twice_differentiable(recurrent=False):
             result = closure() if closure is not None else None
             if not isinstance(result, tuple | list) or len(result) != 2:
@@ -131,30 +126,26 @@ class GMOBAOptimizer(torch.optim.Optimizer):
             for_x, for_y, for_v = self._derivatives(objectives, lower_loss, upper, lower)
         with torch.inference_mode(False), torch.no_grad():
             values = torch.stack([*losses, lower_loss])
-            self._average([values, *for_x, *for_y, *for_v])
+            if self.distributed:
+                average_over_ranks([values, *for_x, *for_y, *for_v])
             total = torch.stack([t.sum().to(values) for t in (values, *for_x, *for_y)]).sum()
             if free_to_read(total) and not total.isfinite():
                 raise InputError(
                     "A loss or its derivative is NaN or infinite, so this step changed nothing. "
                     "Check the batch, or lower lr, lower_lr and adjoint_lr."
                 )
-            self._step_upper(upper, for_x, terms, preference)
+            weights = step_upper(self.state, upper, for_x, terms, preference)
+            self.weights = self.weights if weights is None else weights
             for (group, y), gradient, change in zip(lower, for_y, for_v, strict=True):
                 y.sub_(
-                    self._running_mean(y, "mean", gradient, group["momentum"]), alpha=group["lr"]
+                    running_mean(self.state[y], "mean", gradient, group["momentum"]),
+                    alpha=group["lr"],
                 )
-                change = self._running_mean(y, "adjoint_mean", change, group["momentum"])
+                change = running_mean(self.state[y], "adjoint_mean", change, group["momentum"])
                 self.state[y]["adjoint"] = self.state[y]["adjoint"].add(
                     change, alpha=group["adjoint_lr"]
                 )
         return values[:-1], values[-1]
-
-    def _members(self, level: str) -> list[Member]:
-        groups = [group for group in self.param_groups if group["level"] == level]
-        members = [(group, p) for group in groups for p in group["params"] if p.requires_grad]
-        if not members:
-            raise InputError(f"No {level} parameter requires a gradient. Unfreeze at least one.")
-        return members
 
     def _preference(self, losses: Sequence[Tensor]) -> Tensor | None:
         if self.preference is None:
@@ -187,97 +178,10 @@ class GMOBAOptimizer(torch.optim.Optimizer):
         stacked = [torch.stack(column) for column in zip(*rows, strict=True)]
         return stacked[: len(xs)], [slope.detach() for slope in slopes], stacked[len(xs) :]
 
-    def _average(self, tensors: list[Tensor]) -> None:
-        """Average in place over the ranks, in one message."""
-        if self.distributed and dist.is_available() and dist.is_initialized():
-            joined = torch.cat([tensor.reshape(-1) for tensor in tensors]) / dist.get_world_size()
-            dist.all_reduce(joined)
-            for tensor, part in zip(
-                tensors, joined.split([t.numel() for t in tensors]), strict=True
-            ):
-                tensor.data = part.view(tensor.shape).to(tensor)
-
-    def _running_mean(self, parameter: Tensor, name: str, value: Tensor, decay: float) -> Tensor:
-        """Adam's bias-corrected mean."""
-        if not decay:
-            return value
-        state = self.state[parameter]
-        count = state[f"{name}_steps"] = state.get(f"{name}_steps", 0) + 1
-        state[name] = state.get(name, value).lerp(value, (1 - decay) / (1 - decay**count))
-        return state[name]
-
-    def _step_upper(
-        self,
-        upper: list[Member],
-        gradients: list[Tensor],
-        terms: NonsmoothTerms,
-        preference: Tensor | None,
-    ) -> None:
-        directions, steps = [], []
-        for (group, x), gradient in zip(upper, gradients, strict=True):
-            directions.append(
-                self._running_mean(x, "mean", gradient, group["momentum"]).reshape(
-                    len(gradient), -1
-                )
-            )
-            step = x.new_full((), group["lr"]).expand(x.shape)
-            if group["scaling"]:
-                # Of the objectives' own gradients, as their mix vanishes on the front.
-                squares = self._running_mean(
-                    x, "square", gradient.square().mean(0), group["scaling"]
-                )
-                step = step / (squares.sqrt() + group["eps"])
-            steps.append(step.reshape(-1))
-        flat, joined = (
-            torch.cat([x.reshape(-1) for _, x in upper])[None],
-            torch.cat(directions, 1)[None],
-        )
-        rates = {group["lr"] for group, _ in upper}
-        if rates == {0}:
-            return
-        alpha: Any = next(iter(rates))
-        if len(rates) > 1 or preference is not None or any(group["scaling"] for group, _ in upper):
-            alpha = terms.fit_steps(
-                torch.cat(steps)[None].clamp_min(torch.finfo(flat.dtype).tiny ** 0.5)
-            )
-        if preference is None:
-            moved, weights = update_x(terms, flat, joined, alpha)
-        else:
-            weights = preference[None]
-            moved = terms.prox(flat - alpha * joined[:, 0], weights, alpha)
-        self.weights = weights[0]
-        for (_, x), part in zip(upper, moved[0].split([x.numel() for _, x in upper]), strict=True):
-            x.copy_(part.view(x.shape))
-
     def _nonsmooth_terms(self, upper: list[Member], m: int) -> NonsmoothTerms:
-        """The terms on the upper parameters laid end to end; rebuilt when those change."""
+        """Rebuilt only when the upper parameters change."""
         signature = (m, [id(x) for _, x in upper])
-        if self._terms is not None and self._signature == signature:
-            return self._terms
-        keys: dict[Any, str] = {x: str(i) for i, (_, x) in enumerate(upper)}
-        for group in self.param_groups:
-            named = zip(group["names"], group["params"], strict=False)
-            keys.update({name: keys[x] for name, x in named if x in keys})
-
-        def placed(spec: Any) -> Any:
-            if not isinstance(spec, Mapping):
-                return {"0": spec} if len(upper) == 1 else spec
-            if not all(key in keys for key in spec):
-                raise InputError(
-                    "A dict of terms must be keyed by trainable upper parameters or their names."
-                )
-            return {keys[key]: term for key, term in spec.items()}
-
-        layout = Layout.of({keys[x]: x for _, x in upper}, "upper_params")
-        regularizers = None if self.regularizers is None else [placed(s) for s in self.regularizers]
-        self._terms = NonsmoothTerms(regularizers, placed(self.constraint), layout, m)
-        self._signature: tuple[int, list[int]] = signature
+        if self._terms is None or self._signature != signature:
+            self._terms = terms_on(upper, self.regularizers, self.constraint, m)
+            self._signature: tuple[int, list[int]] = signature
         return self._terms
-
-
-def _groups(level: str, params: Iterable[Any]) -> list[Group]:
-    entries: list[Any] = [params] if isinstance(params, Tensor) else list(params)
-    if not entries:
-        raise InputError(f"{level}_params is empty. Give at least one parameter.")
-    groups = entries if isinstance(entries[0], dict) else [{"params": entries}]
-    return [{**group, "level": level} for group in groups]

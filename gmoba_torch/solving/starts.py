@@ -7,20 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import solve_lower
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import Rows, dot, in_chunks
+from gmoba_torch.core.status import ConvergenceWarning
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_rows, random_rows
-from gmoba_torch.errors import InputError
-from gmoba_torch.front import Front
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.unroll import Iterate
-from gmoba_torch.rows import Rows, dot, in_chunks
-from gmoba_torch.status import ConvergenceWarning
-from gmoba_torch.weights import even_weights
+from gmoba_torch.lower import lower_level
+from gmoba_torch.solving.front import Front
 
 
 @dataclass(frozen=True, eq=False)
-class Beginning:
+class Starts:
     x: Tensor
     y: Tensor
     adjoint: Tensor | None = None
@@ -29,17 +29,17 @@ class Beginning:
     state: dict[str, Any] = field(default_factory=dict)
 
 
-def begin(
+def make_starts(
     oracle: Oracle, like: Tensor, init: Any, points: int, preferences: Tensor | None
-) -> Beginning:
+) -> Starts:
     """The starts for ``init``. A front or a pair (x, y) brings its own number of them."""
     if isinstance(init, Front):
-        return Beginning(*given_rows(oracle, like, init.x, init.y), warm=True, state=init._state)
+        return Starts(*given_rows(oracle, like, init.x, init.y), warm=True, state=init.method_state)
     if isinstance(init, tuple | list):
-        return Beginning(*given_rows(oracle, like, *init))
+        return Starts(*given_rows(oracle, like, *init))
     x, y = random_rows(oracle, like, points, oracle.seed)
     if init is None:
-        return Beginning(x, y)
+        return Starts(x, y)
     wanted = even_weights(points, oracle.m) if preferences is None else preferences
     plain = Iterate(x, y, torch.zeros_like(y), wanted.to(like))
     chosen = in_chunks(lambda rows: _initialized(oracle, init, rows), plain, oracle.chunk)
@@ -51,7 +51,7 @@ def begin(
             stacklevel=4,
         )
     start = chosen.start
-    return Beginning(start.x, start.y, start.v, count < points, chosen.used_plain_start)
+    return Starts(start.x, start.y, start.v, count < points, chosen.used_plain_start)
 
 
 def check_init(init: Any) -> None:
@@ -77,8 +77,8 @@ def _initialized(oracle: Oracle, initializer: L2OInitializer, plain: Iterate) ->
     weights = weights / initializer.objective_scale.to(weights)
 
     def true_value(rows: Iterate) -> Tensor:
-        _, local, _ = solve_lower(oracle, rows.x, rows.y, rows.x.new_full((len(rows),), 1e-3))
-        return dot(weights, local.objectives + oracle.terms.values(rows.x))
+        y, _ = lower_level(oracle).solve(rows.x, rows.y, rows.x.new_full((len(rows),), 1e-3))
+        return dot(weights, oracle.at(rows.x, y).objectives + oracle.terms.values(rows.x))
 
     before, after = true_value(plain), true_value(learnt.where(finite, plain))
     rounding = torch.finfo(before.dtype).eps ** 0.5 * before.abs()

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.implicit import Guess, hypergradients
+from gmoba_torch.core.rows import Rows, choose_rows, in_chunks
+from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods.subproblem import stationarity
-from gmoba_torch.problem import owned_tensors
-from gmoba_torch.rows import Rows, choose_rows, in_chunks
-from gmoba_torch.status import RUNNING, Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
     """Solve y and the adjoints accurately at each x, whatever the method believes."""
 
     def chunk(rows: Guess) -> Measured:
-        point = hypergradients(oracle, rows, probe=True)
+        point = lower_level(oracle).respond(rows, probe=True)
         sound = point.finite & point.convex
         residual = stationarity(
             oracle.terms, point.x, choose_rows(sound, point.gradients, point.x.new_zeros(()))
@@ -45,10 +44,3 @@ def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
         return Measured(y, point.v, objectives, torch.where(sound, residual, torch.inf), codes)
 
     return in_chunks(chunk, guess, oracle.chunk)
-
-
-def non_finite_data(oracle: Oracle) -> str:
-    """A sentence that names the problem's tensors with NaN or infinity, if it has any."""
-    tensors = owned_tensors(oracle.problem).items()
-    names = [name for name, t in tensors if t.layout == torch.strided and not t.isfinite().all()]
-    return f"NaN or infinity is in the problem's {', '.join(names)}." if names else ""

@@ -8,7 +8,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from gmoba_torch.errors import InputError
+from gmoba_torch.core.errors import InputError
 
 
 def resolve_device(name: str) -> torch.device:

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import section
+from gmoba_torch.core.status import Status
+from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors, write_csv
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.errors import InputError
 from gmoba_torch.problem import Variable
-from gmoba_torch.status import Status
-from gmoba_torch.storage import PathLike, open_tensors, save_tensors, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,8 +61,12 @@ class Front:
     preferences: Tensor | None
     names: list[str]
     info: RunInfo
-    # The method's own state, so that ``init=front`` continues exactly.
     _state: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def method_state(self) -> dict[str, Any]:
+        """The method's own state, so that ``init=front`` continues exactly."""
+        return self._state
 
     @property
     def converged(self) -> Tensor:
@@ -105,12 +110,12 @@ class Front:
         """(x, y) of one point, without the points axis."""
         return tree_map(lambda tensor: tensor[index], (self.x, self.y))
 
-    def _sound_rows(self) -> Tensor:
+    def sound_rows(self) -> Tensor:
         sound = self._having([not status.failed for status in self.status])
         return (sound & self.objectives.isfinite().all(1)).cpu().nonzero()[:, 0]
 
     def _undominated_rows(self) -> Tensor:
-        rows = self._sound_rows()
+        rows = self.sound_rows()
         values = self.objectives.cpu().double()[rows]
         if not len(rows) or values.shape[1] == 1:
             return rows[values.argmin(0)] if len(rows) else rows
@@ -161,14 +166,14 @@ class Front:
 
     def plot(self, path: PathLike | None = None, *, reference: Any = None) -> "Figure":
         """A figure of the front beside an optional reference front, also saved if given a path."""
-        from gmoba_torch import plotting  # matplotlib is slow to import
+        from gmoba_torch.core import figures  # matplotlib is slow to import
 
         values, converged = self.objectives.cpu(), self.converged.cpu()
-        sound = torch.zeros_like(converged).index_fill(0, self._sound_rows(), True)
+        sound = torch.zeros_like(converged).index_fill(0, self.sound_rows(), True)
         groups = {"converged": values[converged], "not converged": values[sound & ~converged]}
-        figure = plotting.plot_fronts(groups, reference=reference, names=self.names)
+        figure = figures.plot_fronts(groups, reference=reference, names=self.names)
         if path is not None:
-            plotting.save_figure(figure, path)
+            figures.save_figure(figure, path)
         return figure
 
     def to_csv(self, path: PathLike) -> None:
@@ -216,9 +221,6 @@ class Front:
         """Read a saved front onto the CPU. No code from the file is run."""
         with open_tensors(path, "front") as (tensors, details):
             x, y = (Layout.from_json(name, details[name]).unflatten(tensors[name]) for name in "xy")
-            state = {
-                k.removeprefix("state."): v for k, v in tensors.items() if k.startswith("state.")
-            }
             return cls(
                 x,
                 y,
@@ -230,5 +232,5 @@ class Front:
                 tensors.get("preferences"),
                 details["names"],
                 RunInfo(**details["info"]),
-                {**state, **details["state"]},
+                {**section(tensors, "state"), **details["state"]},
             )

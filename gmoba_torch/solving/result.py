@@ -1,21 +1,20 @@
-"""Where a solve ends: its points, measured, as a ``Front``."""
+"""A run's points, measured, as a ``Front``."""
 
 from typing import Any
 
 import torch
 
-from gmoba_torch.beginning import Beginning
-from gmoba_torch.derivatives.implicit import Guess
+from gmoba_torch.core.rows import in_chunks
+from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.front import Front, RunInfo
-from gmoba_torch.measure import measure, non_finite_data
-from gmoba_torch.methods import AdaptiveGMOBA
+from gmoba_torch.lower import Guess
 from gmoba_torch.methods.base import Goal, Method, Outcome, State, default_tolerance
-from gmoba_torch.problem import BilevelProblem, Variable
-from gmoba_torch.request import objective_names
-from gmoba_torch.rows import in_chunks
-from gmoba_torch.status import RUNNING, Status
+from gmoba_torch.problem import BilevelProblem, Variable, non_finite_data
+from gmoba_torch.solving.arguments import objective_names
+from gmoba_torch.solving.evidence import measure
+from gmoba_torch.solving.front import Front, RunInfo
+from gmoba_torch.solving.starts import Starts
 
 
 def aims(goal: Goal) -> Any:
@@ -24,7 +23,7 @@ def aims(goal: Goal) -> Any:
 
 
 def measured_front(
-    state: State, outcome: Outcome, method: Method, goal: Goal, start: Beginning, names: list[str]
+    state: State, outcome: Outcome, method: Method, goal: Goal, start: Starts, names: list[str]
 ) -> Front:
     oracle = state.oracle
     evaluations = oracle.tally.evaluations
@@ -45,14 +44,9 @@ def measured_front(
         objectives = at_start.v + oracle.terms.values(outcome.x)
     plain = torch.zeros(goal.points, dtype=torch.bool, device=codes.device)
     plain = plain if start.used_plain_start is None else start.used_plain_start
-    note = non_finite_data(oracle) if Status.NON_FINITE in status else ""
+    note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
     name = type(method).__name__
-    # AdaptiveGMOBA's state is large, and it continues well from the points alone.
-    kept = (
-        {}
-        if isinstance(method, AdaptiveGMOBA)
-        else {**state.contents(), "method": name, "aims": aims(goal)}
-    )
+    kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
     return Front(
         oracle.x_layout.unflatten(outcome.x),
         oracle.y_layout.unflatten(y),
@@ -72,13 +66,11 @@ def measure_points(problem: BilevelProblem, x: Variable, y: Variable) -> Front:
     """The given x as a front, with y solved from the given guess. No step is taken."""
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
-        state, goal = (
-            State.at(oracle, flat_x, flat_y),
-            Goal(len(flat_x), default_tolerance(flat_x.dtype), 1),
-        )
+        state = State.at(oracle, flat_x, flat_y)
+        goal = Goal(len(flat_x), default_tolerance(flat_x.dtype), 1)
         steps = torch.zeros_like(state.residual, dtype=torch.long)
         outcome = Outcome(
             flat_x, flat_y, state.zero_adjoints(), steps + Status.MAX_STEPS.code, steps
         )
-        start = Beginning(flat_x, flat_y)
+        start = Starts(flat_x, flat_y)
         return measured_front(state, outcome, Method(), goal, start, objective_names(oracle))

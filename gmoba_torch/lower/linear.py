@@ -1,28 +1,24 @@
 """Linear systems in the lower level's Hessian, from its products alone."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.devices import free_to_read, make_generator
+from gmoba_torch.core.rows import dot, norm
 from gmoba_torch.derivatives.linearization import Linearization
-from gmoba_torch.devices import free_to_read, make_generator
-from gmoba_torch.rows import dot, norm
 
 _CG_STEPS = 2000
 
 Product = Callable[[Tensor], Tensor]
 
 
-def conjugate_gradients(
+def _conjugate_gradients(
     product: Product, residual: Tensor, target: Tensor, steps: int = _CG_STEPS
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Solve H·u = residual [points, k, size] until each residual's length is ≤ target [points, k].
-
-    Returns u, whether all curvature met was positive [points], and whether the targets were
-    reached [points].
-    """
     # Unit right-hand sides keep the squares below within float32's range.
     length = norm(residual)[..., None]
     unit = torch.where(length > 0, length, 1.0)
@@ -60,47 +56,56 @@ def _random_signs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor
     )
 
 
-class Balance:
-    """A diagonal change of units S that softens coordinates of y far stiffer than the rest.
+@dataclass(frozen=True)
+class LinearSolver:
+    """Conjugate gradients on S·∇²_yy f·S, for a diagonal change of units S [points, ny]."""
 
-    Unscaled features and large ridges make such coordinates. They would slow CG, and their
-    residuals would hide the others'. Where there are none, S is the identity and costs nothing.
-    """
+    units: Tensor | None = None
+    steps: int = _CG_STEPS
 
-    def __init__(self, local: Linearization, y: Tensor) -> None:
-        self._signs = _random_signs(y.shape[1], y.dtype, y.device).expand(len(y), 1, -1)
-        stiffness = local.hessian_product(self._signs)[:, 0].abs()
-        sample = stiffness[:, :: 1 + y.shape[1] // 64]
-        ordinary = 50 * sample.where(sample > 0, torch.nan).nanquantile(
-            0.2, 1, True, interpolation="lower"
-        )
-        excess = (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
-        self._factors = excess.rsqrt() if (excess > 1).any() else None
-
-    def __call__(self, vectors: Tensor) -> Tensor:
-        """S·vectors, for [points, ny] or [points, k, ny]."""
-        if self._factors is None:
+    def scaled(self, vectors: Tensor) -> Tensor:
+        """S·vectors, for [points, ny] or [points, k, ny]. Residuals are measured so."""
+        if self.units is None:
             return vectors
-        return vectors * (self._factors if vectors.ndim == 2 else self._factors[:, None])
+        return vectors * (self.units if vectors.ndim == 2 else self.units[:, None])
 
-    def _balanced(self, local: Linearization) -> Product:
-        return lambda vectors: self(local.hessian_product(self(vectors)))
+    def _product(self, local: Linearization) -> Product:
+        return lambda vectors: self.scaled(local.hessian_product(self.scaled(vectors)))
 
     def solve(
         self, local: Linearization, right_side: Tensor, target: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """``conjugate_gradients`` on ∇²_yy f, with ``target`` bounding ‖S·residual‖."""
-        solution, positive, reached = conjugate_gradients(
-            self._balanced(local), self(right_side), target
-        )
-        return self(solution), positive, reached
+        """Solve ∇²_yy f·u = right_side [points, k, ny] until ‖S·residual‖ ≤ target [points, k].
 
-    def no_negative_curvature(self, local: Linearization) -> Tensor:
-        """By CG from a random direction. A shift lets flat ones pass, as of an unused layer."""
-        product, length = self._balanced(local), norm(self._signs)
-        shift = (
-            torch.finfo(length.dtype).eps ** 0.6 * (norm(product(self._signs)) / length)[..., None]
+        Returns u, and for each point whether all curvature was positive and the targets were met.
+        """
+        solution, positive, reached = _conjugate_gradients(
+            self._product(local), self.scaled(right_side), target, self.steps
         )
-        return conjugate_gradients(
-            lambda u: product(u) + shift * u, self._signs, 0.01 * length, 20
-        )[1]
+        return self.scaled(solution), positive, reached
+
+    def no_negative_curvature(self, local: Linearization, y: Tensor) -> Tensor:
+        """By CG from a random direction. A shift lets flat ones pass, as of an unused layer."""
+        product, signs = self._product(local), _signs_like(y)
+        length = norm(signs)
+        shift = torch.finfo(length.dtype).eps ** 0.6 * (norm(product(signs)) / length)[..., None]
+        return _conjugate_gradients(lambda u: product(u) + shift * u, signs, 0.01 * length, 20)[1]
+
+
+def _signs_like(y: Tensor) -> Tensor:
+    return _random_signs(y.shape[1], y.dtype, y.device).expand(len(y), 1, -1)
+
+
+def linear_solver(local: Linearization, y: Tensor) -> LinearSolver:
+    """The solver that suits the Hessian at y. Its units soften the far stiffest coordinates.
+
+    Unscaled features and large ridges make such coordinates. They would slow CG, and their
+    residuals would hide the others'. Where there are none, S is the identity and costs nothing.
+    """
+    stiffness = local.hessian_product(_signs_like(y))[:, 0].abs()
+    sample = stiffness[:, :: 1 + y.shape[1] // 64]
+    ordinary = 50 * sample.where(sample > 0, torch.nan).nanquantile(
+        0.2, 1, True, interpolation="lower"
+    )
+    excess = (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
+    return LinearSolver(excess.rsqrt() if (excess > 1).any() else None)

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.devices import widest_float
+from gmoba_torch.core.devices import widest_float
+from gmoba_torch.core.rows import Rows, dot
 from gmoba_torch.prox import project_on_simplex
-from gmoba_torch.rows import Rows, dot
 
 SOFTNESS = 0.05  # ε; concave bends of radius under about ε, in units of the range, are skipped
 

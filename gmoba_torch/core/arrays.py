@@ -1,0 +1,28 @@
+"""Objective values as NumPy rows."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gmoba_torch.core.errors import InputError
+
+Array = NDArray[np.float64]
+
+
+def as_rows(values: Any, name: str = "front") -> Array:
+    """A front, a tensor or an array as float64 [points, m]."""
+    values = getattr(values, "objectives", values)
+    rows = np.asarray(
+        values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64
+    )
+    if rows.ndim != 2 or not rows.shape[1]:
+        raise InputError(f"{name} must have shape [points, m], but got {list(rows.shape)}.")
+    return rows
+
+
+def finite_rows(values: Any, name: str = "front") -> Array:
+    """``as_rows`` without the diverged points."""
+    rows = as_rows(values, name)
+    return rows[np.isfinite(rows).all(axis=1)]

@@ -1,0 +1,70 @@
+"""What a method may ask of a lower level, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.rows import Rows
+from gmoba_torch.derivatives.oracle import Oracle
+
+
+@dataclass(frozen=True, eq=False)
+class Guess(Rows):
+    """x [points, nx], with guesses of y [points, ny] and of the adjoints v [points, m, ny]."""
+
+    x: Tensor
+    y: Tensor
+    v: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Response(Guess):
+    """φ_i(x) = F_i(x, y*(x)) and its gradient, with the solved y and v."""
+
+    values: Tensor  # [points, m], without the g_i
+    gradients: Tensor  # [points, m, nx]
+    convex: Tensor  # [points]: no direction of negative or zero curvature was met
+    solved: Tensor  # [points]: y and v reached the accuracy asked for
+
+    @property
+    def guess(self) -> Guess:
+        """x, y and v alone."""
+        return Guess(self.x, self.y, self.v)
+
+    @property
+    def finite(self) -> Tensor:
+        return (self.values.sum(1) + self.gradients.sum((1, 2))).isfinite()
+
+
+def full_accuracy(dtype: torch.dtype) -> float:
+    """The relative error that counts as solved accurately."""
+    return 1e-9 if dtype == torch.float64 else 5e-7
+
+
+@dataclass(frozen=True)
+class LowerLevel(ABC):
+    """y as a function of x. ``reduction`` [points] is how far the guesses' errors must shrink;
+    without it, they are solved accurately."""
+
+    oracle: Oracle
+
+    @abstractmethod
+    def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """y*(x) [points, ny] from the guess y, and whether each point got that far."""
+
+    @abstractmethod
+    def respond(
+        self,
+        guess: Guess,
+        reduction: Tensor | None = None,
+        *,
+        probe: bool = False,
+        corrected: bool = False,
+    ) -> Response:
+        """y*(x), the objectives' gradients with y's pull on them, and how far to trust both.
+
+        ``corrected`` cancels the first-order effect on the values of the error left in y.
+        ``probe`` also looks for a fault of the lower level that the gradients need not meet.
+        """

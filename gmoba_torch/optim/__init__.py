@@ -1,0 +1,5 @@
+"""The methods as ``torch.optim.Optimizer``s, for a training loop of one's own."""
+
+from gmoba_torch.optim.gmoba import GMOBAOptimizer
+
+__all__ = ["GMOBAOptimizer"]

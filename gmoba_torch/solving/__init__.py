@@ -1,0 +1,1 @@
+"""One solve: its arguments, memory, starts, loop and evidence, and the ``Front``."""
