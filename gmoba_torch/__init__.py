@@ -6,7 +6,15 @@ from gmoba_torch import metrics, optim, problems, prox, stopping
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.l2o import L2OInitializer
-from gmoba_torch.methods import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMOBA
+from gmoba_torch.methods import (
+    FORUM,
+    GMOBA,
+    MOML,
+    AdaptiveGMOBA,
+    MORBiT,
+    StochasticGMOBA,
+    TwinGMOBA,
+)
 from gmoba_torch.modules import ModuleVariable
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.solving.front import Front
@@ -37,6 +45,7 @@ __all__ = [
     "ModuleVariable",
     "Status",
     "StochasticGMOBA",
+    "TwinGMOBA",
     "metrics",
     "optim",
     "problems",

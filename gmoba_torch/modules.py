@@ -1,7 +1,8 @@
 """Any ``nn.Module`` as the x or the y of a problem."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.recomputation import recomputing_within
 
 
 class ModuleVariable(nn.Module):
@@ -29,28 +31,54 @@ class ModuleVariable(nn.Module):
         self._names = [name for name, p in module.named_parameters() if p.requires_grad]
         if not self._names:
             raise InputError("The module has no trainable parameter. Unfreeze at least one.")
-        # Each place that holds a parameter, once: torch's own untying does not restore a layer
-        # that is registered under two names.
-        names = {module.get_parameter(name): name for name in self._names}
-        self._places = {
-            place: names[parameter]
-            for prefix, part in module.named_modules()
-            for place, parameter in part.named_parameters(
-                prefix, recurse=False, remove_duplicate=False
-            )
+        self._locate()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._locate()
+
+    def _locate(self) -> None:
+        module = self.module
+        # Each place that holds a parameter, so that tied ones are replaced everywhere.
+        names = {parameter: name for name, parameter in self._trainable(module).items()}
+        self._places = [
+            (part, key, names[parameter])
+            for part in module.modules()
+            for key, parameter in part.named_parameters(recurse=False, remove_duplicate=False)
             if parameter in names
-        }
+        ]
+        # The older weight_norm, and pruning, keep a weight that each call computes anew.
+        self._deriving = [part for part in module.modules() if _plain_tensors(part)]
 
     def initial(self) -> dict[str, Tensor]:
         """Copies of the module's trainable parameters."""
-        return {name: self.module.get_parameter(name).detach().clone() for name in self._names}
+        return {name: p.detach().clone() for name, p in self._trainable(self.module).items()}
+
+    def _trainable(self, module: nn.Module) -> dict[str, Tensor]:
+        parameters = dict(module.named_parameters())
+        return {name: parameters[name] for name in self._names}
 
     def forward(self, parameters: Mapping[str, Tensor], /, *args: Any, **kwargs: Any) -> Any:
         """The module's output with these parameters."""
         if not isinstance(parameters, Mapping) or parameters.keys() != set(self._names):
             raise InputError(f"The first argument must be the variable: a dict of {self._names}.")
-        placed = {place: parameters[name] for place, name in self._places.items()}
-        return torch.func.functional_call(self.module, placed, args, kwargs, tie_weights=False)
+        with self._holding(parameters), recomputing_within(lambda: self._holding(parameters)):
+            return self.module(*args, **kwargs)
+
+    @contextmanager
+    def _holding(self, parameters: Mapping[str, Tensor]) -> Iterator[None]:
+        """Unlike ``functional_call``, this takes scripted modules, and can be entered again."""
+        own = [part._parameters[key] for part, key, _ in self._places]
+        derived = [(part, _plain_tensors(part)) for part in self._deriving]
+        try:
+            for part, key, name in self._places:
+                part._parameters[key] = parameters[name]  # type: ignore[assignment]
+            yield
+        finally:
+            for (part, key, _), parameter in zip(self._places, own, strict=True):
+                part._parameters[key] = parameter
+            for part, tensors in derived:
+                vars(part).update(tensors)
 
     def build(self, parameters: Mapping[str, Tensor], inputs: Any = None) -> nn.Module:
         """An ordinary module in evaluation mode, for one point's parameters.
@@ -66,12 +94,17 @@ class ModuleVariable(nn.Module):
                 f"build needs one point's parameters, with the shapes {shapes}. "
                 "Take them from front.point(index)."
             )
-        built = copy.deepcopy(self.module)
+        derived = [t for part in self._deriving for t in _plain_tensors(part).values()]
+        built = copy.deepcopy(self.module, {id(t): t.detach().clone() for t in derived})
         with torch.no_grad():
-            for name, value in parameters.items():
-                built.get_parameter(name).copy_(value)
+            for name, parameter in self._trainable(built).items():
+                parameter.copy_(parameters[name])
         _recompute_statistics(built, inputs)
         return built.eval()
+
+
+def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
+    return {name: value for name, value in vars(module).items() if isinstance(value, Tensor)}
 
 
 def _recompute_statistics(module: nn.Module, inputs: Any) -> None:

@@ -1,5 +1,7 @@
 """The class that users write against."""
 
+import inspect
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,6 +19,9 @@ class BilevelProblem(nn.Module):
     """min_{x ∈ X} (F_i(x, y) + g_i(x))_{i = 1..m}  such that  y = argmin f(x, ·).
 
     Subclass it with ``initial_point``, ``upper`` and ``lower``, each written for one point.
+    An optional method says what kind of lower level it has:
+
+    * ``lower_optimizer(parameters)``: y is trained by this optimizer, or optimizer and scheduler.
 
     Args:
         regularizers: one g_i or ``None`` per objective. For a dict x, each may be a dict too.
@@ -77,6 +82,30 @@ class BilevelProblem(nn.Module):
         elif self._cast_device is not None:
             self._cast_device = fn(torch.empty(0, device=self._cast_device)).device
         return super()._apply(fn, recurse)
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, BilevelProblem):
+        raise InputError(f"problem must be an instance of BilevelProblem, but got {problem!r}.")
+
+
+# The optional methods that choose the kind of lower level, with their arguments.
+HOOKS = {"lower_optimizer": ("parameters",)}
+
+
+def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
+    """One of ``HOOKS``, if the class has it as a method. An attribute of that name is no hook."""
+    found = inspect.getattr_static(type(problem), name, None)
+    if not (inspect.isfunction(found) or isinstance(found, staticmethod | classmethod)):
+        return None
+    method = found.__get__(problem, type(problem))
+    try:
+        inspect.signature(method).bind(*HOOKS[name])
+    except TypeError:
+        wanted = f"{name}(self, {', '.join(HOOKS[name])})"
+        warnings.warn(f"{name} is not used, as it does not have the form {wanted}.", stacklevel=1)
+        return None
+    return method
 
 
 def owned_tensors(problem: BilevelProblem) -> dict[str, Tensor]:

@@ -1,3 +1,6 @@
+import importlib
+import sys
+
 import pytest
 import torch
 from hypothesis import Phase, settings
@@ -25,3 +28,16 @@ def default_float64():
     torch.set_default_dtype(torch.float64)
     yield
     torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [f"gmoba-{name}", *arguments])
+        importlib.import_module(f"gmoba_torch.cli.{name}").main()
+
+    return run

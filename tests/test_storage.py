@@ -48,6 +48,13 @@ def test_front_version_1():
     )
 
 
+def test_front_version_2():
+    front = Front.load(FIXTURES / "front_v2.safetensors")
+    assert front.status == ["trained"] * 2
+    assert front.untuned.tolist() == pytest.approx([1, 4])
+    assert front.x.flatten().tolist() == pytest.approx([1, 2], abs=0.05)
+
+
 @pytest.mark.parametrize("kind", ["paper", "conditioned"])
 def test_initializer_version_1(kind):
     released = json.loads((FIXTURES / "initializer_v1_outputs.json").read_text())[kind]

@@ -1,2 +1,2 @@
-# AdaptiveGMOBA, or StochasticGMOBA for a problem with a loader.
+# TwinGMOBA with a lower_optimizer, StochasticGMOBA with a loader, and else AdaptiveGMOBA.
 _target_: null

@@ -14,7 +14,8 @@ from gmoba_torch.core.errors import InputError
 
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _FILE_KEYS = ("problem", "method")
-_PATH_KEYS = ("output_dir", "initializer")
+_PATH_KEYS = ("output_dir", "initializer", "problem.model")
+_PATH_LISTS = ("problem.sources", "problem.goals")
 _QUOTES = "'\""
 
 
@@ -39,12 +40,21 @@ def prepare(arguments: Sequence[str], scratch: Path) -> list[str]:
             prepared.append(f"{key}={','.join(names)}")
         else:
             if _needs_quotes(key, value, sweeping):
-                value = QuotedString(value, Quote.single).with_quotes()
+                value = _quoted(value)
+            elif (
+                key in _PATH_LISTS and value[:1] + value[-1:] == "[]" and not {*_QUOTES} & {*value}
+            ):
+                paths = [path.strip() for path in value[1:-1].split(",")]
+                value = f"[{','.join(_quoted(path) for path in paths if path)}]"
             prepared.append(f"{key}={value}")
             if key == "output_dir" and sweeping and "${" not in value:
                 prepared.append(f"hydra.sweep.dir={value}")
     # Hydra wants its overrides in one run, with no flag between them.
     return sorted(prepared, key=lambda word: word in ("-m", "--multirun"))
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _make_importable(folder: Path) -> None:

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import psutil
 import torch
@@ -66,16 +66,20 @@ def make_generator(*parts: object) -> torch.Generator:
 @contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Seed the global generators inside the block, and restore them after it."""
-    if device is None or device.type in ("cpu", "meta"):
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            yield
-        return
-    backend = torch.get_device_module(device)
-    with torch.random.fork_rng(devices=[device], device_type=device.type):
+    device = device or torch.device("cpu")
+    with same_draws(device):
         torch.default_generator.manual_seed(seed)
-        backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
+        if device.type not in ("cpu", "meta"):
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
         yield
+
+
+def same_draws(device: torch.device) -> AbstractContextManager[None]:
+    """After the block, the global generators repeat the numbers that it drew."""
+    if device.type in ("cpu", "meta"):
+        return torch.random.fork_rng(devices=[])
+    return torch.random.fork_rng(devices=[device], device_type=device.type)
 
 
 def random_state(device: torch.device) -> list[Tensor]:

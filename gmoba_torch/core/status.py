@@ -20,6 +20,7 @@ class Status(StrEnum):
     LOWER_NOT_CONVEX = "lower_not_convex"
     LOWER_NOT_SOLVED = "lower_not_solved"
     INTERRUPTED = "interrupted"
+    TRAINED = "trained"
 
     @property
     def message(self) -> str:
@@ -55,12 +56,16 @@ _MESSAGES = {
         "keep x where upper and lower are defined with a constraint."
     ),
     Status.LOWER_NOT_CONVEX: (
-        "The lower level is not strongly convex in y here. Add a ridge term to lower, or move "
-        "the non-convex parameters into x."
+        "The lower level is not strongly convex in y here. Add a ridge term to lower, or, for a "
+        "network, define lower_optimizer."
     ),
     Status.LOWER_NOT_SOLVED: (
         "y or its adjoints could not be solved accurately, so the stationarity is not reliable. "
         "Make lower smooth, add a ridge term to it, or use float64."
     ),
     Status.INTERRUPTED: "The run was interrupted. Continue with init=front, or from a checkpoint.",
+    Status.TRAINED: (
+        "y is a plain training at this x. No stationarity is claimed: compare the objectives with "
+        "front.untuned, beside front.noise."
+    ),
 }

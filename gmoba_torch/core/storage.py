@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import pickle
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -13,6 +14,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
@@ -20,7 +22,7 @@ from gmoba_torch.core.errors import InputError
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "front": 1,
+    "front": 2,
     "initializer": 1,
     "solve checkpoint": 2,
     "training checkpoint": 1,
@@ -147,3 +149,21 @@ def open_tensors(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Tensor],
         yield tensors, json.loads(header["details"])
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it or write it anew.") from error
+
+
+def to_bytes(content: Any) -> Tensor:
+    """Nested plain data and tensors, such as an optimizer's state, as one tensor of bytes."""
+    stream = io.BytesIO()
+    torch.save(content, stream)
+    return torch.frombuffer(stream.getbuffer(), dtype=torch.uint8)
+
+
+def from_bytes(stored: Tensor) -> Any:
+    """What ``to_bytes`` was given, on the CPU. No code from it is run."""
+    try:
+        return torch.load(io.BytesIO(stored.numpy().tobytes()), "cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError) as error:
+        raise InputError(
+            "The checkpoint holds an optimizer or a scheduler whose state is not plain data, and "
+            "loading that could run code. Run anew without resume."
+        ) from error

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from gmoba_torch.core.devices import synchronize
-from gmoba_torch.core.errors import InputError, require_choice
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
@@ -18,6 +18,7 @@ from gmoba_torch.derivatives.tracing import Replay, record
 from gmoba_torch.problem import BilevelProblem
 
 MODES = ("auto", "vmap", "loop", "traced")
+FIRST_ORDER = "first order"  # one point at a time, with no trial of second derivatives
 WORKING_BYTES = 2**28
 _RACE_POINTS = 8
 _LARGEST_CPU_TENSOR = 2**23  # larger temporaries leave the cache, and cost page faults
@@ -36,7 +37,8 @@ def batched_oracle(
 ) -> Oracle:
     """The problem's oracle, with the plan that ``mode`` names or that suits it best."""
     oracle = Oracle(problem, layouts, x, y, seed=seed, mode=mode)
-    oracle.plan = _choose(oracle, x[:1].detach(), y[:1].detach(), mode)
+    if mode != FIRST_ORDER:
+        oracle.plan = _choose(oracle, x[:1].detach(), y[:1].detach(), mode)
     oracle.chunk = points_within(WORKING_BYTES, oracle)
     oracle.tally.evaluations = 0
     return oracle
@@ -44,7 +46,6 @@ def batched_oracle(
 
 def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     """The plan for a problem. x and y are one row."""
-    require_choice("batching", mode, MODES)
     if mode == "loop":
         return _sized(oracle, Plan("loop"), x, y)
     try:

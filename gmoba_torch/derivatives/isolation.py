@@ -49,19 +49,49 @@ def buffer_slots(module: nn.Module) -> list[BufferSlot]:
 
 
 @contextmanager
+def own_buffers(slots: Sequence[BufferSlot], buffers: list[Tensor]) -> Iterator[None]:
+    """Run the block on these buffers. The list follows a block that assigns new ones."""
+    originals = [getattr(part, name) for part, name in slots]
+    for (part, name), buffer in zip(slots, buffers, strict=True):
+        part._buffers[name] = buffer
+    try:
+        yield
+    finally:
+        for i, (part, name) in enumerate(slots):
+            buffers[i], part._buffers[name] = getattr(part, name), originals[i]
+
+
+@contextmanager
+def kept_modes(module: nn.Module) -> Iterator[None]:
+    """Undo the block's calls of ``train`` and ``eval``."""
+    modes = [(part, part.training) for part in module.modules()]
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
+
+
+@contextmanager
 def scratch_buffers(slots: Sequence[BufferSlot]) -> Iterator[list[BufferSlot]]:
     """Run the block on copies of these buffers. The list then holds those that it wrote to."""
-    originals = [getattr(part, name) for part, name in slots]
-    copies = [original.clone() for original in originals]
+    copies = [getattr(part, name).clone() for part, name in slots]
+    after: list[Tensor] = list(copies)
     written: list[BufferSlot] = []
-    for (part, name), copy in zip(slots, copies, strict=True):
-        part._buffers[name] = copy
-    try:
+    with own_buffers(slots, after):
         yield written
-    finally:
-        for (part, name), copy, original in zip(slots, copies, originals, strict=True):
-            # Batch norm's kernel updates its statistics without raising their version.
-            tracks = isinstance(part, _NormBase) and part.training
-            if tracks or copy._version or part._buffers[name] is not copy:
-                written.append((part, name))
-            part._buffers[name] = original
+    changed = {
+        slot
+        for slot, copy, now in zip(slots, copies, after, strict=True)
+        if copy._version or now is not copy
+    }
+    # Batch norm's kernel updates its statistics without raising their version, but counts that.
+    written += [
+        (part, name)
+        for part, name in slots
+        if (part, name) in changed
+        or (
+            isinstance(part, _NormBase)
+            and (part.training or (part, "num_batches_tracked") in changed)
+        )
+    ]

@@ -79,13 +79,23 @@ class Layout:
         if self.paths == ((),):
             shape = self.shapes[0]
             return rows if len(shape) == 1 else rows.reshape((*rows.shape[:-1], *shape))
+        return self.assemble(self.pieces(rows))
+
+    def pieces(self, rows: Tensor) -> list[Tensor]:
+        """The variable's tensors, in order, for rows of shape [..., size]."""
+        parts = zip(rows.split(self.sizes, dim=-1), self.shapes, strict=True)
+        return [part.reshape((*rows.shape[:-1], *shape)) for part, shape in parts]
+
+    def assemble(self, pieces: Sequence[Tensor]) -> Variable:
+        """The variable with these tensors."""
+        if self.paths == ((),):
+            return pieces[0]
         tree: dict[str, Any] = {}
-        pieces = rows.split(self.sizes, dim=-1)
-        for path, shape, piece in zip(self.paths, self.shapes, pieces, strict=True):
+        for path, piece in zip(self.paths, pieces, strict=True):
             branch = tree
             for key in path[:-1]:
                 branch = branch.setdefault(key, {})
-            branch[path[-1]] = piece.reshape((*rows.shape[:-1], *shape))
+            branch[path[-1]] = piece
         return tree
 
     def span(self, prefix: KeyPath) -> tuple[slice, tuple[int, ...]]:

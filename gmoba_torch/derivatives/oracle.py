@@ -58,6 +58,7 @@ class Oracle:
         terms: the g_i and X.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
+        written_buffers: the buffers that a level writes to, such as batch norm's.
     """
 
     def __init__(
@@ -75,7 +76,9 @@ class Oracle:
         self.x_layout, self.y_layout = layouts
         self.tally = Tally()
         self.streams = {
-            level: BatchStream(loader, derive_seed(seed, level), x[:0], problem.measure_batches)
+            level: BatchStream(
+                loader, derive_seed(seed, level), x.new_zeros(0), problem.measure_batches
+            )
             for level, loader in (("upper", problem.upper_loader), ("lower", problem.lower_loader))
             if loader is not None
         }
@@ -95,28 +98,39 @@ class Oracle:
     def _inspect(self, x: Tensor, y: Tensor) -> None:
         """Call both levels once: check their shapes, and find their side effects."""
         self.is_random = False
-        self._written: list[isolation.BufferSlot] = []
+        self.written_buffers: list[isolation.BufferSlot] = []
         with (
             seeded(self.seed, x.device),
             isolation.scratch_buffers(isolation.buffer_slots(self.problem)) as written,
             isolation.twice_differentiable(recurrent=self._recurrent),
         ):
             before = random_state(x.device)
-            self.m = len(self._one_point("upper", None)(x, y))
-            self._one_point("lower", None)(x, y)
+            sampled = self.drawing(0) if self.streams else self
+            self.m = len(sampled._one_point("upper", None)(x, y))
+            sampled._one_point("lower", None)(x, y)
             self.is_random = not all(map(torch.equal, before, random_state(x.device)))
-        self._written = written
+        self.written_buffers = written
 
     @property
     def has_side_effects(self) -> bool:
-        return self.is_random or bool(self._written)
+        return self.is_random or bool(self.written_buffers)
 
     def drawing(self, number: int) -> "Oracle":
         """This oracle on minibatch and dropout draw ``number``, in place of the fixed sample."""
         if not (self.streams or self.is_random):
             return self
+        return self._view(_draw=number)
+
+    def reseeded(self, name: str) -> "Oracle":
+        """This oracle with other random numbers and other batches at the lower level."""
+        seed, streams = derive_seed(self.seed, name), dict(self.streams)
+        if (old := streams.get("lower")) is not None:
+            streams["lower"] = BatchStream(old.loader, seed, old.like, old.sample_size)
+        return self._view(seed=seed, streams=streams)
+
+    def _view(self, **changes: Any) -> "Oracle":
         view = object.__new__(Oracle)  # copy.copy would go through __getstate__
-        vars(view).update(vars(self), _draw=number)
+        vars(view).update(vars(self), **changes)
         return view
 
     def describe_sample(self) -> str:
@@ -168,7 +182,7 @@ class Oracle:
         if not self.has_side_effects:
             return function(x, y)
         seed = derive_seed(self.seed, level, self._draw)
-        with seeded(seed, x.device), isolation.scratch_buffers(self._written):
+        with seeded(seed, x.device), isolation.scratch_buffers(self.written_buffers):
             return function(x, y)
 
     def _one_point(

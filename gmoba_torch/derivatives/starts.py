@@ -10,12 +10,11 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.batching import batched_oracle
 from gmoba_torch.derivatives.layout import Layout, leaves
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.problem import BilevelProblem, Variable, placement
+from gmoba_torch.problem import BilevelProblem, Variable, placement, require_problem
 
 
 def _draw(problem: BilevelProblem, points: int, *seed: object) -> list[tuple[Variable, Variable]]:
-    if not isinstance(problem, BilevelProblem):
-        raise InputError(f"problem must be an instance of BilevelProblem, but got {problem!r}.")
+    require_problem(problem)
     generator = make_generator("starts", *seed)
     with seeded(derive_seed("global", *seed)):
         drawn = [problem.initial_point(generator) for _ in range(points)]

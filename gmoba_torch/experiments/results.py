@@ -11,7 +11,7 @@ from gmoba_torch.core.storage import format_header, write_csv, write_json
 from gmoba_torch.experiments.instance import DENSE, purity_reference_size
 from gmoba_torch.experiments.tables import markdown
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems import LabelCleaning, Quadratic
+from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
 
@@ -38,6 +38,11 @@ def write(problem: BilevelProblem, front: Front, seconds: float, folder: Path) -
         "spread_gamma": metrics.spread_gamma(front),
         "spread_delta": metrics.spread_delta(front),
     }
+    if front.untuned is not None and front.noise is not None:
+        for name in ("converged", "stationarity_mean", "stationarity_max"):
+            del figures[name]  # trained models make no such claim
+        for name, value, noise in zip(front.names, front.untuned, front.noise, strict=True):
+            figures |= {f"untuned_{name}": float(value), f"noise_{name}": float(noise)}
     exact = None
     if isinstance(problem, Quadratic):
         with suppress(InputError):  # with g or X there is no exact front
@@ -68,20 +73,24 @@ def _against_exact(problem: Quadratic, front: Front, exact: Any) -> dict[str, An
 
 
 def _test_results(problem: Application, front: Front, folder: Path) -> dict[str, float]:
-    if isinstance(problem, LabelCleaning):
-        write_csv(folder / "suspects.csv", problem.suspects(front))
+    for name, rows in problem.result_tables(front).items():
+        write_csv(folder / f"{name}.csv", rows)
+    for name, figure in problem.result_plots(front).items():
+        plotting.save_figure(figure, folder / f"{name}.png")
     if problem.test is None:
         return {}
-    values = problem.test_objectives(front)
+    values, untuned = problem.test_objectives(front), problem.untuned(int(front.steps.max()))
+    before = problem.test_objectives(untuned)
+    columns = [*front.names, *(f"untuned {name}" for name in front.names)]
     write_csv(
         folder / "test_objectives.csv",
-        (dict(zip(front.names, row, strict=True)) for row in values.tolist()),
+        (dict(zip(columns, row + before[0].tolist(), strict=True)) for row in values.tolist()),
     )
     shown = {
         "front": values,
         "knee": values[front.knee(), None],
-        "untuned": problem.test_objectives(problem.untuned()),
+        "untuned": before,
     }
     figure = plotting.plot_fronts(shown, names=front.names, title="On the test split")
     plotting.save_figure(figure, folder / "test_front.png")
-    return {name.replace(" ", "_"): value for name, value in problem.report(front).items()}
+    return {name.replace(" ", "_"): value for name, value in problem.report(front, untuned).items()}

@@ -16,7 +16,7 @@ from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
 from gmoba_torch.lower.spectral import curvatures
-from gmoba_torch.problem import BilevelProblem, non_finite_data
+from gmoba_torch.problem import HOOKS, BilevelProblem, hook, non_finite_data, require_problem
 
 Source = BilevelProblem | Callable[[torch.Generator], BilevelProblem]
 
@@ -65,6 +65,12 @@ class Episodes:
                 problem = problem(make_generator(self.seed, "problem", *key))
         if self.device is not None and isinstance(problem, BilevelProblem):
             problem = problem.to(self.device)
+        require_problem(problem)
+        if names := [name for name in HOOKS if hook(problem, name)]:
+            raise InputError(
+                f"An initializer unrolls gMOBA, which cannot follow {names[0]}. Solve this "
+                "problem without one."
+            )
         oracle, like, _ = first_start(problem, seed=self.seed)
         if problem is self.source:
             self._single = oracle, like

@@ -1,6 +1,5 @@
 """Solvers, and what is needed to write one's own."""
 
-from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.adaptive import AdaptiveGMOBA
 from gmoba_torch.methods.base import FrontMethod, Goal, Method, Outcome, State
 from gmoba_torch.methods.forum import FORUM
@@ -8,6 +7,8 @@ from gmoba_torch.methods.gmoba import GMOBA
 from gmoba_torch.methods.moml import MOML
 from gmoba_torch.methods.morbit import MORBiT
 from gmoba_torch.methods.stochastic import StochasticGMOBA
+from gmoba_torch.methods.twin import TwinGMOBA
+from gmoba_torch.problem import BilevelProblem, hook
 
 __all__ = [
     "FORUM",
@@ -21,9 +22,13 @@ __all__ = [
     "Outcome",
     "State",
     "StochasticGMOBA",
+    "TwinGMOBA",
 ]
 
 
-def default_method(oracle: Oracle) -> Method:
+def default_method(problem: BilevelProblem) -> Method:
     """The method that suits a problem."""
-    return StochasticGMOBA() if oracle.streams else AdaptiveGMOBA()
+    if hook(problem, "lower_optimizer"):
+        return TwinGMOBA()
+    loaders = problem.upper_loader is not None or problem.lower_loader is not None
+    return StochasticGMOBA() if loaders else AdaptiveGMOBA()

@@ -7,16 +7,18 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.errors import InputError, require_choice
 from gmoba_torch.core.rows import Rows, fields_of, in_chunks
 from gmoba_torch.core.status import RUNNING
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
-from gmoba_torch.derivatives.batching import batched_oracle
+from gmoba_torch.derivatives.batching import FIRST_ORDER, MODES, batched_oracle, bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.problem import BilevelProblem, Variable
+
+DEFAULT_POINTS = 100
 
 Extended = TypeVar("Extended", bound="State")
 
@@ -98,6 +100,7 @@ class Method:
     handles_constraint: ClassVar[bool] = False
     keeps_objectives: ClassVar[bool] = False
     traceable: ClassVar[bool] = False  # its step goes through Oracle.single_loop
+    first_order: ClassVar[bool] = False  # it takes no second derivative, and one point at a time
     steers_front: ClassVar[bool] = False  # see FrontMethod
     keeps_state: ClassVar[bool] = True  # a front holds the state, and init=front continues from it
     default_steps: ClassVar[int] = 10_000
@@ -122,7 +125,9 @@ class Method:
     ) -> Any:
         """The first state, for x and y with a leading points axis. x is projected on X."""
         with autograd_enabled():
-            oracle, flat_x, flat_y = given_starts(problem, x, y, seed=seed, batching=batching)
+            oracle, flat_x, flat_y = given_starts(
+                problem, x, y, seed=seed, batching=self.batching_mode(batching)
+            )
             goal = Goal(len(flat_x), default_tolerance(flat_x.dtype), self.default_steps)
             return self.first_state(State.at(oracle, flat_x, flat_y), goal)
 
@@ -149,8 +154,10 @@ class Method:
                 Layout.from_json(name, details[name]).unflatten(stored[f"flat_{name}"])
                 for name in ("x", "y")
             ]
-            oracle, x, y = given_starts(problem, *variables, seed=details["seed"])
-            goal = Goal(len(x), default_tolerance(x.dtype), self.default_steps)
+            oracle, x, y = given_starts(
+                problem, *variables, seed=details["seed"], batching=self.batching_mode("auto")
+            )
+            goal = Goal(len(stored["residual"]), default_tolerance(x.dtype), self.default_steps)
             blank = self.first_state(State.at(oracle, x, y), goal)
             if details["state"] != type(blank).__name__:
                 raise InputError(f"{path} holds a {details['state']}. Load it with that method.")
@@ -182,9 +189,38 @@ class Method:
         oracle = state.oracle.drawing(state.iteration)
         return in_chunks(lambda rows: self.advance(oracle, rows), state, oracle.chunk)
 
+    def batching_mode(self, requested: str) -> str:
+        require_choice("batching", requested, ("auto", "loop") if self.first_order else MODES)
+        return FIRST_ORDER if self.first_order else requested
+
+    def default_points(self, m: int) -> int:
+        return DEFAULT_POINTS
+
+    def starts_needed(self, points: int, m: int) -> int:
+        return points
+
+    def step_limit(self, state: Any, goal: Goal) -> int:
+        """The iteration at which a run that begins with this state has used its steps."""
+        return int(state.iteration + goal.max_steps)
+
+    def working_bytes(self, oracle: Oracle, like: Tensor) -> int:
+        """The least memory that a step needs beside the state."""
+        return bytes_per_point(oracle)
+
     def numbers_per_point(self, oracle: Oracle) -> int:
         """The least that a run must keep for each point."""
         return (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The evidence for trained models, which have no stationarity to measure."""
+
+    objectives: Tensor  # [points, m]
+    returned_start: Tensor  # [points]
+    untuned: Tensor  # [m]
+    noise: Tensor  # [m]
+    preferences: Tensor  # of all ranks' points
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +232,7 @@ class Outcome(Rows):
     v: Tensor
     codes: Tensor  # a Status code, or RUNNING
     steps: Tensor
+    comparison: Comparison | None = None  # it takes the measurement's place
 
 
 @dataclass(frozen=True)

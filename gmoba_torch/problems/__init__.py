@@ -1,7 +1,8 @@
-"""Ready problems: the paper's, a wrapper for several lower objectives, and three applications."""
+"""Ready problems: the paper's, a wrapper for several lower objectives, and the applications."""
 
 from gmoba_torch.problems.cleaning import LabelCleaning
 from gmoba_torch.problems.fairness import Fairness
+from gmoba_torch.problems.mixture import Mixture
 from gmoba_torch.problems.quadratic import Quadratic, QuadraticFamily
 from gmoba_torch.problems.representation import Representation
 from gmoba_torch.problems.semivectorial import Semivectorial
@@ -9,6 +10,7 @@ from gmoba_torch.problems.semivectorial import Semivectorial
 __all__ = [
     "Fairness",
     "LabelCleaning",
+    "Mixture",
     "Quadratic",
     "QuadraticFamily",
     "Representation",

@@ -1,4 +1,4 @@
-"""What the three applications share: data splits, the untuned model and test results."""
+"""What the applications share: data splits, the untuned model and test results."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.problem import BilevelProblem, Variable
+from gmoba_torch.problem import BilevelProblem, Variable, hook
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import measure_points
+from gmoba_torch.solving.result import measure_points, train_points
 
 
 class Split(nn.Module):
@@ -70,9 +70,20 @@ class Application(BilevelProblem):
     def upper(self, x: Variable, y: Variable) -> Sequence[Tensor]:
         return self.objectives_on(self.validation, x, y)
 
-    def untuned(self) -> Front:
-        """The model that is trained without tuning, as a front of one point."""
-        return measure_points(self, *tree_map(lambda tensor: tensor[None], self.untuned_point()))
+    def untuned(self, steps: int = 1000) -> Front:
+        """The model without tuning, as a front of one point. A network trains for ``steps``."""
+        x, y = tree_map(lambda tensor: tensor[None], self.untuned_point())
+        if hook(self, "lower_optimizer"):
+            return train_points(self, x, steps)
+        return measure_points(self, x, y)
+
+    def result_tables(self, front: Front) -> dict[str, list[dict[str, Any]]]:
+        """The application's own tables, by name."""
+        return {}
+
+    def result_plots(self, front: Front) -> dict[str, Any]:
+        """The application's own figures, by name."""
+        return {}
 
     def test_objectives(self, front: Front) -> Tensor:
         """The objectives [points, m] on the test data, which solving never reads."""
@@ -82,9 +93,10 @@ class Application(BilevelProblem):
         ]
         return torch.stack([torch.stack(list(row)) for row in rows]).detach()
 
-    def report(self, front: Front) -> dict[str, Any]:
+    def report(self, front: Front, untuned: Front | None = None) -> dict[str, Any]:
         """Test results for the untuned model and for the front's knee."""
-        before, after = (self.test_figures(f[f.knee()]) for f in (self.untuned(), front))
+        untuned = self.untuned(int(front.steps.max())) if untuned is None else untuned
+        before, after = (self.test_figures(f[f.knee()]) for f in (untuned, front))
         pairs = (("before", before), ("after", after))
         return {f"test {name} {when}": figures[name] for name in before for when, figures in pairs}
 
@@ -97,5 +109,5 @@ class Application(BilevelProblem):
         return self.test
 
     def placed_point(self, front: Front, index: int) -> tuple[Variable, Variable]:
-        like = next(buffer for buffer in self.buffers() if buffer.is_floating_point())
+        like = next(t for t in (*self.buffers(), *self.parameters()) if t.is_floating_point())
         return tree_map(lambda tensor: tensor.to(like), front.point(index))

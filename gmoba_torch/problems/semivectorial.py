@@ -11,7 +11,7 @@ from gmoba_torch.derivatives.isolation import buffer_slots, scratch_buffers
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.oracle import as_scalars
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.problem import BilevelProblem, Variable, copy_casts
+from gmoba_torch.problem import HOOKS, BilevelProblem, Variable, copy_casts, hook
 from gmoba_torch.prox import Simplex
 
 
@@ -23,6 +23,11 @@ class Semivectorial(BilevelProblem):
     """
 
     def __init__(self, problem: BilevelProblem, lower_objectives: int | None = None) -> None:
+        if names := [name for name in HOOKS if hook(problem, name)]:
+            raise InputError(
+                f"Semivectorial cannot take {names[0]}. Put the weights of the lower objectives "
+                "in x yourself, with prox.Simplex() as their constraint."
+            )
         regularizers = problem.regularizers and [{"x": term} for term in problem.regularizers]
         super().__init__(
             regularizers=regularizers,

@@ -13,10 +13,10 @@ from gmoba_torch.derivatives import batching
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.methods import default_method
-from gmoba_torch.methods.base import Method, StopRule
+from gmoba_torch.methods.base import DEFAULT_POINTS, Method, StopRule
+from gmoba_torch.problem import BilevelProblem, require_problem
 from gmoba_torch.solving.front import Front
 
-DEFAULT_POINTS = 100
 _STATE_COPIES = 4  # the old and new state, the run's copy, and the measured result
 
 
@@ -33,12 +33,22 @@ def check_numbers(
     require_number("checkpoint_seconds", every, zero=True)
 
 
-def choose_method(method: Method | None, oracle: Oracle, stop: StopRule | None) -> Method:
-    method = default_method(oracle) if method is None else method
+def choose_method(method: Method | None, problem: BilevelProblem, init: Any) -> Method:
+    require_problem(problem)
+    method = default_method(problem) if method is None else method
     if not isinstance(method, Method):
         raise InputError(
             f"method must be an instance such as GMOBA(0.01, 1, 0.1), but got {method!r}."
         )
+    if method.first_order and isinstance(init, L2OInitializer):
+        raise InputError(
+            f"An initializer cannot follow lower_optimizer, so {type(method).__name__} takes none. "
+            "Omit init."
+        )
+    return method
+
+
+def check_method(method: Method, oracle: Oracle, stop: StopRule | None) -> None:
     method.check_supports(oracle)
     name = type(method).__name__
     if method.steers_front and stop is not None:
@@ -50,7 +60,6 @@ def choose_method(method: Method | None, oracle: Oracle, stop: StopRule | None) 
             ConvergenceWarning,
             stacklevel=3,
         )
-    return method
 
 
 def objective_names(oracle: Oracle) -> list[str]:
@@ -103,7 +112,7 @@ def point_count(
                 "point for each start here. Omit points."
             )
         return given
-    return int(points or given or DEFAULT_POINTS)
+    return int(points or given or method.default_points(m))
 
 
 def fit_in_memory(
@@ -111,7 +120,7 @@ def fit_in_memory(
 ) -> None:
     """Set the oracle's chunk size, so that the state and one chunk's derivatives fit."""
     state = _STATE_COPIES * points * method.numbers_per_point(oracle) * like.element_size()
-    needed = state + batching.bytes_per_point(oracle)
+    needed = state + method.working_bytes(oracle, like)
     remedy = "Ask for fewer points, use float32, or allow more memory."
     budget = require_memory(f"Solving for {points} points", needed, memory_gb, like.device, remedy)
     working = (budget - state) // 2

@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PER_POINT = ("objectives", "stationarity", "steps", "used_plain_start", "preferences")
+_RETURNED_START = (
+    "Tuning did not beat the untuned start for this preference, so the point is that start. "
+    "Try more steps, or TwinGMOBA(tuning=1)."
+)
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,15 @@ class Front:
         x, y: the structure of ``initial_point``, with a leading points axis.
         objectives: F_i + g_i at (x, y), [points, m].
         stationarity: ‖d_ℓ(x)‖ for ℓ = 1, with y and v solved accurately, [points].
+            NaN for trained models.
         status: a ``Status`` for each point.
         steps: the step at which each point finished, [points].
-        used_plain_start: where an initializer's output was worse than the plain start, [points].
+        used_plain_start: where an initializer's output, or a tuned x, was worse than the plain
+            start, [points].
         preferences: the trade-offs asked for, [points, m], or None.
         names: a label for each objective.
+        untuned: for trained models, the objectives [m] of one trained at the start's x.
+        noise: how far a second such training, with other random numbers, was from those, [m].
     """
 
     x: Variable
@@ -62,11 +70,21 @@ class Front:
     names: list[str]
     info: RunInfo
     _state: dict[str, Any] = field(default_factory=dict)
+    untuned: Tensor | None = None
+    noise: Tensor | None = None
 
     @property
     def method_state(self) -> dict[str, Any]:
         """The method's own state, so that ``init=front`` continues exactly."""
         return self._state
+
+    def continued_by(self, state: dict[str, Any]) -> "Front":
+        return dataclasses.replace(self, _state=state)
+
+    @property
+    def returned_start(self) -> Tensor:
+        """Where tuning did not beat the untuned model, which the point then is, [points]."""
+        return self.used_plain_start & self._having([s == Status.TRAINED for s in self.status])
 
     @property
     def converged(self) -> Tensor:
@@ -76,7 +94,8 @@ class Front:
     @property
     def messages(self) -> list[str]:
         """For each point, what happened and what to change."""
-        return [self._message(status) for status in self.status]
+        pairs = zip(self.status, self.returned_start.tolist(), strict=True)
+        return [_RETURNED_START if start else self._message(status) for status, start in pairs]
 
     def _message(self, status: Status) -> str:
         return f"{status.message} {self.info.note if status == Status.NON_FINITE else ''}".strip()
@@ -87,8 +106,10 @@ class Front:
     def summary(self) -> str:
         """A line for each status: how many points have it, and its message."""
         return "\n".join(
-            f"{count} of {len(self)} points {status}: {self._message(status)}"
-            for status, count in Counter(self.status).most_common()
+            f"{count} of {len(self)} points {status}: {message}"
+            for (status, message), count in Counter(
+                zip(self.status, self.messages, strict=True)
+            ).most_common()
         )
 
     def __len__(self) -> int:
@@ -171,6 +192,8 @@ class Front:
         values, converged = self.objectives.cpu(), self.converged.cpu()
         sound = torch.zeros_like(converged).index_fill(0, self.sound_rows(), True)
         groups = {"converged": values[converged], "not converged": values[sound & ~converged]}
+        if self.untuned is not None:
+            groups = {"trained": values[sound], "untuned": self.untuned[None]}
         figure = figures.plot_fronts(groups, reference=reference, names=self.names)
         if path is not None:
             figures.save_figure(figure, path)
@@ -202,7 +225,9 @@ class Front:
     def save(self, path: PathLike) -> None:
         """Write the whole front as one safetensors file."""
         tensors = {
-            name: getattr(self, name) for name in _PER_POINT if getattr(self, name) is not None
+            name: getattr(self, name)
+            for name in (*_PER_POINT, "untuned", "noise")
+            if getattr(self, name) is not None
         }
         details: dict[str, Any] = {"status": self.status, "names": self.names, "state": {}}
         details["info"] = dataclasses.asdict(self.info)
@@ -233,4 +258,6 @@ class Front:
                 details["names"],
                 RunInfo(**details["info"]),
                 {**section(tensors, "state"), **details["state"]},
+                tensors.get("untuned"),
+                tensors.get("noise"),
             )

@@ -6,10 +6,13 @@ import torch
 
 from gmoba_torch.core.rows import in_chunks
 from gmoba_torch.core.status import RUNNING, Status
-from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.derivatives.starts import given_starts
+from gmoba_torch.derivatives.batching import FIRST_ORDER
+from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.base import Goal, Method, Outcome, State, default_tolerance
+from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State, default_tolerance
+from gmoba_torch.methods.twin.trainings import Training
 from gmoba_torch.problem import BilevelProblem, Variable, non_finite_data
 from gmoba_torch.solving.arguments import objective_names
 from gmoba_torch.solving.evidence import measure
@@ -25,8 +28,28 @@ def aims(goal: Goal) -> Any:
 def measured_front(
     state: State, outcome: Outcome, method: Method, goal: Goal, start: Starts, names: list[str]
 ) -> Front:
-    oracle = state.oracle
+    oracle, comparison = state.oracle, outcome.comparison
     evaluations = oracle.tally.evaluations
+    if comparison is None:
+        evidence = _measured(oracle, outcome, goal, start)
+    else:
+        evidence = _compared(outcome, comparison)
+    status = [list(Status)[code] for code in evidence.pop("codes").tolist()]
+    note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
+    name = type(method).__name__
+    kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
+    return Front(
+        x=oracle.x_layout.unflatten(outcome.x),
+        y=oracle.y_layout.unflatten(evidence.pop("y")),
+        status=status,
+        steps=outcome.steps,
+        names=names,
+        info=RunInfo(name, goal.tol, oracle.plan.name, evaluations, oracle.describe_sample(), note),
+        **evidence,
+    ).continued_by(kept)
+
+
+def _measured(oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts) -> dict[str, Any]:
     guess = Guess(outcome.x, outcome.y, outcome.v)
     found = measure(oracle, guess, goal.tol)
     # A blow-up explains what else is wrong at a point, unless the problem itself is at fault.
@@ -34,7 +57,6 @@ def measured_front(
         found.codes == Status.LOWER_NOT_SOLVED.code
     )
     codes = torch.where((found.codes == RUNNING) | blew_up, outcome.codes, found.codes)
-    status = [list(Status)[code] for code in codes.tolist()]
     y, objectives = found.y, found.objectives
     if goal.max_steps == 0:
         y = outcome.y
@@ -44,21 +66,53 @@ def measured_front(
         objectives = at_start.v + oracle.terms.values(outcome.x)
     plain = torch.zeros(goal.points, dtype=torch.bool, device=codes.device)
     plain = plain if start.used_plain_start is None else start.used_plain_start
-    note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
-    name = type(method).__name__
-    kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
+    return {
+        "codes": codes,
+        "y": y,
+        "objectives": objectives.detach(),
+        "stationarity": found.stationarity,
+        "used_plain_start": plain[goal.rank :: goal.ranks][: len(codes)],
+        "preferences": None if goal.preferences is None else goal.preferences.to(objectives),
+    }
+
+
+def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:
+    return {
+        "codes": outcome.codes,
+        "y": outcome.y,
+        "objectives": comparison.objectives,
+        "stationarity": torch.full_like(comparison.objectives[:, 0], torch.nan),
+        "used_plain_start": comparison.returned_start,
+        "preferences": comparison.preferences.to(comparison.objectives),
+        "untuned": comparison.untuned,
+        "noise": comparison.noise,
+    }
+
+
+def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0) -> Front:
+    """The given x as a front, each with a plain training from the y of ``initial_point``."""
+    with autograd_enabled(), kept_modes(problem):
+        oracle, like, first_y = first_start(problem, seed=seed, batching=FIRST_ORDER)
+        flat_x, rows = oracle.x_layout.flatten(x).to(like), []
+        for row in flat_x:
+            training = Training(oracle, row, first_y[0], steps)
+            for _ in range(steps):
+                training.step()
+            rows.append((training.model.flat(), training.model.objectives(row)))
+    y, values = (torch.stack(column) for column in zip(*rows, strict=True))
+    counts = torch.full_like(values[:, 0], steps, dtype=torch.long)
+    variables = oracle.x_layout.unflatten(flat_x), oracle.y_layout.unflatten(y)
+    status, names = [Status.TRAINED] * len(y), objective_names(oracle)
     return Front(
-        oracle.x_layout.unflatten(outcome.x),
-        oracle.y_layout.unflatten(y),
-        objectives.detach(),
-        found.stationarity,
+        *variables,
+        values,
+        values[:, 0] * torch.nan,
         status,
-        outcome.steps,
-        plain[goal.rank :: goal.ranks][: len(status)],
-        None if goal.preferences is None else goal.preferences.to(objectives),
+        counts,
+        counts < 0,
+        None,
         names,
-        RunInfo(name, goal.tol, oracle.plan.name, evaluations, oracle.describe_sample(), note),
-        kept,
+        RunInfo(),
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from gmoba_torch.core.memory import GIGABYTE
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
-from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.l2o.initializer import L2OInitializer
@@ -48,12 +48,14 @@ def solve(
     """Find points on the Pareto front, and measure each of them.
 
     Args:
-        points: 100, or as many as ``preferences`` or ``init`` hold.
-        method: ``AdaptiveGMOBA()``, or ``StochasticGMOBA()`` for a problem with a loader.
+        points: 100 (2m + 1 for ``TwinGMOBA``), or as many as ``preferences`` or ``init`` hold.
+        method: ``TwinGMOBA()`` for a problem with a ``lower_optimizer``, ``StochasticGMOBA()``
+            for another with a loader, and else ``AdaptiveGMOBA()``.
         init: an initializer, an earlier front, or (x, y) with a leading points axis.
         preferences: [points, m]; a larger entry makes that objective matter more.
         tol: the stationarity that counts as converged: 1e-4 in float64, 1e-3 in float32.
         max_steps: the method's own default if omitted. 0 returns the starts, measured.
+            For ``TwinGMOBA``, it is the length of one plain training.
         max_seconds: a time limit. The default methods take 240 if ``max_steps`` is omitted too.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         stop: an extra stop rule, for methods whose points are independent.
@@ -71,12 +73,14 @@ def solve(
         points, tol, max_steps, max_seconds, seed, memory_gb, checkpoint_seconds
     )
     check_init(init)
-    with autograd_enabled():
+    method = arguments.choose_method(method, problem, init)
+    batching = method.batching_mode(batching)
+    with autograd_enabled(), kept_modes(problem):
         if isinstance(init, tuple | list):
             oracle, like, _ = given_starts(problem, *init, seed=int(seed), batching=batching)
         else:
             oracle, like, _ = first_start(problem, seed=int(seed), batching=batching)
-        method = arguments.choose_method(method, oracle, stop)
+        arguments.check_method(method, oracle, stop)
         names = arguments.objective_names(oracle)
         wanted = arguments.wanted_preferences(preferences, init, points, method, oracle.m)
         points = arguments.point_count(points, wanted, init, like, method, oracle.m)
@@ -98,9 +102,9 @@ def solve(
         )
         saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
 
-        start = make_starts(oracle, like, init, points, wanted)
+        start = make_starts(oracle, like, init, method.starts_needed(points, oracle.m), wanted)
         state = _first_state(oracle, method, start, goal)
-        budget = dataclasses.replace(goal, max_steps=state.iteration + goal.max_steps)
+        budget = dataclasses.replace(goal, max_steps=method.step_limit(state, goal))
         run = Run(method, budget, state)
         run = run if method.steers_front else PointwiseRun.opening(run, stop)
         if saver is not None and resume and saver.path.exists():
@@ -109,8 +113,12 @@ def solve(
         front = measured_front(run.state, outcome, method, goal, start, names)
     if ranks > 1:
         front = gather(front, points)
-    expected = {Status.CONVERGED, *([Status.MAX_STEPS] if 0 in (goal.tol, goal.max_steps) else [])}
-    if not expected.issuperset(front.status):
+    expected = {
+        Status.CONVERGED,
+        Status.TRAINED,
+        *([Status.MAX_STEPS] if 0 in (goal.tol, goal.max_steps) else []),
+    }
+    if not expected.issuperset(front.status) or front.returned_start.any():
         warnings.warn(front.summary(), ConvergenceWarning, stacklevel=2)
     return front
 

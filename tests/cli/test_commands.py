@@ -50,7 +50,8 @@ def test_train_then_evaluate(command, kind, capsys):
 
 @pytest.mark.parametrize("method", options("method"))
 def test_every_method_config(command, method):
-    command("evaluate", *SMALL, f"method={method}", "max_steps=2", "output_dir=out")
+    problem = ("problem=mixture", "points=2") if method == "twin" else SMALL
+    command("evaluate", *problem, f"method={method}", "max_steps=2", "output_dir=out")
     assert (
         method.replace("auto", "adaptive")
         in Front.load("out/front.safetensors").info.method.lower()
@@ -63,7 +64,7 @@ def test_every_problem_config(command, problem, capsys):
         "evaluate",
         f"problem={problem}",
         "points=2",
-        "method=gmoba",
+        "method=twin" if problem == "mixture" else "method=gmoba",
         "max_steps=1",
         "output_dir=out",
     )

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from gmoba_torch import GMOBA
-from gmoba_torch.experiments.benchmarks import Bench, fronts, harness, peers, run_benchmarks
+from gmoba_torch.experiments.benchmarks import Bench, harness, peers, run_benchmarks
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic
 from gmoba_torch.problems import Quadratic
 from tests import known
@@ -36,7 +36,7 @@ def test_torchjd_over_torchopt_reaches_a_stationary_point():
 
 
 def test_a_small_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(fronts, "find_spec", lambda name: None if name == "torchopt" else name)
+    monkeypatch.setattr(harness, "find_spec", lambda name: None if name == "torchopt" else name)
     monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
     bench = Bench(n=3, points=4, layers=2, repeats=1, training_steps=1, limit_seconds=0.05)
     assert "skipped: torchopt is not installed" in run_benchmarks(bench, tmp_path)

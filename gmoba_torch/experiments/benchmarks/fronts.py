@@ -4,7 +4,6 @@ import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 from gmoba_torch import metrics
 from gmoba_torch.experiments import evolutionary
 from gmoba_torch.experiments.benchmarks import peers
-from gmoba_torch.experiments.benchmarks.harness import Bench, Row
+from gmoba_torch.experiments.benchmarks.harness import Bench, Row, missing
 from gmoba_torch.experiments.benchmarks.initializers import trained
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic, starts
 from gmoba_torch.experiments.instance import ExactQuadratic, timed_solve
@@ -42,8 +41,8 @@ def _timed(
     needs: Sequence[str] = (),
 ) -> Row:
     """The median of the repeats. A method that takes over 5 s is timed once."""
-    if missing := [module for module in needs if find_spec(module) is None]:
-        return {"method": name, "note": f"skipped: {', '.join(missing)} is not installed"}
+    if skipped := missing(*needs):
+        return {"method": name, **skipped}
     with bench.peak_memory() as memory:
         seconds, (x, evaluations) = bench.once(work)
     if seconds < 5:
@@ -117,8 +116,8 @@ def large(bench: Bench) -> Iterator[Row]:
     yield from _pair(
         bench, f"quadratic, n = {10 * bench.n}", UserQuadratic(source), bench.points, TOL, judge
     )
-    if find_spec("sklearn") is None:
-        yield {"problem": "label cleaning", "note": "skipped: sklearn is not installed"}
+    if skipped := missing("sklearn"):
+        yield {"problem": "label cleaning", **skipped}
         return
     problem, tol = bench.placed(bundled.digits_cleaning()), 1e-4  # its starts are near 1e-2
     corner = problem.untuned().objectives[0]

@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import psutil
@@ -16,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from gmoba_torch.core.devices import resolve_device, synchronize, widest_float
 from gmoba_torch.core.errors import require_choice, require_count, require_number
 
-SECTIONS = ("fronts", "steps", "growth", "large", "initializers", "limits", "compile")
+SECTIONS = ("fronts", "steps", "growth", "large", "initializers", "limits", "compile", "networks")
 MEGABYTE = 10**6
 
 Row = dict[str, Any]
@@ -110,6 +111,12 @@ class Bench:
             finished.set()
             watcher.join()
         found["peak_mb"] = samples[0] / MEGABYTE
+
+
+def missing(*modules: str) -> Row:
+    """A row that says which of these are not installed, or an empty one."""
+    absent = [module for module in modules if find_spec(module) is None]
+    return {"note": f"skipped: {', '.join(absent)} is not installed"} if absent else {}
 
 
 def working_mb(work: Callable[[], Any]) -> float:

@@ -21,7 +21,14 @@ from gmoba_torch.core.storage import (
     write_atomically,
     write_json,
 )
-from gmoba_torch.experiments.benchmarks import compiled, fronts, growth, initializers, steps
+from gmoba_torch.experiments.benchmarks import (
+    compiled,
+    fronts,
+    growth,
+    initializers,
+    networks,
+    steps,
+)
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
 from gmoba_torch.experiments.tables import markdown
 
@@ -42,6 +49,7 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     ),
     "limits": (growth.limits, "Peak memory of a new process."),
     "compile": (compiled.compiled, "A GMOBA step with its derivatives as one graph."),
+    "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")
 

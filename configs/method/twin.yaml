@@ -1,0 +1,2 @@
+_target_: gmoba_torch.TwinGMOBA
+tuning: 0.4

@@ -1,0 +1,30 @@
+"""Text files as people save them."""
+
+import codecs
+from pathlib import Path
+
+from gmoba_torch.core.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, what: str = "config file") -> str:
+    """The file's text, in the encoding that it marks, or else UTF-8."""
+    if not path.is_file():
+        raise InputError(f"There is no {what} at {path}. Check the path.")
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:  # unmarked UTF-16
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"Line {line} of {path} is not UTF-8 or UTF-16. Save it as UTF-8."
+        ) from error

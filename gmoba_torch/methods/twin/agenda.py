@@ -1,0 +1,181 @@
+"""The trainings of one solve, run one after another so that memory holds only one."""
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from gmoba_torch.core.signals import uninterrupted
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.starts import random_rows
+from gmoba_torch.methods.twin.trainings import Training, Tuning
+from gmoba_torch.methods.twin.units import units_of
+
+# The kinds of job, in order. Pilots head for one objective each, and give the ranges.
+UNTUNED, PILOT, TUNE, FINAL, REPEAT = "untuned", "pilot", "tune", "final", "repeat"
+_PILOT_SHARE = 0.4  # of a point's tuning: enough to tell the objectives' ranges
+_FEWEST_TUNING_STEPS = 120  # for a dozen moves of x, unless the training itself is shorter
+_LEAST_RANGE = 0.3  # of an objective's distance from the start, should the pilots agree on it
+_TUNING_COST = 3  # plain steps for one with a twin
+_SHORTEST_TUNING = 0.2  # of its usual length; with less time, fewer points are tuned
+
+
+@dataclass
+class Findings:
+    """What the finished jobs have given. Until its turn, a point holds the untuned start."""
+
+    x: Tensor  # [points, nx]
+    y: Tensor  # [points, ny]
+    objectives: Tensor  # [points, m]
+    finished: Tensor  # [points]
+    returned_start: Tensor  # [points]
+    untuned: Tensor  # the start's objectives after each of two trainings, [2, m]
+    early: Tensor  # those of the pilots, and last of the start after as many steps, [m + 1, m]
+    pilots: Tensor  # their x, [m, nx]
+    units: Tensor  # [nx]
+    tuned: Tensor  # the x that awaits its final training, [nx]
+    jobs_done: int = 0
+    plain_seconds: float = 0.0
+
+
+class Agenda:
+    """Works in place. ``shares`` are the preferences [points, m] of this process's points.
+
+    ``starts`` [points, nx] are their own first x; without them, the pilots' x are blended.
+    """
+
+    def __init__(
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        y: Tensor,
+        shares: Tensor,
+        starts: Tensor | None,
+        length: int,
+        tuning: float,
+        seconds: float | None,
+    ) -> None:
+        self.oracle, self.x, self.y, self.shares, self.starts = oracle, x, y, shares, starts
+        self.length, fewest = length, min(length, _FEWEST_TUNING_STEPS)
+        self.tuning_length = max(math.ceil(tuning * length), fewest)
+        self.pilot_length = min(length, max(math.ceil(_PILOT_SHARE * self.tuning_length), fewest))
+        self.deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        points, m = shares.shape
+        # The most balanced points come first, in case the time runs out.
+        order = shares.amax(1).argsort(stable=True).tolist()
+        self.jobs = [(UNTUNED, 0), *((PILOT, i) for i in range(m if m > 1 else 0))]
+        self.jobs += [*((kind, k) for k in order for kind in (TUNE, FINAL)), (REPEAT, 0)]
+        no = torch.zeros(points, dtype=torch.bool, device=x.device)
+        values, untuned, early = (x.new_full((n, m), torch.nan) for n in (points, 2, m + 1))
+        self.found = Findings(
+            x.repeat(points, 1), y.repeat(points, 1), values, no, no.clone(),
+            untuned, early, x.repeat(m, 1), torch.ones_like(x), x,
+        )  # fmt: skip
+        self.training: Training | None = self._begin()
+
+    @property
+    def total_steps(self) -> int:
+        own = {PILOT: self.pilot_length, TUNE: self.tuning_length}
+        return sum(own.get(kind, self.length) for kind, _ in self.jobs)
+
+    def weights(self, point: int) -> Tensor:
+        """A point's preference [m], in units of the objectives' ranges."""
+        early = self.found.early
+        between, overall = (_range(rows) for rows in (early[:-1], early))
+        ranges = torch.maximum(between, _LEAST_RANGE * overall)
+        return self.shares[point] / torch.where(ranges > 0, ranges, 1.0)
+
+    def step(self) -> None:
+        training, began = self.training, time.monotonic()
+        if training is None:
+            return
+        if training.steps < training.length:
+            training.step()
+        if not self.found.jobs_done:
+            self.found.plain_seconds += time.monotonic() - began
+            if training.steps == self.pilot_length:
+                self.found.early[-1] = training.model.objectives(self.x)
+                self.found.units = units_of(training.model, self.x, self.y, training.steps)
+        if training.steps == training.length:
+            with uninterrupted():
+                self._record(training)
+                self.found.jobs_done += 1
+                self.training = training = None  # frees its memory for the next
+                self.training = self._begin()
+
+    def _begin(self) -> Training | None:
+        found, oracle = self.found, self.oracle
+        if found.jobs_done == len(self.jobs):
+            return None
+        kind, k = self.jobs[found.jobs_done]
+        if kind == PILOT:
+            alone = torch.eye(oracle.m).to(self.x)[k]
+            return Tuning(oracle, self.x, self.y, self.pilot_length, alone, found.units)
+        if kind == TUNE:
+            x = self.shares[k] @ found.pilots if self.starts is None else self.starts[k]
+            return Tuning(oracle, x, self.y, self._affordable(), self.weights(k), found.units)
+        if kind == REPEAT:
+            # Other batches and random numbers, and another first y if the problem draws one.
+            drawn = [
+                random_rows(oracle, self.x, 1, oracle.seed, *key)[1][0] for key in ((), (kind,))
+            ]
+            y = drawn[1] if torch.equal(drawn[0], self.y) else self.y
+            return Training(oracle.reseeded(kind), self.x, y, self.length)
+        return Training(oracle, found.tuned if kind == FINAL else self.x, self.y, self.length)
+
+    def _affordable(self) -> int:
+        """The tuning's length, shortened so that the remaining points fit in the time left."""
+        left, plain = int((~self.found.finished).sum()), max(self.found.plain_seconds, 1e-9)
+        spare = (self.deadline - time.monotonic() - plain) / left / plain - 1
+        steps = max(spare * self.length / _TUNING_COST, _SHORTEST_TUNING * self.tuning_length)
+        return math.ceil(min(steps, self.tuning_length))
+
+    def _record(self, training: Training) -> None:
+        found, (kind, k) = self.found, self.jobs[self.found.jobs_done]
+        if kind == TUNE:
+            found.tuned = training.x
+            return
+        if kind == UNTUNED:
+            self.note_untuned(training)
+            found.untuned[0] = found.objectives[0]
+            return
+        values = training.model.objectives(training.x)
+        if kind == REPEAT:
+            found.untuned[1] = values
+        elif kind == PILOT and values.isfinite().all():
+            found.early[k] = values
+            if not values[k] > found.early[-1, k]:
+                found.pilots[k] = training.x
+        elif kind == FINAL:
+            found.finished[k], weights, y = True, self.weights(k), training.model.flat()
+            sound = values.isfinite().all() & y.isfinite().all()
+            if sound and not weights @ values > weights @ found.untuned[0]:
+                found.x[k], found.y[k], found.objectives[k] = training.x, y, values
+            else:
+                found.returned_start[k] = True
+
+    def note_untuned(self, training: Training) -> None:
+        """Give every point the untuned model, as far as it is trained."""
+        self.found.y[:] = training.model.flat()
+        self.found.objectives[:] = training.model.objectives(self.x)
+
+    def state_dict(self) -> dict[str, Any]:
+        training = None if self.training is None else self.training.state_dict()
+        return {"found": vars(self.found), "training": training}
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        device = self.x.device
+        self.found = Findings(**tree_map_only(Tensor, lambda t: t.to(device), stored["found"]))
+        self.training = self._begin()
+        if self.training is not None:
+            self.training.load_state_dict(stored["training"])
+
+
+def _range(rows: Tensor) -> Tensor:
+    """Of each column, without the rows that are not finite."""
+    rows = rows[rows.isfinite().all(1)]
+    return rows.amax(0) - rows.amin(0) if len(rows) else rows.sum(0)

@@ -1,0 +1,170 @@
+"""Data mixing: how much of each text source a language model trains on, for several goals."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.modules import ModuleVariable
+from gmoba_torch.problems.application import Application
+from gmoba_torch.problems.corpora import bundled_corpora, read_corpora
+from gmoba_torch.problems.language_models import byte_model, pretrained_model
+from gmoba_torch.solving.front import Front
+
+_MEASURED_BATCHES = 16  # behind each reported loss
+_BLOCKS = 20  # of a goal's text, which go to tuning and to the held-out part in turn
+
+
+class Texts(nn.Module):
+    """Several token sequences. As a loader, it gives where ``rows`` windows start in each."""
+
+    tokens: Tensor
+
+    def __init__(self, texts: Sequence[Tensor], context: int, rows: int) -> None:
+        super().__init__()
+        self.register_buffer("tokens", torch.cat(list(texts)).int())
+        self.lengths, self.context, self.rows = [len(text) for text in texts], context, rows
+
+    def starts(self, shares: Tensor) -> Tensor:
+        """[texts, rows], at these shares of each text's length."""
+        lengths = torch.tensor(self.lengths)[:, None]
+        return lengths.cumsum(0) - lengths + (shares * (lengths - self.context - 1)).long()
+
+    def __iter__(self) -> Iterator[Tensor]:
+        shape = _MEASURED_BATCHES, len(self.lengths), self.rows
+        return (self.starts(shares).flatten() for shares in torch.rand(shape, dtype=torch.float64))
+
+    def windows(self, starts: Tensor) -> Tensor:
+        """[texts·rows, context + 1]."""
+        steps = torch.arange(self.context + 1, device=self.tokens.device)
+        return self.tokens[starts.to(steps).reshape(-1, 1) + steps].long()
+
+
+class Mixture(Application):
+    """x [sources] holds the logits of the shares, and y a language model:
+
+        f   = Σ_s softmax(x)_s·(the loss on a few windows of source s)
+        F_i = the loss on half of goal i; the other half is held out
+
+    Args:
+        sources, goals: lists of text or JSON Lines files, or dicts from names to them. Without
+            both, text that comes with Python.
+        model: a Hugging Face name or a folder, trained with LoRA. By default, a small transformer
+            on bytes, trained from scratch.
+        context: the tokens in a window.
+        batch_size: the windows in a step, shared equally among the sources.
+        learning_rate: Adam's; by default, one that suits the model.
+        field: the key of the text in a JSON record.
+    """
+
+    start_noise = 0.0
+
+    def __init__(
+        self,
+        sources: Any = None,
+        goals: Any = None,
+        model: str | None = None,
+        *,
+        context: int = 32,
+        batch_size: int = 20,
+        learning_rate: float | None = None,
+        field: str = "text",
+        seed: int = 0,
+    ) -> None:
+        require_count("context", context)
+        require_count("batch_size", batch_size)
+        if learning_rate is not None:
+            require_number("learning_rate", learning_rate)
+        if sources is None and goals is None:
+            sources, goals = bundled_corpora()
+        else:
+            sources, goals = (
+                read_corpora("sources", sources, field),
+                read_corpora("goals", goals, field),
+            )
+        if len(sources) < 2:
+            raise InputError("A mixture needs at least two sources. Add another file.")
+        super().__init__(measure_batches=_MEASURED_BATCHES)
+        rows = max(batch_size, len(sources), len(goals))
+        with seeded(seed):
+            chosen = (
+                byte_model(context)
+                if model is None
+                else pretrained_model(str(model), context, rows)
+            )
+        self.model = ModuleVariable(chosen.network)
+        self.learning_rate = float(learning_rate or chosen.learning_rate)
+        self.sources, self.goals = list(sources), list(goals)
+
+        def encoded(texts: Mapping[str, str], least: int) -> list[Tensor]:
+            found = [chosen.encode(text) for text in texts.values()]
+            for name, tokens in zip(texts, found, strict=True):
+                if len(tokens) < least:
+                    raise InputError(
+                        f"{name} has {len(tokens)} tokens, and needs {least}. Give more text, or "
+                        "lower context."
+                    )
+            return found
+
+        self.lower_loader = Texts(encoded(sources, context + 1), context, rows // len(sources))
+        blocks = [
+            tokens.tensor_split(_BLOCKS) for tokens in encoded(goals, 2 * context + _BLOCKS + 2)
+        ]
+        self.upper_loader, self.test = (
+            Texts([torch.cat(parts[half::2]) for parts in blocks], context, rows // len(goals))
+            for half in (0, 1)
+        )
+
+    def untuned_point(self) -> tuple[Tensor, Any]:
+        y = self.model.initial()
+        return next(iter(y.values())).new_zeros(len(self.sources)), y
+
+    def _losses(self, y: Any, texts: Any, starts: Tensor) -> Tensor:
+        """The mean loss of each text, in nats a token."""
+        windows = texts.windows(starts)
+        logits = self.model(y, windows[:, :-1]).flatten(0, 1)
+        losses = nn.functional.cross_entropy(logits, windows[:, 1:].flatten(), reduction="none")
+        return losses.view(len(texts.lengths), -1).mean(1)
+
+    def lower_optimizer(self, parameters: list[Tensor]) -> torch.optim.Optimizer:
+        return torch.optim.Adam(parameters, self.learning_rate, foreach=True)
+
+    def lower(self, x: Tensor, y: Any, *batch: Any) -> Tensor:
+        return x.softmax(0) @ self._losses(y, self.lower_loader, *batch)
+
+    def upper(self, x: Tensor, y: Any, *batch: Any) -> Sequence[Tensor]:
+        return self._losses(y, self.upper_loader, *batch).unbind()
+
+    def objectives_on(self, data: Any, x: Tensor, y: Any) -> Sequence[Tensor]:
+        shares = torch.linspace(0, 1, _MEASURED_BATCHES * data.rows, dtype=torch.float64)
+        batches = data.starts(shares).split(data.rows, dim=1)
+        return torch.stack([self._losses(y, data, b).detach() for b in batches]).mean(0).unbind()
+
+    def objective_names(self) -> Sequence[str]:
+        return [f"loss on {name}" for name in self.goals]
+
+    def shares(self, front: Front) -> Tensor:
+        """Each point's share of each source, [points, sources]."""
+        return front.x.softmax(1)
+
+    def result_tables(self, front: Front) -> dict[str, list[dict[str, Any]]]:
+        columns = [*(f"share of {name}" for name in self.sources), *front.names]
+        rows = torch.cat([self.shares(front), front.objectives], 1).tolist()
+        return {"shares": [dict(zip(columns, row, strict=True)) for row in rows]}
+
+    def result_plots(self, front: Front) -> dict[str, Any]:
+        from gmoba_torch.core.figures import new_figure, plain  # matplotlib is slow to import
+
+        figure, shares = new_figure(7.5), self.shares(front).cpu()
+        axes, places = figure.add_subplot(xlabel="point", ylabel="share"), range(len(front))
+        bars = [
+            axes.bar(places, own, bottom=top - own)
+            for own, top in zip(shares.T, shares.cumsum(1).T, strict=True)
+        ]
+        axes.set_xticks(places)
+        handles = [bar.patches[0] for bar in reversed(bars)]
+        figure.legend(handles, list(map(plain, self.sources))[::-1], loc="outside right upper")
+        return {"shares": figure}
