@@ -14,5 +14,6 @@ max_steps: null
 max_seconds: null
 stop_change: null  # the paper's stop rule, at 1e-4 there
 batching: auto
+check_derivatives: true
 dtype: null  # float32 or float64; by default, the problem's
 checkpoint_seconds: 10

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor, nn
 
+from gmoba_torch.core.devices import widest_float, within_widest_float
 from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.prox import Term, Terms
 
-# A tensor, or a possibly nested dict of tensors. Each problem narrows it in its own way.
+# A tensor, or nested dicts, tuples and lists of tensors. Each problem narrows it in its own way.
 Variable = Any
 
 
@@ -73,6 +74,7 @@ class BilevelProblem(nn.Module):
         return None
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        fn = within_widest_float(fn)
         # Remembered, so that .double() and .to(device) also move a problem that owns no tensor.
         single, half = (fn(torch.empty(0, dtype=kind)) for kind in (torch.float32, torch.half))
         if single.dtype == half.dtype:
@@ -124,7 +126,9 @@ def non_finite_data(problem: BilevelProblem) -> str:
 def fingerprint(problem: BilevelProblem) -> str:
     """A short text that differs between problems with other data, but not with their rounding."""
     dense = [t for t in owned_tensors(problem).values() if t.layout == torch.strided]
-    size = sum(float(t.detach().cpu().double().nan_to_num(0, 0, 0).abs().sum()) for t in dense)
+    size = sum(
+        float((t.detach().cpu() + 0).abs().double().nan_to_num(0, 0, 0).sum()) for t in dense
+    )
     plain = sorted(item for item in vars(problem).items() if type(item[1]) is float)
     numbers = "".join(f", {name} {value}" for name, value in plain if not name.startswith("_"))
     return f"{type(problem).__name__}(data of size {size:.6g}{numbers})"
@@ -141,6 +145,11 @@ def placement(problem: BilevelProblem, given: Sequence[Tensor]) -> Tensor:
     A cast of the module wins. Next comes a start whose dtype is not torch's default, as that was
     a choice; then the module's own tensors.
     """
+    if any(tensor.is_complex() for tensor in given):
+        raise InputError(
+            "x and y must be real. Store a complex variable with torch.view_as_real, and turn it "
+            "back with torch.view_as_complex inside upper and lower."
+        )
     owned = owned_tensors(problem).values()
     given_types = {t.dtype for t in given if t.is_floating_point()}
     owned_types = {t.dtype for t in owned if t.is_floating_point()}
@@ -150,4 +159,7 @@ def placement(problem: BilevelProblem, given: Sequence[Tensor]) -> Tensor:
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"The problem is in {dtype}. Call .float() or .double() on it.")
     elsewhere = [t.device for t in (*owned, *given) if t.device.type != "cpu"]
-    return torch.empty(0, dtype=dtype, device=problem._cast_device or next(iter(elsewhere), "cpu"))
+    device = problem._cast_device or next(iter(elsewhere), torch.device("cpu"))
+    return torch.empty(
+        0, dtype=min(dtype, widest_float(device), key=lambda kind: kind.itemsize), device=device
+    )

@@ -32,6 +32,7 @@ _PASSED_ON = (
     "seed",
     "progress",
     "batching",
+    "check_derivatives",
     "memory_gb",
     "checkpoint_seconds",
     "resume",
@@ -74,9 +75,9 @@ def _problem(config: DictConfig, shared: bool) -> BilevelProblem:
             f"problem needs a _target_ that gives a BilevelProblem or a sampler, "
             f"but gave {type(problem).__name__}."
         )
-    if config.dtype is not None or device.type == "mps":
-        require_choice("dtype", config.dtype or "float32", ("float32", "float64"))
-        problem = problem.to(getattr(torch, config.dtype or "float32"))
+    if config.dtype is not None:
+        require_choice("dtype", config.dtype, ("float32", "float64"))
+        problem = problem.to(getattr(torch, config.dtype))
     return problem.to(device)
 
 

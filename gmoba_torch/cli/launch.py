@@ -1,6 +1,7 @@
 """What every command does around its work: compose the config, and keep errors short."""
 
 import os
+import signal
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
@@ -17,8 +18,31 @@ from omegaconf.errors import OmegaConfBaseException
 
 from gmoba_torch.cli.arguments import config_folder, prepare
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.signals import ENDINGS, handling
 
-INTERRUPTED = 130
+_SIGNAL_EXIT = 128  # plus the signal's number, as a shell reports it
+
+
+@contextmanager
+def exit_codes() -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, so that the work saves itself; then exit with 143 or 130."""
+    received: list[int] = []
+
+    def interrupt(number: int, _: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    try:
+        with handling(interrupt, *ENDINGS):
+            yield
+    except KeyboardInterrupt:
+        received.append(signal.SIGINT)
+    finally:  # whatever a library has made of the interruption
+        if received:
+            print(
+                "Interrupted. A run with a checkpoint continues with resume=true.", file=sys.stderr
+            )
+            raise SystemExit(_SIGNAL_EXIT + received[0])
 
 
 @contextmanager
@@ -26,9 +50,6 @@ def short_errors() -> Iterator[None]:
     """End with one message for a user's mistake. Any other error keeps its traceback."""
     try:
         yield
-    except KeyboardInterrupt:
-        print("Interrupted. Run the same command with resume=true to continue.", file=sys.stderr)
-        raise SystemExit(INTERRUPTED) from None
     except (InputError, OSError, OmegaConfBaseException) as error:
         if os.environ.get("HYDRA_FULL_ERROR") == "1":
             raise
@@ -41,13 +62,13 @@ def launch(config_name: str, work: Callable[[DictConfig], None]) -> None:
     @wraps(work)
     def task(config: DictConfig) -> None:
         with short_errors():
-            for name in ("overwrite", "resume"):
+            for name in ("overwrite", "resume", "check_derivatives"):
                 if not isinstance(config.get(name, False), bool):
                     raise InputError(f"{name} must be true or false, but got {config[name]!r}.")
             work(config)
 
     typed = sys.argv
-    with tempfile.TemporaryDirectory() as scratch, short_errors():
+    with tempfile.TemporaryDirectory() as scratch, exit_codes(), short_errors():
         _require_working_hydra()
         sys.argv = [typed[0], *prepare(typed[1:], Path(scratch))]
         try:

@@ -1,14 +1,22 @@
 """What differs between devices: presence, timing, free memory, precision, random state."""
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
 
 import psutil
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+
+_READ_EVERY = 3  # most loops end within a few rounds, and a wasted round costs about one stall
+
+# Set to count, on a CPU, the reads that another device would make.
+reads_stall = ContextVar("reads_stall", default=False)
 
 
 def resolve_device(name: str) -> torch.device:
@@ -30,26 +38,68 @@ def resolve_device(name: str) -> torch.device:
 
 
 def synchronize(device: torch.device) -> None:
-    """Wait for queued work, so that a clock reading covers it."""
+    """Wait for the device's queued work, so that a clock reading covers it."""
     if device.type not in ("cpu", "meta"):
-        torch.get_device_module(device).synchronize()
+        # MPS is a single device, and takes no argument.
+        torch.get_device_module(device).synchronize(*([] if device.type == "mps" else [device]))
 
 
 def free_bytes(device: torch.device) -> int:
-    """Memory that can still be allocated on the device."""
+    """Memory that can still be allocated on the device, with what torch holds in its cache."""
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
     return int(psutil.virtual_memory().available)
 
 
+@cache
 def widest_float(device: torch.device) -> torch.dtype:
-    """float64, except on MPS, which lacks it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    """float64, except on a device that lacks it, such as MPS."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return torch.float32
+    return torch.float64
+
+
+def within_widest_float(convert: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """A module's conversion, which narrows float64 on the way to a device that lacks it."""
+    if widest_float(convert(torch.empty(0, dtype=torch.float32)).device) == torch.float64:
+        return convert
+    return lambda tensor: convert(tensor.float() if tensor.dtype == torch.float64 else tensor)
 
 
 def free_to_read(tensor: Tensor) -> bool:
-    """Whether reading a value stalls nothing, so that a loop may test for an early exit."""
-    return tensor.device.type == "cpu"
+    """Whether reading a value stalls nothing."""
+    return tensor.device.type == "cpu" and not reads_stall.get()
+
+
+def none_left(unfinished: Tensor, count: int) -> bool:
+    """A loop's test for an early exit. Where a read stalls, it looks only now and then."""
+    look = free_to_read(unfinished) or (count % _READ_EVERY == 1 and not unfinished.is_meta)
+    return look and not unfinished.any()
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Turn TF32 and bfloat16 products off, which are too coarse for the tolerances."""
+    backends: Any = torch.backends
+    with ExitStack() as stack:
+        try:
+            matmul, convolutions = torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
+        except RuntimeError:  # torch's newer switches are in use, and it refuses a mix
+            cudnn, mkldnn = backends.cudnn, backends.mkldnn
+            for part in (backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv):
+                stack.callback(setattr, part, "fp32_precision", part.fp32_precision)
+                part.fp32_precision = "ieee"
+        else:
+            if matmul != "highest":
+                stack.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+            if convolutions:
+                stack.callback(setattr, backends.cudnn, "allow_tf32", True)
+                backends.cudnn.allow_tf32 = False
+        yield
 
 
 def derive_seed(*parts: object) -> int:
@@ -70,8 +120,9 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     with same_draws(device):
         torch.default_generator.manual_seed(seed)
         if device.type not in ("cpu", "meta"):
-            state = torch.Generator(device).manual_seed(seed).get_state()
-            torch.get_device_module(device).set_rng_state(state, device)
+            backend = torch.get_device_module(device)
+            with backend.device(device) if hasattr(backend, "device") else ExitStack():
+                backend.manual_seed(seed)
         yield
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+ENDINGS = (signal.SIGINT, signal.SIGTERM)
+
 
 @contextmanager
 def handling(handler: Any, *numbers: signal.Signals) -> Iterator[None]:
@@ -21,11 +23,25 @@ def handling(handler: Any, *numbers: signal.Signals) -> Iterator[None]:
             signal.signal(number, previous)
 
 
+class Held:
+    """A handler that notes signals for later. A second Ctrl-C is not held."""
+
+    def __init__(self) -> None:
+        self.numbers: list[int] = []
+
+    def __call__(self, number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in self.numbers:
+            raise KeyboardInterrupt
+        self.numbers.append(number)
+
+
 @contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold both signals back until the block has ended, as it changes tensors in place."""
-    held: list[int] = []
-    with handling(lambda number, _: held.append(number), signal.SIGINT, signal.SIGTERM):
-        yield
-    if held:
-        signal.raise_signal(held[0])
+def uninterrupted(held: Held | None = None) -> Iterator[None]:
+    """Hold both signals back until the block has ended."""
+    held = held or Held()
+    try:
+        with handling(held, *ENDINGS):
+            yield
+    finally:
+        if held.numbers:
+            signal.raise_signal(held.numbers[0])

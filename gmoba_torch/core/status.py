@@ -21,6 +21,7 @@ class Status(StrEnum):
     LOWER_NOT_SOLVED = "lower_not_solved"
     INTERRUPTED = "interrupted"
     TRAINED = "trained"
+    DERIVATIVE_MISMATCH = "derivative_mismatch"
 
     @property
     def message(self) -> str:
@@ -61,9 +62,14 @@ _MESSAGES = {
     ),
     Status.LOWER_NOT_SOLVED: (
         "y or its adjoints could not be solved accurately, so the stationarity is not reliable. "
-        "Make lower smooth, add a ridge term to it, or use float64."
+        "Make lower smooth, add a ridge term to it, or use float64. For a network, define "
+        "lower_optimizer."
     ),
     Status.INTERRUPTED: "The run was interrupted. Continue with init=front, or from a checkpoint.",
+    Status.DERIVATIVE_MISMATCH: (
+        "Autograd's derivatives disagree with the problem's values, so the stationarity cannot be "
+        "trusted. If that is on purpose, pass check_derivatives=False."
+    ),
     Status.TRAINED: (
         "y is a plain training at this x. No stationarity is claimed: compare the objectives with "
         "front.untuned, beside front.noise."

@@ -1,5 +1,6 @@
 """The choice between ``vmap`` and a loop over points, and how many points go at once."""
 
+import math
 import time
 import warnings
 from typing import Any
@@ -12,8 +13,10 @@ from torch.overrides import TorchFunctionMode
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.linearization import OutOfTimeError, Tally
 from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
+from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.tracing import Replay, record
 from gmoba_torch.problem import BilevelProblem
 
@@ -21,6 +24,7 @@ MODES = ("auto", "vmap", "loop", "traced")
 FIRST_ORDER = "first order"  # one point at a time, with no trial of second derivatives
 WORKING_BYTES = 2**28
 _RACE_POINTS = 8
+_OFF_START = 1e-3  # at a start of zeros, a gradient with no graph may be 0, and so look right
 _LARGEST_CPU_TENSOR = 2**23  # larger temporaries leave the cache, and cost page faults
 
 # A race is run once for each problem, so that repeated solves agree to the last bit.
@@ -34,13 +38,24 @@ def batched_oracle(
     y: Tensor,
     seed: int,
     mode: str,
+    deadline: float = math.inf,
 ) -> Oracle:
-    """The problem's oracle, with the plan that ``mode`` names or that suits it best."""
+    """The problem's oracle, with the plan that ``mode`` names or that suits it best.
+
+    A problem whose trials outlast the ``deadline`` runs one point at a time.
+    """
     oracle = Oracle(problem, layouts, x, y, seed=seed, mode=mode)
     if mode != FIRST_ORDER:
-        oracle.plan = _choose(oracle, x[:1].detach(), y[:1].detach(), mode)
-    oracle.chunk = points_within(WORKING_BYTES, oracle)
-    oracle.tally.evaluations = 0
+        x, y = x[:1].detach(), y[:1].detach()
+        if not x.is_meta:
+            leaf = (y + _OFF_START).requires_grad_()
+            require_second_derivatives(oracle.drawing(0).lower(x, leaf), [leaf])
+        oracle.tally.deadline = deadline
+        try:
+            oracle.plan = _choose(oracle, x, y, mode)
+        except OutOfTimeError:
+            oracle.plan = Plan("loop", most_points=1)
+    oracle.chunk, oracle.tally = points_within(WORKING_BYTES, oracle), Tally()
     return oracle
 
 
@@ -51,6 +66,7 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     try:
         batched = _sized(oracle, _working_vmap(oracle, x, y), x, y)
     except (RuntimeError, ValueError, TypeError) as error:
+        _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
         if mode != "auto":
             raise InputError(
                 f"vmap cannot take this problem ({error}). Use batching=loop."

@@ -1,5 +1,6 @@
 """The setting in which a user's functions run: autograd on, twice differentiable, no leaks."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,23 +10,32 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.modules.batchnorm import _NormBase
 
+from gmoba_torch.core.devices import full_precision
+
 BufferSlot = tuple[nn.Module, str]
 
 
 @contextmanager
-def autograd_enabled() -> Iterator[None]:
-    """Undo a caller's ``no_grad`` or ``inference_mode``."""
-    with torch.inference_mode(False), torch.enable_grad():
+def autograd_enabled(*, precise: bool = True) -> Iterator[None]:
+    """Undo a caller's ``no_grad``, ``inference_mode``, autocast and, if ``precise``, TF32."""
+    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        if precise:
+            stack.enter_context(full_precision())
         yield
 
 
 @contextmanager
 def twice_differentiable(*, recurrent: bool) -> Iterator[None]:
-    """Avoid fused attention and cuDNN's recurrent kernels, which have no second derivative."""
+    """Avoid what has no second derivative: fused attention, cuDNN's RNNs and compiled graphs."""
     with ExitStack() as stack:
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if recurrent:
             stack.enter_context(torch.backends.cudnn.flags(enabled=False))
+        # Nothing is compiled before the compiler, which is slow to import, has been imported.
+        if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
 
 

@@ -1,30 +1,49 @@
-"""Tensors and dicts of tensors as flat rows."""
+"""Tensors and containers of tensors as flat rows."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.problem import Variable
 
-KeyPath = tuple[str, ...]
+KeyPath = tuple[Any, ...]  # names and positions
+
+
+def _branches(tree: Variable) -> dict[Any, Any]:
+    if isinstance(tree, tuple | list | nn.ParameterList):
+        return dict(enumerate(tree))
+    return dict(tree.items()) if isinstance(tree, Mapping | nn.ParameterDict) else {}
 
 
 def leaves(tree: Variable, name: str, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Tensor]]:
     """Each tensor of a variable, with the keys that lead to it."""
     if isinstance(tree, Tensor):
         yield path, tree
-    elif isinstance(tree, Mapping) and tree and all(isinstance(key, str | int) for key in tree):
-        for key, branch in tree.items():
+    elif (branches := _branches(tree)) and all(isinstance(key, str | int) for key in branches):
+        for key, branch in branches.items():
             yield from leaves(branch, name, (*path, key))
     else:
         raise InputError(
-            f"{describe(name, path)} must be a tensor or a non-empty dict of tensors, "
-            f"but got {type(tree).__name__}."
+            f"{describe(name, path)} must be a tensor, or a non-empty dict, tuple or list of "
+            f"tensors, but got {type(tree).__name__}."
+        )
+
+
+def _sequences(tree: Variable, path: KeyPath = ()) -> Iterator[tuple[KeyPath, type]]:
+    """Where the variable has tuples and lists, innermost first."""
+    for key, branch in _branches(tree).items():
+        yield from _sequences(branch, (*path, key))
+    if isinstance(tree, tuple | list | nn.ParameterList):
+        yield (
+            path,
+            type(tree) if hasattr(tree, "_make") else tuple if isinstance(tree, tuple) else list,
         )
 
 
@@ -40,13 +59,14 @@ class Layout:
     name: str
     paths: tuple[KeyPath, ...]
     shapes: tuple[tuple[int, ...], ...]
+    sequences: tuple[tuple[KeyPath, Any], ...] = ()  # the other containers are dicts
 
     @classmethod
     def of(cls, tree: Variable, name: str, *, leading: int = 0) -> "Layout":
         """The layout of a variable whose tensors have ``leading`` axes before one point's."""
         entries = list(leaves(tree, name))
         shapes = tuple(tuple(tensor.shape[leading:]) for _, tensor in entries)
-        layout = cls(name, tuple(path for path, _ in entries), shapes)
+        layout = cls(name, tuple(path for path, _ in entries), shapes, tuple(_sequences(tree)))
         if not layout.size:
             raise InputError(f"{name} has no entries. Give it at least one.")
         return layout
@@ -96,7 +116,12 @@ class Layout:
             for key in path[:-1]:
                 branch = branch.setdefault(key, {})
             branch[path[-1]] = piece
-        return tree
+        root = {"": tree}
+        for path, kind in self.sequences:
+            *above, last = ("", *path)
+            parent: Any = reduce(getitem, above, root)
+            parent[last] = getattr(kind, "_make", kind)(parent[last].values())
+        return root[""]
 
     def span(self, prefix: KeyPath) -> tuple[slice, tuple[int, ...]]:
         """The columns under some keys, and their shape: an entry's own, or else flat."""
@@ -109,9 +134,11 @@ class Layout:
         return slice(start, stop), shape
 
     def to_json(self) -> list[Any]:
-        return [self.paths, self.shapes]
+        return [self.paths, self.shapes, [[path, kind is list] for path, kind in self.sequences]]
 
     @classmethod
     def from_json(cls, name: str, stored: Sequence[Any]) -> "Layout":
-        paths, shapes = stored
-        return cls(name, tuple(map(tuple, paths)), tuple(map(tuple, shapes)))
+        paths, shapes = stored[:2]
+        sequences = stored[2] if len(stored) > 2 else []  # version 1 has dicts alone
+        kinds = tuple((tuple(path), list if is_list else tuple) for path, is_list in sequences)
+        return cls(name, tuple(map(tuple, paths)), tuple(map(tuple, shapes)), kinds)

@@ -3,6 +3,8 @@
 Points do not interact, so one backward pass from the sum over points serves them all.
 """
 
+import math
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,12 +13,25 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from gmoba_torch.derivatives.second_order import explained
+
+
+class OutOfTimeError(Exception):
+    """The deadline has passed. Whoever set it catches this."""
+
 
 @dataclass
 class Tally:
     """Derivative evaluations: one for each gradient or Hessian-vector product at one point."""
 
     evaluations: int = 0
+    deadline: float = math.inf  # on the clock of time.monotonic
+
+    def count(self, evaluations: int = 0) -> None:
+        """Note work that is about to begin, unless the time is up."""
+        if time.monotonic() > self.deadline:
+            raise OutOfTimeError
+        self.evaluations += evaluations
 
 
 class Levels(Protocol):
@@ -41,9 +56,19 @@ def pull_back(
     found: Sequence[Tensor | None] = [None] * len(inputs)
     if live:
         roots, seeds = zip(*live, strict=True)
-        found = torch.autograd.grad(
-            roots, inputs, seeds, retain_graph=True, create_graph=create_graph, allow_unused=True
-        )
+        try:
+            found = torch.autograd.grad(
+                roots,
+                inputs,
+                seeds,
+                retain_graph=True,
+                create_graph=create_graph,
+                allow_unused=True,
+            )
+        except RuntimeError as error:
+            if (known := explained(error)) is error:
+                raise
+            raise known from error
     return [torch.zeros_like(t) if g is None else g for g, t in zip(found, inputs, strict=True)]
 
 
@@ -69,7 +94,7 @@ class Linearization:
 
     @cached_property
     def _lower_gradient(self) -> Tensor:
-        self._levels.tally.evaluations += len(self._x)
+        self._levels.tally.count(len(self._x))
         return pull_back([self._lower], [self._ones], [self._y], create_graph=True)[0]
 
     def _result(self, tensor: Tensor) -> Tensor:
@@ -78,7 +103,7 @@ class Linearization:
     def _pull(
         self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor], evaluations: int = 1
     ) -> tuple[Tensor, Tensor]:
-        self._levels.tally.evaluations += evaluations * len(self._x)
+        self._levels.tally.count(evaluations * len(self._x))
         inputs = [self._x, self._y]
         for_x, for_y = pull_back(outputs, cotangents, inputs, create_graph=self._differentiable)
         return for_x, for_y
@@ -108,7 +133,7 @@ class Linearization:
 
     def hessian_product(self, v: Tensor) -> Tensor:
         """∇²_yy f·v_k for v of shape [points, k, ny]."""
-        self._levels.tally.evaluations += v.shape[0] * v.shape[1]
+        self._levels.tally.count(v.shape[0] * v.shape[1])
         products = [pull_back([self._lower_gradient], [u], [self._y])[0] for u in v.unbind(1)]
         return products[0][:, None] if len(products) == 1 else torch.stack(products, dim=1)
 

@@ -1,19 +1,26 @@
 """Batches from a ``DataLoader`` as a function of their number, so that a run can resume."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from itertools import islice
+import copy
+import random
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, partial
+from itertools import chain, count, islice
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.data import DataLoader
 
+from gmoba_torch.core.containers import count_rows, map_tensors, parts
 from gmoba_torch.core.devices import derive_seed, seeded
 from gmoba_torch.core.errors import InputError
 
 _END = object()
+_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+_DEEPEST = 4  # a loader, its batch sampler, a wrapped sampler, and that one's own
+_SMALL_SEEDS = 2**31  # NumPy's older generator takes no larger one
 
 
 class BatchStream:
@@ -23,6 +30,8 @@ class BatchStream:
         if isinstance(loader, Iterator):
             raise InputError("A loader must be iterable many times. Give a DataLoader or a list.")
         self.loader, self.seed, self.like, self.sample_size = loader, seed, like, sample_size
+        # Not a method: a cycle through this stream would keep a loader's workers alive.
+        self._epoch = partial(_epoch, loader, seed, [random, np.random, *_generators(loader)])
         self._position = -1
         self._batches: Iterator[Any] = iter(())
         self._current: Any = None
@@ -30,7 +39,7 @@ class BatchStream:
     def batch(self, number: int) -> Any:
         """Batch ``number`` of the stream. Reading forward is cheap; going back replays it."""
         if number < self._position or self._position < 0:
-            self._position, self._batches = -1, self._endless()
+            self._position, self._batches = -1, chain.from_iterable(map(self._epoch, count()))
         while self._position < number:
             self._current = next(self._batches)
             self._position += 1
@@ -43,55 +52,80 @@ class BatchStream:
     def sample(self) -> list[tuple[float, Any]]:
         """The fixed batches that figures are measured on, each with its share of the rows."""
         batches = self._first_batches[: self.sample_size]
-        sizes = [_rows(batch) for batch in batches]
+        sizes = [count_rows(batch) for batch in batches]
         return [(size / sum(sizes), batch) for size, batch in zip(sizes, batches, strict=True)]
 
     def describe_sample(self) -> str:
         batches = self._first_batches[: self.sample_size]
         extent = "a whole epoch" if len(batches) == len(self._first_batches) else "part of an epoch"
-        return f"{extent} ({len(batches)} batches, {sum(map(_rows, batches))} rows)"
-
-    def _endless(self) -> Iterator[Any]:
-        epoch = 0
-        while True:
-            yield from self._epoch(epoch)
-            epoch += 1
-
-    def _epoch(self, name: object) -> Iterator[Any]:
-        with self._seeded(name):
-            batches = iter(self.loader)
-        count = 0
-        while True:
-            with self._seeded(name, count):
-                batch = next(batches, _END)
-            if batch is _END:
-                break
-            count += 1
-            yield batch
-        if not count:
-            raise InputError("A loader gave no batch. Check its data set and its drop_last.")
-
-    @contextmanager
-    def _seeded(self, *parts: object) -> Iterator[None]:
-        seed = derive_seed(self.seed, *parts)
-        holders = (self.loader, getattr(self.loader, "sampler", None))
-        own = {getattr(holder, "generator", None) for holder in holders}
-        states = [(g, g.get_state()) for g in own if isinstance(g, torch.Generator)]
-        try:
-            for generator, _ in states:
-                generator.manual_seed(seed)
-            with seeded(seed):
-                yield
-        finally:
-            for generator, state in states:
-                generator.set_state(state)
+        return f"{extent} ({len(batches)} batches, {sum(map(count_rows, batches))} rows)"
 
     def _placed(self, batch: Any) -> Any:
         like = self.like
-        return tree_map_only(
-            Tensor, lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), batch
+        return map_tensors(
+            lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), batch
         )
 
 
-def _rows(batch: Any) -> int:
-    return next((len(t) for t in tree_leaves(batch) if isinstance(t, Tensor) and t.ndim), 1)
+def _epoch(loader: Iterable[Any], seed: int, generators: list[Any], name: object) -> Iterator[Any]:
+    with _seeded(generators, derive_seed(seed, name)):
+        batches = iter(_for_epoch(loader, derive_seed(seed, name) % _SMALL_SEEDS))
+    for number in count():
+        with _seeded(generators, derive_seed(seed, name, number)):
+            batch = next(batches, _END)
+        if batch is _END:
+            break
+        yield batch
+    if not number:
+        raise InputError("A loader gave no batch. Check its data set and its drop_last.")
+
+
+@contextmanager
+def _seeded(generators: list[Any], seed: int) -> Iterator[None]:
+    with ExitStack() as stack, seeded(seed):
+        for generator in generators:
+            stack.callback(_reseed(generator, seed))
+        yield
+
+
+def _generators(holder: Any, depth: int = 0) -> Iterator[Any]:
+    """The random generators that a loader, its samplers or its data set keep."""
+    if isinstance(holder, _GENERATORS):
+        yield holder
+    elif depth < _DEEPEST and not isinstance(holder, Mapping | tuple | list):
+        for part in parts(holder).values():
+            yield from _generators(part, depth + 1)
+
+
+def _reseed(generator: Any, seed: int) -> Callable[[], Any]:
+    """Seed a generator, and return what puts its state back."""
+    if isinstance(generator, torch.Generator):
+        undo: Any = partial(generator.set_state, generator.get_state())
+        generator.manual_seed(seed)
+    elif isinstance(generator, np.random.Generator):
+        bits = generator.bit_generator
+        undo = partial(setattr, bits, "state", bits.state)
+        bits.state = type(bits)(seed).state
+    elif hasattr(generator, "getstate"):
+        undo = partial(generator.setstate, generator.getstate())
+        generator.seed(seed)
+    else:
+        undo = partial(generator.set_state, generator.get_state())
+        generator.seed(seed % _SMALL_SEEDS)
+    return undo
+
+
+def _for_epoch(holder: Any, number: int) -> Any:
+    """A shallow copy of a loader or a sampler, which shares no position and no workers."""
+    if isinstance(holder, Sequence) or not hasattr(holder, "__dict__"):
+        return holder
+    own = copy.copy(holder)
+    for name in vars(own).keys() & {"sampler", "batch_sampler"}:
+        vars(own)[name] = _for_epoch(vars(own)[name], number)
+    if isinstance(own, DataLoader):  # workers that persist would keep their first seeds
+        vars(own).update(persistent_workers=False, _iterator=None)
+    if hasattr(own, "set_epoch"):
+        own.set_epoch(number)
+    elif isinstance(vars(own).get("epoch"), int):
+        own.epoch = number
+    return own

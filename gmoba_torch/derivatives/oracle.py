@@ -194,6 +194,7 @@ class Oracle:
             batches = stream.sample() if self._draw is None else [(1.0, stream.batch(self._draw))]
 
         def call(x: Tensor, y: Tensor, *batch: Any) -> tuple[Tensor, ...]:
+            self.tally.count()
             variables = self.x_layout.unflatten(x), self.y_layout.unflatten(y)
             with ExitStack() as stack:
                 if rewriter is not None:
@@ -218,6 +219,8 @@ def as_scalar(value: Any, like: Tensor, name: str = "lower") -> Tensor:
         raise InputError(
             f"{name} must give a scalar tensor, but gave {found}. Reduce it with .sum() or .mean()."
         )
+    if value.is_complex():
+        raise InputError(f"{name} must be real, but is complex. Take .real, or .abs().")
     return (value.reshape(()) if value.ndim else value).to(like.dtype)
 
 

@@ -1,5 +1,6 @@
 """Starting points as flat rows in the problem's dtype, with the oracle that goes with them."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -46,11 +47,11 @@ def one_start(
 
 
 def first_start(
-    problem: BilevelProblem, *, seed: int = 0, batching: str = "auto"
+    problem: BilevelProblem, *, seed: int = 0, batching: str = "auto", deadline: float = math.inf
 ) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with one random start. Bad problems are refused here, before any work."""
     layouts, x, y = one_start(problem, seed)
-    return batched_oracle(problem, layouts, x, y, seed, batching), x, y
+    return batched_oracle(problem, layouts, x, y, seed, batching, deadline), x, y
 
 
 def random_rows(oracle: Oracle, like: Tensor, points: int, *seed: object) -> tuple[Tensor, Tensor]:
@@ -69,7 +70,13 @@ def given_rows(oracle: Oracle, like: Tensor, x: Variable, y: Variable) -> tuple[
 
 
 def given_starts(
-    problem: BilevelProblem, x: Variable, y: Variable, *, seed: int = 0, batching: str = "auto"
+    problem: BilevelProblem,
+    x: Variable,
+    y: Variable,
+    *,
+    seed: int = 0,
+    batching: str = "auto",
+    deadline: float = math.inf,
 ) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with the given starts. Their dtype counts like that of ``initial_point``."""
     if getattr(type(problem), "initial_point", None) is BilevelProblem.initial_point:
@@ -80,5 +87,5 @@ def given_starts(
     first = [
         layout.flatten(v)[:1].detach().to(like) for layout, v in zip(layouts, (x, y), strict=True)
     ]
-    oracle = batched_oracle(problem, layouts, first[0], first[1], seed, batching)
+    oracle = batched_oracle(problem, layouts, first[0], first[1], seed, batching, deadline)
     return oracle, *given_rows(oracle, like, x, y)

@@ -192,8 +192,8 @@ def _prox_of_l1_sum(z: Tensor, reaches: list[Tensor], centers: list[Tensor]) -> 
 
 
 def _walk(spec: Any, owner: int | None, path: KeyPath = ()) -> Iterator[tuple[KeyPath, Term]]:
-    if isinstance(spec, Mapping):
-        for key, branch in spec.items():
+    if isinstance(spec, Mapping | tuple | list):
+        for key, branch in spec.items() if isinstance(spec, Mapping) else enumerate(spec):
             yield from _walk(branch, owner, (*path, key))
     elif spec is not None:
         if isinstance(spec, type) or not (hasattr(spec, "value") and hasattr(spec, "prox")):

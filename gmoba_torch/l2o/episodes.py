@@ -12,6 +12,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
@@ -72,6 +73,9 @@ class Episodes:
                 "problem without one."
             )
         oracle, like, _ = first_start(problem, seed=self.seed)
+        start = [row.requires_grad_() for row in random_rows(oracle, like, 1, self.seed)]
+        # Training differentiates the objectives' gradients too.
+        require_second_derivatives(torch.stack(oracle.drawing(0).upper(*start)), start)
         if problem is self.source:
             self._single = oracle, like
         return oracle, like

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from gmoba_torch.core.devices import within_widest_float
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
 from gmoba_torch.core.weights import as_preferences, even_weights
@@ -69,6 +70,9 @@ class L2OInitializer(nn.Module):
             )
             self.weight_logits = nn.Parameter(noise[:, 1:].clone())
             self.gamma = nn.Parameter(1 + noise[:, 0])
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        return super()._apply(within_widest_float(fn), recurse)
 
     @property
     def conditioned(self) -> bool:

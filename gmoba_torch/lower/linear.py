@@ -7,11 +7,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import free_to_read, make_generator
+from gmoba_torch.core.devices import free_to_read, make_generator, none_left
 from gmoba_torch.core.rows import dot, norm
 from gmoba_torch.derivatives.linearization import Linearization
 
 _CG_STEPS = 2000
+_SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their end
 
 Product = Callable[[Tensor], Tensor]
 
@@ -28,7 +29,7 @@ def _conjugate_gradients(
     positive = torch.ones_like(squared, dtype=torch.bool)
     active, flat = squared > goal, torch.zeros_like(squared)
     for step in range(steps):
-        if (free_to_read(active) or (steps > 20 and step % 4 == 0)) and not active.any():
+        if (steps > _SHORT_RUN or free_to_read(active)) and none_left(active, step):
             break
         image = product(direction)
         curvature = dot(direction, image)[..., None]
@@ -89,7 +90,9 @@ class LinearSolver:
         product, signs = self._product(local), _signs_like(y)
         length = norm(signs)
         shift = torch.finfo(length.dtype).eps ** 0.6 * (norm(product(signs)) / length)[..., None]
-        return _conjugate_gradients(lambda u: product(u) + shift * u, signs, 0.01 * length, 20)[1]
+        return _conjugate_gradients(
+            lambda u: product(u) + shift * u, signs, 0.01 * length, _SHORT_RUN
+        )[1]
 
 
 def _signs_like(y: Tensor) -> Tensor:

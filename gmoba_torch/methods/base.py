@@ -85,6 +85,7 @@ class Goal:
     rank: int = 0
     ranks: int = 1  # this process finishes points rank, rank + ranks, …
     memory: int | None = None  # bytes for the state
+    check_derivatives: bool = True
 
 
 def default_tolerance(dtype: torch.dtype) -> float:
@@ -133,7 +134,7 @@ class Method:
 
     def step(self, problem: BilevelProblem, state: Extended) -> Extended:
         """The next state. The given one is left as it is."""
-        with autograd_enabled():
+        with autograd_enabled(precise=not self.first_order):
             oracle = state.oracle
             if oracle.problem is not problem:
                 layouts = oracle.x_layout, oracle.y_layout

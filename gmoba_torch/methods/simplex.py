@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import free_to_read, widest_float
+from gmoba_torch.core.devices import none_left, widest_float
 from gmoba_torch.core.rows import choose_rows, dot
 
 _MOST_TO_ENUMERATE = 5
@@ -82,7 +82,7 @@ def _active_set(q: Tensor, c: Tensor) -> Tensor:
     vertices = torch.eye(m, dtype=c.dtype, device=c.device)
     weights = vertices[(q.diagonal(dim1=1, dim2=2) / 2 - c).argmin(1)]
     face = weights
-    for _ in range(6 * m):
+    for count in range(6 * m):
         goal = _solve_on_faces(q, c, face)
         room = torch.where(goal < 0, weights / (weights - goal), torch.inf)
         fraction, blocking = room.min(1)
@@ -96,6 +96,6 @@ def _active_set(q: Tensor, c: Tensor) -> Tensor:
         grown = face + improves[:, None] * vertices[entering]
         face = choose_rows(blocked, face - vertices[blocking], grown)
         weights = weights * face
-        if free_to_read(c) and not (blocked | improves).any():
+        if none_left(blocked | improves, count):
             break
     return (weights / weights.sum(1, keepdim=True)).nan_to_num(1 / m)

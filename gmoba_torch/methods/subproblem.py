@@ -11,14 +11,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import free_to_read, widest_float
+from gmoba_torch.core.devices import none_left, widest_float
 from gmoba_torch.core.rows import Rows, choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.methods.simplex import minimize_on_simplex, minimum_norm_weights
 
-# A CPU leaves these loops early; other devices run the smaller counts in full, without a stall.
-_NEWTON_STEPS = {True: 60, False: 12}
-_SEARCH_STEPS = {True: 40, False: 12}
+_NEWTON_STEPS, _SEARCH_STEPS = 60, 40  # both loops usually end within a few
 # Taken in turn: the first covers the error of the differences, and the second crosses flat valleys.
 _RIDGES = (1e-6, 1e-11)
 
@@ -75,7 +73,7 @@ class Dual(Rows):
 
     def maximize(self, weights: Tensor | None = None) -> Tensor:
         """The optimal λ [points, m], from a guess if there is one."""
-        m, early = self.directions.shape[1], free_to_read(self.x)
+        m = self.directions.shape[1]
         eye = torch.eye(m, dtype=self.x.dtype, device=self.x.device)
         if weights is None:
             smooth = (self.directions * self.step[:, None]) @ self.directions.mT
@@ -88,7 +86,7 @@ class Dual(Rows):
         open_rows = least_gap > 0
         # A projection can cancel most of a long move, but not that move's rounding error.
         lengths = norm(self.directions * self.step[:, None].sqrt())
-        for count in range(_NEWTON_STEPS[early]):
+        for count in range(2 if self.x.is_meta else _NEWTON_STEPS):
             point = self.point(weights)
             gradient = self.gradient(weights, point)
             magnitude = dot(self.directions.abs(), (point.abs() + self.x.abs())[:, None])
@@ -98,7 +96,7 @@ class Dual(Rows):
             blurred = gap <= 8 * eps * lengths.amax(1) * dot(weights, lengths)
             open_rows = open_rows & (gap > 0) & ~(blurred & (gap > least_gap / 2))
             least_gap = torch.minimum(least_gap, gap)
-            if early and not open_rows.any():
+            if none_left(open_rows, count):
                 break
             curvature = self._curvature(weights, point, gradient, eye, _RIDGES[count % 2])
             linear = gradient + (curvature @ weights[..., None])[..., 0]
@@ -110,7 +108,7 @@ class Dual(Rows):
             advance = self._search(weights, move, dot(move, centred))[:, None] * move
             weights = (weights + advance).clamp_min(0)
             weights = weights / weights.sum(1, keepdim=True)
-            if early and not (advance.abs() > 4 * eps * weights).any():
+            if none_left(advance.abs() > 4 * eps * weights, count):
                 break
         return weights
 
@@ -133,12 +131,11 @@ class Dual(Rows):
             gradient = self.gradient((weights + t[:, None] * move).clamp_min(0))
             return dot(move, gradient - dot(weights, gradient)[:, None])
 
-        early = free_to_read(weights)
         low, high = torch.zeros_like(first_slope), torch.ones_like(first_slope)
         low_slope, high_slope = first_slope, slope(high)
         result, done = high, ~(high_slope < -1e-3 * first_slope)
-        for count in range(_SEARCH_STEPS[early]):
-            if early and done.all():
+        for count in range(_SEARCH_STEPS):
+            if none_left(~done, count + 1):
                 break
             share = ratio(low_slope, low_slope - high_slope) if count % 2 == 0 else 0.5
             t = low + share * (high - low)

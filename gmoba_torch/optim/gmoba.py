@@ -12,6 +12,7 @@ from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
+from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.optim.groups import Group, Member, as_groups, members, terms_on
 from gmoba_torch.optim.ranks import average_over_ranks
@@ -36,6 +37,9 @@ class GMOBAOptimizer(torch.optim.Optimizer):
 
     ``weights`` holds the latest λ.
     """
+
+    _step_supports_amp_scaling = True  # so that a GradScaler reaches step, and gets its answer
+    _checks_left = 3  # for second derivatives; at a start of zeros, a fault may not show
 
     def __init__(
         self,
@@ -109,6 +113,11 @@ class GMOBAOptimizer(torch.optim.Optimizer):
 
         Returns those losses, detached: a tensor [m] and a scalar.
         """
+        if hasattr(self, "grad_scale"):
+            raise InputError(
+                "GMOBAOptimizer takes its own derivatives in full precision, so a GradScaler "
+                "cannot drive it. Call step(closure) directly, or use bf16-mixed or TwinOptimizer."
+            )
         upper, lower = members(self.param_groups, "upper"), members(self.param_groups, "lower")
         with autograd_enabled(), twice_differentiable(recurrent=False):
             result = closure() if closure is not None else None
@@ -120,6 +129,9 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 raise InputError(
                     "lower_loss has no graph. Compute it in the closure, and do not detach it."
                 )
+            if self._checks_left and not lower_loss.is_meta:
+                self._checks_left -= 1
+                require_second_derivatives(lower_loss, [y for _, y in lower])
             terms = self._nonsmooth_terms(upper, len(losses))
             preference = self._preference(losses)
             objectives = list(losses) if preference is None else [preference @ torch.stack(losses)]

@@ -31,8 +31,8 @@ def gather(front: Front, points: int) -> Front:
     names = ("x", "y", "objectives", "stationarity", "steps", "used_plain_start")
     own = tree_map(Tensor.cpu, {name: getattr(front, name) for name in names})
     parts: list[Any] = [None] * dist.get_world_size()
-    dist.all_gather_object(parts, (own, front.status, front.info.evaluations))
-    tensors, statuses, evaluations = zip(*parts, strict=True)
+    dist.all_gather_object(parts, (own, front.status, front.info))
+    tensors, statuses, infos = zip(*parts, strict=True)
     status = [entry for part in statuses for entry in part]
     if len(status) != points:  # objectives that do not conflict: every rank has the one point
         return front
@@ -40,5 +40,9 @@ def gather(front: Front, points: int) -> Front:
         [torch.arange(rank, points, len(parts)) for rank in range(len(parts))]
     ).argsort()
     joined = tree_map(lambda *columns: torch.cat(columns)[order].to(device), *tensors)
-    info = dataclasses.replace(front.info, evaluations=sum(evaluations))
+    info = dataclasses.replace(
+        front.info,
+        evaluations=sum(info.evaluations for info in infos),
+        notes={k: note for info in infos for k, note in info.notes.items()},
+    )
     return dataclasses.replace(front[:], status=[status[i] for i in order], info=info, **joined)

@@ -1,5 +1,6 @@
 """The evidence for a point: its true objectives, stationarity and status."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -7,9 +8,19 @@ from torch import Tensor
 
 from gmoba_torch.core.rows import Rows, choose_rows, in_chunks
 from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.derivatives.differences import mismatches
+from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods.subproblem import stationarity
+
+# The statuses that a wrong derivative can cause.
+_RESTING_ON_DERIVATIVES = (
+    Status.CONVERGED,
+    Status.STALLED,
+    Status.LOWER_NOT_CONVEX,
+    Status.LOWER_NOT_SOLVED,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,25 +33,78 @@ class Measured(Rows):
 
 
 def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
-    """Solve y and the adjoints accurately at each x, whatever the method believes."""
+    """Solve y and the adjoints accurately at each x, whatever the method believes.
+
+    Points that the oracle's deadline leaves no time for keep their y, and get ``TIME_LIMIT``.
+    """
 
     def chunk(rows: Guess) -> Measured:
-        point = lower_level(oracle).respond(rows, probe=True)
-        sound = point.finite & point.convex
-        residual = stationarity(
-            oracle.terms, point.x, choose_rows(sound, point.gradients, point.x.new_zeros(()))
-        )
-        y, values, undefined = point.y, point.values, ~point.finite
-        if not sound.all():
-            given = oracle.at(rows.x, rows.y)
-            y, values = choose_rows(sound, y, rows.y), choose_rows(sound, values, given.objectives)
-            # Newton's method can run off to infinity down a lower level that is not convex.
-            undefined &= point.convex | ~(given.objectives.sum(1) + given.lower_value).isfinite()
-        codes = torch.where(residual <= tol, Status.CONVERGED.code, RUNNING)
-        codes = torch.where(point.solved, codes, Status.LOWER_NOT_SOLVED.code)
-        codes = torch.where(point.convex, codes, Status.LOWER_NOT_CONVEX.code)
-        codes = torch.where(undefined, Status.NON_FINITE.code, codes)
-        objectives = values + oracle.terms.values(rows.x)
-        return Measured(y, point.v, objectives, torch.where(sound, residual, torch.inf), codes)
+        try:
+            return _measured(oracle, rows, tol)
+        except OutOfTimeError:
+            unknown = rows.x.new_full((len(rows), oracle.m), torch.nan)
+            codes = torch.full_like(unknown[:, 0], Status.TIME_LIMIT.code, dtype=torch.long)
+            return Measured(rows.y, rows.v, unknown, unknown[:, 0].nan_to_num(torch.inf), codes)
 
     return in_chunks(chunk, guess, oracle.chunk)
+
+
+def _measured(oracle: Oracle, rows: Guess, tol: float) -> Measured:
+    point = lower_level(oracle).respond(rows, probe=True)
+    sound = point.finite & point.convex
+    residual = stationarity(
+        oracle.terms, point.x, choose_rows(sound, point.gradients, point.x.new_zeros(()))
+    )
+    y, values, undefined = point.y, point.values, ~point.finite
+    if not sound.all():
+        given = oracle.at(rows.x, rows.y)
+        y, values = choose_rows(sound, y, rows.y), choose_rows(sound, values, given.objectives)
+        # Newton's method can run off to infinity down a lower level that is not convex.
+        undefined &= point.convex | ~(given.objectives.sum(1) + given.lower_value).isfinite()
+    codes = torch.where(residual <= tol, Status.CONVERGED.code, RUNNING)
+    codes = torch.where(point.solved, codes, Status.LOWER_NOT_SOLVED.code)
+    codes = torch.where(point.convex, codes, Status.LOWER_NOT_CONVEX.code)
+    codes = torch.where(undefined, Status.NON_FINITE.code, codes)
+    objectives = values + oracle.terms.values(rows.x)
+    return Measured(y, point.v, objectives, torch.where(sound, residual, torch.inf), codes)
+
+
+def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
+    """F_i + g_i [points, m] at the given y; NaN for the points that the deadline leaves out."""
+    values = x.new_full((len(x), oracle.m), torch.nan)
+    with suppress(OutOfTimeError):
+        for rows in torch.arange(len(x), device=x.device).split(oracle.chunk):
+            values[rows] = oracle.at(x[rows], y[rows]).objectives + oracle.terms.values(x[rows])
+    return values
+
+
+def checked(
+    oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor, names: list[str]
+) -> tuple[Tensor, str]:
+    """The codes after the derivative check, and a sentence on the functions at fault."""
+    codes, faults = codes.clone(), torch.zeros(oracle.m + 2, dtype=torch.bool, device=x.device)
+    chosen = torch.isin(
+        codes, codes.new_tensor([status.code for status in _RESTING_ON_DERIVATIVES])
+    )
+    for rows in chosen.nonzero()[:, 0].split(oracle.chunk) if chosen.any() else ():
+        try:
+            wrong = mismatches(oracle, x[rows], y[rows])
+        except OutOfTimeError:
+            codes[rows] = codes[rows].where(
+                codes[rows] != Status.CONVERGED.code, Status.TIME_LIMIT.code
+            )
+        else:
+            codes[rows] = codes[rows].where(~wrong.any(1), Status.DERIVATIVE_MISMATCH.code)
+            faults |= wrong.any(0)
+    *upper, first, second = faults.tolist()
+    culprits = [
+        f"the gradient of upper's {name}" for name, bad in zip(names, upper, strict=True) if bad
+    ]
+    culprits += (
+        ["the gradient of lower"] if first else ["lower's second derivatives"] if second else []
+    )
+    note = (
+        f"At fault: {', '.join(culprits)}. The usual causes are detach(), .data, item() or NumPy "
+        "on x or y, no_grad, a custom backward, a gradient hook, and weight_norm."
+    )
+    return codes, note if culprits else ""

@@ -37,7 +37,8 @@ class RunInfo:
     batching: str = ""  # "vmap", "loop" or "traced"
     evaluations: int = 0  # gradients and Hessian-vector products, summed over the points
     measured_on: str = ""  # the data behind the objectives and the stationarity
-    note: str = ""
+    note: str = ""  # on the status non_finite
+    notes: dict[str, str] = field(default_factory=dict, hash=False)  # on others, by status
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +99,8 @@ class Front:
         return [_RETURNED_START if start else self._message(status) for status, start in pairs]
 
     def _message(self, status: Status) -> str:
-        return f"{status.message} {self.info.note if status == Status.NON_FINITE else ''}".strip()
+        notes = {Status.NON_FINITE.value: self.info.note, **self.info.notes}
+        return f"{status.message} {notes.get(status, '')}".strip()
 
     def _having(self, flags: list[bool]) -> Tensor:
         return torch.tensor(flags, dtype=torch.bool, device=self.objectives.device)
@@ -122,10 +124,12 @@ class Front:
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> "Front":
         """The chosen points as a front, by position, slice, list or mask."""
         chosen = index.cpu() if isinstance(index, Tensor) else index
-        rows = torch.arange(len(self))[chosen].reshape(-1).tolist()
+        rows = torch.arange(len(self))[chosen].reshape(-1)
         variables = {name: getattr(self, name) for name in ("x", "y", *_PER_POINT)}
         taken = tree_map(lambda value: None if value is None else value[rows], variables)
-        return dataclasses.replace(self, status=[self.status[i] for i in rows], _state={}, **taken)
+        return dataclasses.replace(
+            self, status=[self.status[i] for i in rows.tolist()], _state={}, **taken
+        )
 
     def point(self, index: int) -> tuple[Variable, Variable]:
         """(x, y) of one point, without the points axis."""

@@ -4,7 +4,6 @@ from typing import Any
 
 import torch
 
-from gmoba_torch.core.rows import in_chunks
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
@@ -15,9 +14,15 @@ from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State, d
 from gmoba_torch.methods.twin.trainings import Training
 from gmoba_torch.problem import BilevelProblem, Variable, non_finite_data
 from gmoba_torch.solving.arguments import objective_names
-from gmoba_torch.solving.evidence import measure
+from gmoba_torch.solving.evidence import checked, measure, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
+
+_GRACE_SECONDS = 1.0  # past the deadline, to check the points that were measured in time
+_UNMEASURED = (
+    "There was no time to solve y, so the objectives are at the y returned, or NaN. If y is a "
+    "network, define lower_optimizer: it is then trained, with no second derivative."
+)
 
 
 def aims(goal: Goal) -> Any:
@@ -31,7 +36,7 @@ def measured_front(
     oracle, comparison = state.oracle, outcome.comparison
     evaluations = oracle.tally.evaluations
     if comparison is None:
-        evidence = _measured(oracle, outcome, goal, start)
+        evidence = _measured(oracle, outcome, goal, start, names)
     else:
         evidence = _compared(outcome, comparison)
     status = [list(Status)[code] for code in evidence.pop("codes").tolist()]
@@ -44,12 +49,22 @@ def measured_front(
         status=status,
         steps=outcome.steps,
         names=names,
-        info=RunInfo(name, goal.tol, oracle.plan.name, evaluations, oracle.describe_sample(), note),
+        info=RunInfo(
+            name,
+            goal.tol,
+            oracle.plan.name,
+            evaluations,
+            oracle.describe_sample(),
+            note,
+            evidence.pop("notes", {}),
+        ),
         **evidence,
     ).continued_by(kept)
 
 
-def _measured(oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts) -> dict[str, Any]:
+def _measured(
+    oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts, names: list[str]
+) -> dict[str, Any]:
     guess = Guess(outcome.x, outcome.y, outcome.v)
     found = measure(oracle, guess, goal.tol)
     # A blow-up explains what else is wrong at a point, unless the problem itself is at fault.
@@ -57,20 +72,27 @@ def _measured(oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts) -> di
         found.codes == Status.LOWER_NOT_SOLVED.code
     )
     codes = torch.where((found.codes == RUNNING) | blew_up, outcome.codes, found.codes)
-    y, objectives = found.y, found.objectives
+    y, objectives, notes = found.y, found.objectives, {}
+    late = found.codes == Status.TIME_LIMIT.code
+    codes = codes.where(~(late & (outcome.codes == Status.INTERRUPTED.code)), outcome.codes)
+    oracle.tally.deadline += _GRACE_SECONDS
+    if goal.check_derivatives:
+        codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes, names)
     if goal.max_steps == 0:
-        y = outcome.y
-        at_start = in_chunks(
-            lambda r: r.replace(v=oracle.at(r.x, r.y).objectives), guess, oracle.chunk
-        )
-        objectives = at_start.v + oracle.terms.values(outcome.x)
+        y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
+    elif late.any():
+        objectives[late] = objectives_at(oracle, outcome.x[late], y[late])
+    if late.any():
+        notes[Status.TIME_LIMIT] = notes[Status.INTERRUPTED] = _UNMEASURED
+    mismatched = codes == Status.DERIVATIVE_MISMATCH.code
     plain = torch.zeros(goal.points, dtype=torch.bool, device=codes.device)
     plain = plain if start.used_plain_start is None else start.used_plain_start
     return {
         "codes": codes,
         "y": y,
         "objectives": objectives.detach(),
-        "stationarity": found.stationarity,
+        "stationarity": found.stationarity.masked_fill(mismatched, torch.inf),
+        "notes": {status.value: note for status, note in notes.items() if note},
         "used_plain_start": plain[goal.rank :: goal.ranks][: len(codes)],
         "preferences": None if goal.preferences is None else goal.preferences.to(objectives),
     }
@@ -91,7 +113,7 @@ def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:
 
 def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0) -> Front:
     """The given x as a front, each with a plain training from the y of ``initial_point``."""
-    with autograd_enabled(), kept_modes(problem):
+    with autograd_enabled(precise=False), kept_modes(problem):
         oracle, like, first_y = first_start(problem, seed=seed, batching=FIRST_ORDER)
         flat_x, rows = oracle.x_layout.flatten(x).to(like), []
         for row in flat_x:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gmoba_torch.core.rows import Rows, norm
 from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.lower import Guess
 from gmoba_torch.methods.base import Goal, Outcome, State, StopRule
 from gmoba_torch.solving.evidence import measure
@@ -69,8 +70,13 @@ class PointwiseRun(Run):
             CHECK_EVERY - state.iteration % CHECK_EVERY, self.goal.max_steps - state.iteration
         )
         stopped = torch.zeros_like(steps, dtype=torch.bool)
-        for _ in range(count):
-            previous, state = state, self.method.step(state.oracle.problem, state)
+        for done in range(count):
+            try:
+                previous, state = state, self.method.step(state.oracle.problem, state)
+            except OutOfTimeError:
+                if not done:
+                    raise
+                break  # the steps so far are kept
             steps = steps + ~stopped
             if self.stop is not None:
                 if not self.method.keeps_objectives:

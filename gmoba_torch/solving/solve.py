@@ -1,6 +1,7 @@
 """From a problem to its front."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from gmoba_torch.methods.base import Goal, Method, State, StopRule, default_tole
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving import arguments
 from gmoba_torch.solving.checkpoint import checkpoint_for
+from gmoba_torch.solving.clock import Clock
 from gmoba_torch.solving.distributed import gather, process_group
 from gmoba_torch.solving.driver import drive
 from gmoba_torch.solving.front import Front
@@ -44,6 +46,7 @@ def solve(
     checkpoint_seconds: float = 30.0,
     resume: bool = False,
     distributed: bool = False,
+    check_derivatives: bool = True,
 ) -> Front:
     """Find points on the Pareto front, and measure each of them.
 
@@ -56,7 +59,8 @@ def solve(
         tol: the stationarity that counts as converged: 1e-4 in float64, 1e-3 in float32.
         max_steps: the method's own default if omitted. 0 returns the starts, measured.
             For ``TwinGMOBA``, it is the length of one plain training.
-        max_seconds: a time limit. The default methods take 240 if ``max_steps`` is omitted too.
+        max_seconds: a limit on the whole call. The default methods for smooth problems take 240
+            if ``max_steps`` is omitted too.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         stop: an extra stop rule, for methods whose points are independent.
         callback: called with the state whenever the loop looks at the iterates.
@@ -66,6 +70,7 @@ def solve(
         checkpoint: a file that the run saves itself to, every ``checkpoint_seconds``.
         resume: continue from ``checkpoint``, if it exists.
         distributed: share the points among the ranks of ``torch.distributed``.
+        check_derivatives: compare autograd with finite differences before a point is converged.
 
     Ctrl-C ends the loop and returns the front so far.
     """
@@ -75,11 +80,18 @@ def solve(
     check_init(init)
     method = arguments.choose_method(method, problem, init)
     batching = method.batching_mode(batching)
-    with autograd_enabled(), kept_modes(problem):
+    clock = Clock(
+        method.default_seconds if (max_steps, max_seconds) == (None, None) else max_seconds
+    )
+    with autograd_enabled(precise=not method.first_order), kept_modes(problem):
         if isinstance(init, tuple | list):
-            oracle, like, _ = given_starts(problem, *init, seed=int(seed), batching=batching)
+            oracle, like, _ = given_starts(
+                problem, *init, seed=int(seed), batching=batching, deadline=clock.set_up_ends
+            )
         else:
-            oracle, like, _ = first_start(problem, seed=int(seed), batching=batching)
+            oracle, like, _ = first_start(
+                problem, seed=int(seed), batching=batching, deadline=clock.set_up_ends
+            )
         arguments.check_method(method, oracle, stop)
         names = arguments.objective_names(oracle)
         wanted = arguments.wanted_preferences(preferences, init, points, method, oracle.m)
@@ -88,29 +100,30 @@ def solve(
             init.check_fits(oracle)
         rank, ranks = process_group(distributed, points)
         arguments.fit_in_memory(oracle, method, -(-points // ranks), like, memory_gb)
-        if max_steps is None and max_seconds is None:
-            max_seconds = method.default_seconds
         goal = Goal(
             points,
             default_tolerance(like.dtype) if tol is None else float(tol),
             method.default_steps if max_steps is None else int(max_steps),
-            max_seconds,
-            wanted,
+            preferences=wanted,
+            check_derivatives=check_derivatives,
             rank=rank,
             ranks=ranks,
             memory=None if memory_gb is None else int(memory_gb * GIGABYTE),
         )
         saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
 
+        oracle.tally.deadline = clock.loop_ends
         start = make_starts(oracle, like, init, method.starts_needed(points, oracle.m), wanted)
+        goal = dataclasses.replace(goal, max_seconds=clock.loop_seconds)
         state = _first_state(oracle, method, start, goal)
         budget = dataclasses.replace(goal, max_steps=method.step_limit(state, goal))
         run = Run(method, budget, state)
         run = run if method.steers_front else PointwiseRun.opening(run, stop)
         if saver is not None and resume and saver.path.exists():
             run = saver.restore(run)
-        run, outcome = drive(run, callback, saver, progress)
+        run, outcome = drive(run, clock, callback, saver, progress)
         front = measured_front(run.state, outcome, method, goal, start, names)
+        oracle.tally.deadline = math.inf
     if ranks > 1:
         front = gather(front, points)
     expected = {

@@ -11,6 +11,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import Rows, dot, in_chunks
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
+from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_rows, random_rows
 from gmoba_torch.l2o.initializer import L2OInitializer
@@ -42,7 +43,10 @@ def make_starts(
         return Starts(x, y)
     wanted = even_weights(points, oracle.m) if preferences is None else preferences
     plain = Iterate(x, y, torch.zeros_like(y), wanted.to(like))
-    chosen = in_chunks(lambda rows: _initialized(oracle, init, rows), plain, oracle.chunk)
+    try:
+        chosen = in_chunks(lambda rows: _initialized(oracle, init, rows), plain, oracle.chunk)
+    except OutOfTimeError:
+        return Starts(x, y, used_plain_start=torch.ones_like(x[:, 0], dtype=torch.bool))
     if count := int(chosen.used_plain_start.sum()):
         warnings.warn(
             f"The initializer's output was worse than the plain start at {count} of {points} "

@@ -12,7 +12,7 @@ from torch import Tensor
 from gmoba_torch import metrics
 from gmoba_torch.experiments import evolutionary
 from gmoba_torch.experiments.benchmarks import peers
-from gmoba_torch.experiments.benchmarks.harness import Bench, Row, missing
+from gmoba_torch.experiments.benchmarks.harness import Bench, Row, host_reads, missing
 from gmoba_torch.experiments.benchmarks.initializers import trained
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic, starts
 from gmoba_torch.experiments.instance import ExactQuadratic, timed_solve
@@ -88,7 +88,8 @@ def fronts(bench: Bench) -> Iterator[Row]:
     paper = partial(_ours, problem, points, method=GMOBA(), max_seconds=limit)
     yield from _against_scipy(
         [
-            timed(OURS, partial(_ours, problem, points)),
+            timed(OURS, partial(_ours, problem, points))
+            | {"host_reads": host_reads(partial(_ours, problem, points))},
             timed(
                 f"{OURS} after an initializer", partial(_ours, problem, points, init=initializer)
             ),

@@ -14,7 +14,7 @@ import psutil
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from gmoba_torch.core.devices import resolve_device, synchronize, widest_float
+from gmoba_torch.core.devices import reads_stall, resolve_device, synchronize, widest_float
 from gmoba_torch.core.errors import require_choice, require_count, require_number
 
 SECTIONS = ("fronts", "steps", "growth", "large", "initializers", "limits", "compile", "networks")
@@ -145,3 +145,25 @@ class _Allocations(TorchDispatchMode):
     def _add(self, size: int) -> None:
         self.held += size
         self.most = max(self.most, self.held)
+
+
+def host_reads(work: Callable[[], Any]) -> int:
+    """How often a call reads values, where reads stall. On a CPU, host-side work counts too."""
+    token = reads_stall.set(True)
+    try:
+        with _Reads() as reads:
+            work()
+    finally:
+        reads_stall.reset(token)
+    return reads.count
+
+
+class _Reads(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
+        masked = name == "index" and any(i is not None and i.dtype == torch.bool for i in args[1])
+        moved = name == "_to_copy" and result.is_cpu and not args[0].is_cpu
+        self.count += masked or moved or name in ("_local_scalar_dense", "nonzero", "equal")
+        return result

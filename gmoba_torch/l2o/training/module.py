@@ -1,6 +1,7 @@
 """The Lightning module. An epoch is one step, whose data depend only on the step's number."""
 
 import math
+import multiprocessing
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from gmoba_torch.core.signals import ENDINGS, Held, handling
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.l2o.episodes import Episode, Episodes, Source, frozen
 from gmoba_torch.l2o.initializer import L2OInitializer
@@ -146,13 +148,25 @@ class L2OModule(pl.LightningModule):
         self._freezing.close()
 
 
+class Forwarded(Held):
+    """Also tells the processes that this one spawned to stop."""
+
+    def __call__(self, number: int, frame: Any) -> None:
+        super().__call__(number, frame)
+        for child in multiprocessing.active_children():
+            child.terminate()
+
+
 class Bookkeeping(pl.Callback):
-    """Writes ``last.ckpt`` as training goes, and shows one bar for the whole run."""
+    """Writes ``last.ckpt`` as training goes and on a signal, and shows one bar for the run."""
 
     def __init__(self, path: Path, progress: bool | None) -> None:
-        self.path, self.progress = path, progress
+        self.path, self.progress, self.signals = path, progress, Forwarded()
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        # In place of Lightning's handlers, which end a step halfway and exit with 0 or 1.
+        self._handlers = ExitStack()
+        self._handlers.enter_context(handling(self.signals, *ENDINGS))
         hidden = None if self.progress is None else not self.progress
         self.bar = tqdm(
             desc="Training",
@@ -166,8 +180,16 @@ class Bookkeeping(pl.Callback):
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         self.bar.set_postfix(best=module.best["loss"], refresh=False)
         self.bar.update()
-        if trainer.global_step % _SAVE_EVERY == 0 or trainer.global_step in (1, trainer.max_steps):
+        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(
+            bool(self.signals.numbers), all=False
+        )
+        if (
+            trainer.should_stop
+            or trainer.global_step % _SAVE_EVERY == 0
+            or trainer.global_step in (1, trainer.max_steps)
+        ):
             trainer.save_checkpoint(self.path, weights_only=False)
 
     def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self.bar.close()
+        self._handlers.close()

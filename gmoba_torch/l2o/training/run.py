@@ -19,6 +19,7 @@ from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
 from gmoba_torch.core.figures import new_figure, save_figure
 from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.core.storage import PathLike, require_same_run, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
@@ -78,7 +79,8 @@ def train_initializer(
                 books = Bookkeeping(last, progress)
                 trainer = _trainer(place, devices, max_steps, books, trainer_options)
                 try:
-                    trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
+                    with uninterrupted(books.signals):
+                        trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
                 finally:
                     module.release()
             writes = trainer.is_global_zero

@@ -1,0 +1,93 @@
+"""Autograd's derivatives against finite differences of the values, in random directions.
+
+A true error leaves the same discrepancy at every width. Truncation shrinks with the width,
+rounding grows, and at a kink the derivative lies between the slopes of the two sides.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.rows import Rows, dot, norm
+from gmoba_torch.derivatives.oracle import Oracle
+
+_WIDTHS = (25.0, 5.0, 1.0, 0.2, 0.04, 0.008)  # times the usual one, tried where that raises a doubt
+_LEAST_SCALE = 0.1  # of a variable, so that one near 0 still moves the values beyond rounding
+_RELATIVE = {torch.float64: 1e-4, torch.float32: 3e-3}  # of a typical slope: errors that may pass
+_ROUNDING = 8  # times eps, as a few operations lose
+_TRUNCATION = 0.01  # of the change of slope across the width
+_STEADY = 0.2  # the discrepancies at two widths agree within this share
+
+
+@dataclass(frozen=True, eq=False)
+class _Slopes(Rows):
+    """Each is [points, 2, m + 2]: along x and along y, for F_1..F_m, f and ⟨u, ∇_y f⟩."""
+
+    error: Tensor  # the central difference, less autograd's slope
+    bend: Tensor  # the forward difference, less the backward one
+    allowed: Tensor
+
+
+def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
+    generator, eps = make_generator("differences", oracle.seed), torch.finfo(x.dtype).eps
+    drawn = (torch.rand(rows.shape[1], generator=generator).to(rows) - 0.5 for rows in (x, y, y))
+    along_x, along_y, u = (2 * d + d.sign() / 2 for d in drawn)  # no entry is near 0, and so missed
+    width *= eps ** (1 / 3)
+
+    def reach(rows: Tensor, direction: Tensor) -> Tensor:
+        scale = (norm(rows)[:, None] / rows.shape[1] ** 0.5).clamp_min(_LEAST_SCALE)
+        return width * direction * (scale + rows.abs())
+
+    # At a bound, the chord lies on the inner side, where the functions are defined.
+    ahead, behind = (oracle.terms.project(x + sign * reach(x, along_x)) for sign in (1, -1))
+    x, above, below = (ahead + behind) / 2, y + reach(y, along_y), y - reach(y, along_y)
+
+    def values(x: Tensor, y: Tensor) -> Tensor:
+        local = oracle.at(x, y)
+        return torch.column_stack([local.objectives, local.lower_value, local.lower_gradient @ u])
+
+    local = oracle.at(x, y)
+    lower = local.full_lower_gradient(), local.second_products(u.expand(len(y), 1, -1))
+    for_x, for_y = (
+        torch.cat([upper, first[:, None], second], 1)
+        for upper, first, second in zip(local.upper_gradients(), *lower, strict=True)
+    )
+    centre = torch.column_stack([local.objectives, local.lower_value, local.lower_gradient @ u])
+    sizes = centre.abs() + dot(for_x.abs(), x.abs()[:, None]) + dot(for_y.abs(), y.abs()[:, None])
+    found = []
+    for gradients, move, forward, backward in (
+        (for_x, (ahead - behind) / 2, values(ahead, y), values(behind, y)),
+        (for_y, (above - below) / 2, values(x, above), values(x, below)),
+    ):
+        error = (forward - backward) / 2 - dot(gradients, move[:, None])
+        bend = (forward + backward - 2 * centre).abs()
+        typical = norm(gradients * move[:, None])
+        allowed = _RELATIVE[x.dtype] * typical + _ROUNDING * eps * sizes
+        found.append(torch.stack([error, bend, allowed]) / width)
+    error, bend, allowed = torch.stack(found, 2)
+    # ∇_x f alone enters no hypergradient.
+    allowed[:, 0, oracle.m] = torch.inf
+    return _Slopes(error, bend, allowed)
+
+
+def mismatches(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
+    """[points, m + 2]: which of ∇F_1..∇F_m, ∇_y f and its products disagree with the values."""
+    usual = _slopes(oracle, x, y, 1.0)
+    wrong = usual.error.abs() > usual.allowed + _TRUNCATION * usual.bend
+    if len(doubted := wrong.flatten(1).any(1).nonzero()[:, 0]):
+        tried = [_slopes(oracle, x[doubted], y[doubted], width) for width in _WIDTHS]
+        lasting = torch.zeros_like(usual.error[doubted])
+        for wide, narrow in pairwise(tried):
+            size = narrow.error.abs()
+            kink = (narrow.bend > wide.bend / 2) & (size <= narrow.bend)
+            steady = ((wide.error - narrow.error).abs() < _STEADY * size) & (size > narrow.allowed)
+            lasting = torch.maximum(lasting, size.where(steady & ~kink, 0))
+        # A width that could have shown the discrepancy, and does not, clears it.
+        for found in tried:
+            cleared = (found.error.abs() < _STEADY * lasting) & (found.allowed < lasting)
+            lasting = lasting.masked_fill(cleared, 0)
+        wrong[doubted] &= lasting > 0
+    return wrong.any(1)

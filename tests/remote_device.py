@@ -1,0 +1,104 @@
+"""A device that computes and is not the CPU: torch's PrivateUse1 over CPU memory.
+
+It refuses mixed devices and NumPy, can refuse float64, and counts reads on the host. Registering it
+changes torch for good, so it runs in a process of its own.
+"""
+
+import torch
+from torch.utils._mode_utils import no_dispatch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
+
+aten = torch.ops.aten
+READS = {aten._local_scalar_dense, aten.nonzero, aten.equal, aten.is_nonzero}
+CROSSING = {aten.copy_, aten._to_copy}
+INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+
+
+class Backend:
+    is_initialized = is_available = staticmethod(lambda: True)
+    _is_in_bad_fork = staticmethod(lambda: False)
+    current_device = staticmethod(lambda: 0)
+    device_count = staticmethod(lambda: 1)
+    get_rng_state = staticmethod(lambda device=None: torch.zeros(1, dtype=torch.uint8))
+    set_rng_state = manual_seed = manual_seed_all = synchronize = staticmethod(lambda *_: None)
+    get_amp_supported_dtype = staticmethod(lambda: [torch.float16])
+
+
+_setup_privateuseone_for_python_backend("remote", Backend())
+DEVICE = torch.device("remote:0")
+
+
+class Remote(torch.Tensor):
+    reads, float64 = 0, True
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, held):
+        if held.dtype == torch.float64 and not cls.float64:
+            raise TypeError("This device has no float64.")
+        tensor = torch.Tensor._make_wrapper_subclass(
+            cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=DEVICE
+        )
+        tensor.held = held
+        return tensor
+
+    def __repr__(self):
+        return f"Remote({self.held})"
+
+    def tolist(self):
+        return self.cpu().tolist()
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+
+def dispatch(func, args, kwargs):
+    tensors = [t for t in tree_leaves((args, kwargs)) if isinstance(t, torch.Tensor)]
+    remote, name = any(isinstance(t, Remote) for t in tensors), func.overloadpacket
+    target = kwargs.get("device")
+    stays = remote if target is None else target.type == DEVICE.type
+    if not (remote or stays):
+        return func(*args, **kwargs)
+    checked = tensors[:1] if name in INDEXING else [] if name in CROSSING else tensors
+    if remote and any(not isinstance(t, Remote) and t.ndim for t in checked):
+        raise RuntimeError(f"{func} got tensors on two devices.")
+    masked = name is aten.index and any(t.dtype == torch.bool for t in tensors[1:])
+    Remote.reads += name in READS or masked or not stays
+    plain_args, plain = tree_map_only(Remote, lambda t: t.held, (args, kwargs))
+    if target is not None:
+        plain["device"] = torch.device("cpu")
+    result = func(*plain_args, **plain)
+    if torch.Tag.inplace_view in func.tags:
+        with no_dispatch():
+            meta = torch._C._meta_in_tls_dispatch_include()
+            torch._C._set_meta_in_tls_dispatch_include(True)
+            func(*args, **kwargs)  # the wrapper's own shape
+            torch._C._set_meta_in_tls_dispatch_include(meta)
+    if func._schema.is_mutable:
+        return kwargs.get("out", args[0])
+    if not stays:
+        return result
+    return tree_map_only(torch.Tensor, Remote, result)
+
+
+class Factories(TorchDispatchMode):
+    """Lets ``torch.zeros(…, device=DEVICE)`` and ``.to(DEVICE)`` make remote tensors."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return dispatch(func, args, kwargs or {})
+
+
+class Literals(torch.overrides.TorchFunctionMode):
+    """``torch.tensor`` allocates below the dispatcher, so it goes through the CPU."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if func is torch.Tensor.new_tensor and args[0].device.type == DEVICE.type:
+            func, kwargs = torch.tensor, {"dtype": args[0].dtype, "device": DEVICE, **kwargs}
+            args = args[1:]
+        literal = func in (torch.tensor, torch.as_tensor) and not torch.is_tensor(args[0])
+        if literal and torch.device(kwargs.get("device") or "cpu").type == DEVICE.type:
+            return func(*args, **{**kwargs, "device": "cpu"}).to(DEVICE)
+        return func(*args, **kwargs)
