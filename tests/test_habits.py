@@ -123,6 +123,8 @@ def test_the_check_can_be_turned_off():
         lambda x, y: y.relu() + x.abs(),
         lambda x, y: (y - 1e-7).clamp_max(0) + (y + 3e-3).relu(),
         lambda x, y: x.sqrt() + x**0.9,
+        lambda x, y: (y + 1e-17).clamp_min(1e-30) ** 0.25,
+        lambda x, y: (y + 1e-12).abs() ** 0.8,
         lambda x, y: 1e6 + y.sin(),
         lambda x, y: (1e4 + y) - 1e4,
         lambda x, y: (300 * y).sin() + y**3,

@@ -19,6 +19,7 @@ _LEAST_SCALE = 0.1  # of a variable, so that one near 0 still moves the values b
 _RELATIVE = {torch.float64: 1e-4, torch.float32: 3e-3}  # of a typical slope: errors that may pass
 _ROUNDING = 8  # times eps, as a few operations lose
 _TRUNCATION = 0.01  # of the change of slope across the width
+_SHARPER = 1.1  # a smooth function's bend falls with the width, and a kink's stays
 _STEADY = 0.2  # the discrepancies at two widths agree within this share
 
 
@@ -29,6 +30,7 @@ class _Slopes(Rows):
     error: Tensor  # the central difference, less autograd's slope
     bend: Tensor  # the forward difference, less the backward one
     allowed: Tensor
+    rounding: Tensor
 
 
 def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
@@ -57,7 +59,7 @@ def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
     )
     centre = torch.column_stack([local.objectives, local.lower_value, local.lower_gradient @ u])
     sizes = centre.abs() + dot(for_x.abs(), x.abs()[:, None]) + dot(for_y.abs(), y.abs()[:, None])
-    found = []
+    found, rounding = [], _ROUNDING * eps * sizes
     for gradients, move, forward, backward in (
         (for_x, (ahead - behind) / 2, values(ahead, y), values(behind, y)),
         (for_y, (above - below) / 2, values(x, above), values(x, below)),
@@ -65,12 +67,12 @@ def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
         error = (forward - backward) / 2 - dot(gradients, move[:, None])
         bend = (forward + backward - 2 * centre).abs()
         typical = norm(gradients * move[:, None])
-        allowed = _RELATIVE[x.dtype] * typical + _ROUNDING * eps * sizes
-        found.append(torch.stack([error, bend, allowed]) / width)
-    error, bend, allowed = torch.stack(found, 2)
+        allowed = _RELATIVE[x.dtype] * typical + rounding
+        found.append(torch.stack([error, bend, allowed, rounding]) / width)
+    error, bend, allowed, rounding = torch.stack(found, 2)
     # ∇_x f alone enters no hypergradient.
     allowed[:, 0, oracle.m] = torch.inf
-    return _Slopes(error, bend, allowed)
+    return _Slopes(error, bend, allowed, rounding)
 
 
 def mismatches(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
@@ -83,7 +85,10 @@ def mismatches(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
         for wide, narrow in pairwise(tried):
             size = narrow.error.abs()
             kink = (narrow.bend > wide.bend / 2) & (size <= narrow.bend)
-            steady = ((wide.error - narrow.error).abs() < _STEADY * size) & (size > narrow.allowed)
+            # Beside a cusp or a root's bound, autograd's slope holds only at far narrower widths.
+            kink |= (narrow.bend > _SHARPER * wide.bend) & (narrow.bend > narrow.rounding)
+            steady = (wide.error - narrow.error).abs() < _STEADY * size
+            steady &= size > narrow.allowed
             lasting = torch.maximum(lasting, size.where(steady & ~kink, 0))
         # A width that could have shown the discrepancy, and does not, clears it.
         for found in tried:

@@ -97,6 +97,11 @@ class Linearization:
         self._levels.tally.count(len(self._x))
         return pull_back([self._lower], [self._ones], [self._y], create_graph=True)[0]
 
+    def copies(self, row: int, count: int) -> "Linearization":
+        """At ``count`` copies of one point."""
+        x, y = (t[row].detach().repeat(count, 1) for t in (self._x, self._y))
+        return Linearization(self._levels, x, y, differentiable=False)
+
     def _result(self, tensor: Tensor) -> Tensor:
         return tensor if self._differentiable else tensor.detach()
 

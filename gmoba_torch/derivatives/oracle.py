@@ -58,6 +58,7 @@ class Oracle:
         terms: the g_i and X.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
+        memory: what the lower level keeps from call to call.
         written_buffers: the buffers that a level writes to, such as batch norm's.
     """
 
@@ -75,6 +76,7 @@ class Oracle:
         self.problem, self.seed, self.requested_mode = problem, seed, mode
         self.x_layout, self.y_layout = layouts
         self.tally = Tally()
+        self.memory: dict[str, Any] = {}
         self.streams = {
             level: BatchStream(
                 loader, derive_seed(seed, level), x.new_zeros(0), problem.measure_batches

@@ -72,6 +72,10 @@ class NonsmoothTerms:
         """The nearest point of X for each row."""
         return self.prox(x, x.new_zeros(len(x), self.m), x.new_ones(len(x), 1))
 
+    @property
+    def only_boxes(self) -> bool:
+        return not self.has_regularizers and all(type(b.constraint) is Box for b in self.blocks)
+
     def fit_steps(self, steps: Tensor) -> Tensor:
         """Steps [points, size], averaged over each entry whose prox needs a single step."""
         steps = steps.clone()

@@ -1,51 +1,58 @@
 """Linear systems in the lower level's Hessian, from its products alone."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import free_to_read, make_generator, none_left
-from gmoba_torch.core.rows import dot, norm
+from gmoba_torch.core.rows import dot, norm, ratio
 from gmoba_torch.derivatives.linearization import Linearization
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.preconditioner import Preconditioner
 
 _CG_STEPS = 2000
+_PROMPT_STEPS = 3  # a solve of so few could not gain from a better preconditioner
+_CALL_POINTS, _MOST_COPIES = 4, 50
 _SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their end
 
 Product = Callable[[Tensor], Tensor]
 
 
 def _conjugate_gradients(
-    product: Product, residual: Tensor, target: Tensor, steps: int = _CG_STEPS
-) -> tuple[Tensor, Tensor, Tensor]:
+    product: Product, residual: Tensor, target: Tensor, steps: int, precondition: Product | None
+) -> tuple[Tensor, Tensor, Tensor, int]:
+    """The solution, its residual, whether all curvature was positive [points], and the steps."""
     # Unit right-hand sides keep the squares below within float32's range.
     length = norm(residual)[..., None]
     unit = torch.where(length > 0, length, 1.0)
-    residual, goal = residual / unit, (target[..., None] / unit).square()
-    solution, direction = torch.zeros_like(residual), residual.clone()
-    squared = dot(residual, residual)[..., None]
-    positive = torch.ones_like(squared, dtype=torch.bool)
-    active, flat = squared > goal, torch.zeros_like(squared)
-    for step in range(steps):
+    residual, goal = residual / unit, target[..., None] / unit
+    solution, direction = torch.zeros_like(residual), torch.zeros_like(residual)
+    active, flat, squared = length / unit > goal, torch.zeros_like(unit), torch.ones_like(unit)
+    positive, step = torch.ones_like(active), 0
+    while step < steps:
         if (steps > _SHORT_RUN or free_to_read(active)) and none_left(active, step):
             break
+        eased = residual if precondition is None else precondition(residual)
+        previous, squared = squared, dot(residual, eased)[..., None]
+        direction = torch.addcmul(eased, torch.where(active, squared / previous, 0.0), direction)
         image = product(direction)
-        curvature = dot(direction, image)[..., None]
+        curvature, span = dot(direction, image)[..., None], dot(direction, direction)[..., None]
         if step == 0:
-            flat = torch.finfo(curvature.dtype).eps ** 1.5 * curvature.clamp_min(0)
+            flat = torch.finfo(curvature.dtype).eps ** 1.5 * (curvature / span).clamp_min(0)
         # Rounding turns a flat direction's zero into a tiny number of either sign.
-        positive &= ~(active & (curvature <= flat * squared))
+        positive &= ~(active & (curvature <= flat * span))
         active &= positive
         size = torch.where(active, squared / curvature, 0.0)
         solution.addcmul_(size, direction)
         residual.addcmul_(size, image, value=-1)
-        previous, squared = squared, dot(residual, residual)[..., None]
-        active &= squared > goal
-        direction = torch.addcmul(residual, torch.where(active, squared / previous, 0.0), direction)
+        active &= norm(residual)[..., None] > goal
+        step += 1
     positive &= norm(solution)[..., None].isfinite() | ~(length + flat).isfinite()
-    return solution * unit, positive.flatten(1).all(1), (squared <= goal).flatten(1).all(1)
+    return solution * unit, residual * unit, positive.flatten(1).all(1), step
 
 
 @lru_cache(maxsize=8)
@@ -59,10 +66,14 @@ def _random_signs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor
 
 @dataclass(frozen=True)
 class LinearSolver:
-    """Conjugate gradients on S·∇²_yy f·S, for a diagonal change of units S [points, ny]."""
+    """Conjugate gradients on S·∇²_yy f·S, for a diagonal change of units S [points, ny].
+
+    With an ``oracle``, they use the preconditioner that it keeps, and renew it when that pays.
+    """
 
     units: Tensor | None = None
     steps: int = _CG_STEPS
+    oracle: Oracle | None = None
 
     def scaled(self, vectors: Tensor) -> Tensor:
         """S·vectors, for [points, ny] or [points, k, ny]. Residuals are measured so."""
@@ -80,10 +91,44 @@ class LinearSolver:
 
         Returns u, and for each point whether all curvature was positive and the targets were met.
         """
-        solution, positive, reached = _conjugate_gradients(
-            self._product(local), self.scaled(right_side), target, self.steps
-        )
-        return self.scaled(solution), positive, reached
+        product, residual, oracle = self._product(local), self.scaled(right_side), self.oracle
+        solution, left = torch.zeros_like(residual), self.steps
+        # A call costs much the same for any few points.
+        each = residual.shape[1] * max(len(residual), _CALL_POINTS)
+        while True:
+            shared, steps = None, left
+            if oracle is not None:
+                shared = shared_preconditioner(oracle, residual[:, 0])
+                if shared.allowance <= 0:
+                    worst = int(ratio(norm(residual), target).nan_to_num(0).amax(1).argmax())
+                    shared = shared.rebuilt(partial(self._products_at, oracle, local, worst))
+                steps = min(left, _PROMPT_STEPS + math.ceil(shared.allowance / each))
+            found, residual, positive, used = _conjugate_gradients(
+                product, residual, target, steps, shared
+            )
+            solution, left, reached = (
+                solution + found,
+                left - used,
+                ~(norm(residual) > target).any(1),
+            )
+            if oracle is not None and shared is not None:
+                wasted = max(used - _PROMPT_STEPS, 0) * each
+                oracle.memory["preconditioner"] = shared.replace(
+                    allowance=shared.allowance - wasted
+                )
+            if used < steps or not left or not positive.all() or reached.all():
+                return self.scaled(solution), positive, reached & residual.sum((1, 2)).isfinite()
+
+    def _products_at(
+        self, oracle: Oracle, local: Linearization, row: int, vectors: Tensor
+    ) -> Tensor:
+        """Vectors [count, ny] times one point's Hessian, on copies of it as a batch."""
+        copies = min(oracle.chunk, len(vectors), _MOST_COPIES) if oracle.plan.mode == "vmap" else 1
+        copied = local.copies(row, copies)
+        units = 1.0 if self.units is None else self.units[row]
+        padded = torch.cat([vectors, vectors[: -len(vectors) % copies]]) * units
+        images = copied.hessian_product(padded.view(copies, -1, vectors.shape[1]))
+        return images.flatten(0, 1)[: len(vectors)] * units
 
     def no_negative_curvature(self, local: Linearization, y: Tensor) -> Tensor:
         """By CG from a random direction. A shift lets flat ones pass, as of an unused layer."""
@@ -91,15 +136,21 @@ class LinearSolver:
         length = norm(signs)
         shift = torch.finfo(length.dtype).eps ** 0.6 * (norm(product(signs)) / length)[..., None]
         return _conjugate_gradients(
-            lambda u: product(u) + shift * u, signs, 0.01 * length, _SHORT_RUN
-        )[1]
+            lambda u: product(u) + shift * u, signs, 0.01 * length, _SHORT_RUN, None
+        )[2]
 
 
 def _signs_like(y: Tensor) -> Tensor:
     return _random_signs(y.shape[1], y.dtype, y.device).expand(len(y), 1, -1)
 
 
-def linear_solver(local: Linearization, y: Tensor) -> LinearSolver:
+def shared_preconditioner(oracle: Oracle, y: Tensor) -> Preconditioner:
+    """The one that all solves on this oracle use."""
+    found: Preconditioner | None = oracle.memory.get("preconditioner")
+    return Preconditioner.identity(y) if found is None else found
+
+
+def linear_solver(oracle: Oracle, local: Linearization, y: Tensor) -> LinearSolver:
     """The solver that suits the Hessian at y. Its units soften the far stiffest coordinates.
 
     Unscaled features and large ridges make such coordinates. They would slow CG, and their
@@ -111,4 +162,4 @@ def linear_solver(local: Linearization, y: Tensor) -> LinearSolver:
         0.2, 1, True, interpolation="lower"
     )
     excess = (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
-    return LinearSolver(excess.rsqrt() if (excess > 1).any() else None)
+    return LinearSolver(excess.rsqrt() if (excess > 1).any() else None, oracle=oracle)

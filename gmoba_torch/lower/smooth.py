@@ -58,7 +58,7 @@ def _newton(
 ) -> tuple[Tensor, Linearization, Tensor, LinearSolver]:
     start, eps, accuracy = y, torch.finfo(y.dtype).eps, full_accuracy(y.dtype)
     local = oracle.at(x, y)
-    linear = linear_solver(local, y)
+    linear = linear_solver(oracle, local, y)
     slope = norm(linear.scaled(local.lower_gradient))
     solved = slope == 0
     if reduction is None:

@@ -16,6 +16,7 @@ from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
+from gmoba_torch.lower import Response
 from gmoba_torch.problem import BilevelProblem, Variable
 
 DEFAULT_POINTS = 100
@@ -234,6 +235,9 @@ class Outcome(Rows):
     codes: Tensor  # a Status code, or RUNNING
     steps: Tensor
     comparison: Comparison | None = None  # it takes the measurement's place
+    # A point that one of these dominates is replaced by it. With one objective, each has its own.
+    starts: Response | None = None
+    doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
 
 
 @dataclass(frozen=True)

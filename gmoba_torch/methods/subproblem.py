@@ -187,3 +187,16 @@ def stationarity(terms: NonsmoothTerms, x: Tensor, gradients: Tensor) -> Tensor:
     # x is in X only to its own rounding, and a steep objective would count even that way back.
     origin = terms.project(x.to(wide)) if terms else torch.zeros_like(x, dtype=wide)
     return norm(update_x(terms, origin, gradients.to(wide), 1.0)[0] - origin).to(x.dtype)
+
+
+def stationarity_bound(
+    terms: NonsmoothTerms, x: Tensor, gradients: Tensor, weights: Tensor
+) -> Tensor:
+    """An upper bound on ``stationarity`` from the dual at any λ, which is tight at the best one."""
+    wide = widest_float(x.device)
+    origin, weights = terms.project(x.to(wide)), weights.to(wide)
+    direction = mix(weights, gradients.to(wide))
+    point = terms.prox(origin - direction, weights, origin.new_ones(len(x), 1))
+    fall = dot(direction, origin - point) + dot(weights, terms.values(origin) - terms.values(point))
+    squared = dot(point - origin, point - origin)
+    return torch.maximum(2 * fall - squared, squared).sqrt().to(x.dtype)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from functools import wraps
 from typing import Any
 
 import torch
@@ -38,10 +39,6 @@ class LabelCleaning(Application):
     Features should be of order 1, as the ridge treats them alike. With ``model=``, y is your own
     network instead: see ``NetworkCleaning``.
     """
-
-    def __new__(cls, *args: Any, **options: Any) -> "LabelCleaning":
-        network = cls is LabelCleaning and options.get("model") is not None
-        return super().__new__(NetworkCleaning if network else cls)
 
     def __init__(
         self,
@@ -82,6 +79,11 @@ class LabelCleaning(Application):
             if test is None
             else nn.ModuleList(read(f"test set {i + 1}", s) for i, s in enumerate(test))
         )
+
+    @wraps(__init__)  # type: ignore[misc]  # for its signature
+    def __new__(cls, *args: Any, **options: Any) -> "LabelCleaning":
+        network = cls is LabelCleaning and options.get("model") is not None
+        return super().__new__(NetworkCleaning if network else cls)
 
     def _inputs(self, name: str, features: Any) -> Tensor:
         return self._columns.design(name, features)

@@ -11,7 +11,7 @@ from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.differences import mismatches
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower import Guess, lower_level
+from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.subproblem import stationarity
 
 # The statuses that a wrong derivative can cause.
@@ -108,3 +108,23 @@ def checked(
         "on x or y, no_grad, a custom backward, a gradient hook, and weight_norm."
     )
     return codes, note if culprits else ""
+
+
+def no_worse_than(
+    oracle: Oracle, starts: Response, x: Tensor, found: Measured, tol: float
+) -> tuple[Tensor, Measured]:
+    """The points, with a start in place of each that it beats in every objective at a solved y."""
+    own = torch.eye(len(x), len(starts), dtype=torch.bool, device=x.device) | (oracle.m > 1)
+
+    def beaten(values: Tensor) -> Tensor:
+        margin = torch.finfo(x.dtype).eps ** 0.5 * values.abs()
+        return own & (values + margin < found.objectives[:, None]).all(2)
+
+    # The starts' own values are rough, so a point that has not converged is compared anyway.
+    doubted = own & (found.codes == RUNNING)[:, None] | beaten(starts.values)
+    if not doubted.any():
+        return x, found
+    exact = measure(oracle, starts.guess, tol)
+    wins = beaten(exact.objectives) & exact.stationarity.isfinite()
+    winner, replaced = wins.int().argmax(1), wins.any(1)
+    return choose_rows(replaced, starts.x[winner], x), exact.take(winner).where(replaced, found)

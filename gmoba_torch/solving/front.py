@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PER_POINT = ("objectives", "stationarity", "steps", "used_plain_start", "preferences")
+_DOMINATED = "Another point dominates this one; front.nondominated() drops it."
 _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
     "Try more steps, or TwinGMOBA(tuning=1)."
@@ -96,7 +97,21 @@ class Front:
     def messages(self) -> list[str]:
         """For each point, what happened and what to change."""
         pairs = zip(self.status, self.returned_start.tolist(), strict=True)
-        return [_RETURNED_START if start else self._message(status) for status, start in pairs]
+        texts = [_RETURNED_START if start else self._message(status) for status, start in pairs]
+        marks = [f" {_DOMINATED}" if beaten else "" for beaten in self.dominated.tolist()]
+        return [text + mark for text, mark in zip(texts, marks, strict=True)]
+
+    @property
+    def dominated(self) -> Tensor:
+        """Where another point is as good in every objective and better in one, [points].
+
+        With one objective it is false, as each point is then a search of its own.
+        """
+        rows, marks = self.sound_rows(), torch.zeros(len(self), dtype=torch.bool)
+        if len(rows) and len(self.names) > 1:
+            values = self.objectives.cpu().double()[rows].numpy()
+            marks[rows] = ~torch.as_tensor(moocore.is_nondominated(values, keep_weakly=True))
+        return marks.to(self.objectives.device)
 
     def _message(self, status: Status) -> str:
         notes = {Status.NON_FINITE.value: self.info.note, **self.info.notes}
@@ -196,6 +211,8 @@ class Front:
         values, converged = self.objectives.cpu(), self.converged.cpu()
         sound = torch.zeros_like(converged).index_fill(0, self.sound_rows(), True)
         groups = {"converged": values[converged], "not converged": values[sound & ~converged]}
+        if (beaten := self.dominated.cpu() & converged).any():
+            groups |= {"converged": values[converged & ~beaten], "dominated": values[beaten]}
         if self.untuned is not None:
             groups = {"trained": values[sound], "untuned": self.untuned[None]}
         figure = figures.plot_fronts(groups, reference=reference, names=self.names)
@@ -204,12 +221,13 @@ class Front:
         return figure
 
     def to_csv(self, path: PathLike) -> None:
-        """Write each point's objectives, stationarity, status and steps."""
+        """Write each point's objectives and evidence."""
         columns = zip(
             self.objectives.tolist(),
             self.stationarity.tolist(),
             self.status,
             self.steps.tolist(),
+            self.dominated.tolist(),
             strict=True,
         )
         write_csv(
@@ -221,8 +239,9 @@ class Front:
                     "converged": status == Status.CONVERGED,
                     "status": status.value,
                     "steps": steps,
+                    "dominated": dominated,
                 }
-                for values, residual, status, steps in columns
+                for values, residual, status, steps, dominated in columns
             ),
         )
 

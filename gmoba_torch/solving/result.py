@@ -14,7 +14,7 @@ from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State, d
 from gmoba_torch.methods.twin.trainings import Training
 from gmoba_torch.problem import BilevelProblem, Variable, non_finite_data
 from gmoba_torch.solving.arguments import objective_names
-from gmoba_torch.solving.evidence import checked, measure, objectives_at
+from gmoba_torch.solving.evidence import checked, measure, no_worse_than, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
 
@@ -44,7 +44,7 @@ def measured_front(
     name = type(method).__name__
     kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
     return Front(
-        x=oracle.x_layout.unflatten(outcome.x),
+        x=oracle.x_layout.unflatten(evidence.pop("x")),
         y=oracle.y_layout.unflatten(evidence.pop("y")),
         status=status,
         steps=outcome.steps,
@@ -67,6 +67,9 @@ def _measured(
 ) -> dict[str, Any]:
     guess = Guess(outcome.x, outcome.y, outcome.v)
     found = measure(oracle, guess, goal.tol)
+    if outcome.starts:
+        x, found = no_worse_than(oracle, outcome.starts, outcome.x, found, goal.tol)
+        outcome = outcome.replace(x=x)
     # A blow-up explains what else is wrong at a point, unless the problem itself is at fault.
     blew_up = (outcome.codes == Status.DIVERGED.code) & (
         found.codes == Status.LOWER_NOT_SOLVED.code
@@ -89,6 +92,7 @@ def _measured(
     plain = plain if start.used_plain_start is None else start.used_plain_start
     return {
         "codes": codes,
+        "x": outcome.x,
         "y": y,
         "objectives": objectives.detach(),
         "stationarity": found.stationarity.masked_fill(mismatched, torch.inf),
@@ -101,6 +105,7 @@ def _measured(
 def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:
     return {
         "codes": outcome.codes,
+        "x": outcome.x,
         "y": outcome.y,
         "objectives": comparison.objectives,
         "stationarity": torch.full_like(comparison.objectives[:, 0], torch.nan),

@@ -126,14 +126,23 @@ def solve(
         oracle.tally.deadline = math.inf
     if ranks > 1:
         front = gather(front, points)
-    expected = {
-        Status.CONVERGED,
-        Status.TRAINED,
-        *([Status.MAX_STEPS] if 0 in (goal.tol, goal.max_steps) else []),
-    }
-    if not expected.issuperset(front.status) or front.returned_start.any():
-        warnings.warn(front.summary(), ConvergenceWarning, stacklevel=2)
+    _warn(front, goal, method, outcome.doubts)
     return front
+
+
+def _warn(front: Front, goal: Goal, method: Method, doubts: tuple[str, ...]) -> None:
+    expected = {Status.CONVERGED, Status.TRAINED}
+    expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
+    dominated = method.steers_front and (front.dominated & front.converged).any()
+    if not expected.issuperset(front.status) or front.returned_start.any() or dominated:
+        warnings.warn(front.summary(), ConvergenceWarning, stacklevel=3)
+    if doubts:
+        warnings.warn(
+            f"The front may be incomplete: {'; '.join(doubts)}. Unless the objectives agree, let "
+            "initial_point draw more varied starts, try another seed, or pass starts as init.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 def _first_state(oracle: Oracle, method: Method, start: Starts, goal: Goal) -> State:

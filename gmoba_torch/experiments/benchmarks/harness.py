@@ -17,7 +17,17 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from gmoba_torch.core.devices import reads_stall, resolve_device, synchronize, widest_float
 from gmoba_torch.core.errors import require_choice, require_count, require_number
 
-SECTIONS = ("fronts", "steps", "growth", "large", "initializers", "limits", "compile", "networks")
+SECTIONS = (
+    "fronts",
+    "steps",
+    "growth",
+    "large",
+    "initializers",
+    "limits",
+    "compile",
+    "networks",
+    "published",
+)
 MEGABYTE = 10**6
 
 Row = dict[str, Any]

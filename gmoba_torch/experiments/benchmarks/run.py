@@ -27,6 +27,7 @@ from gmoba_torch.experiments.benchmarks import (
     growth,
     initializers,
     networks,
+    published,
     steps,
 )
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
@@ -49,6 +50,10 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     ),
     "limits": (growth.limits, "Peak memory of a new process."),
     "compile": (compiled.compiled, "A GMOBA step with its derivatives as one graph."),
+    "published": (
+        published.published,
+        "Hypervolume is a share of pymoo's; the least over the seeds.",
+    ),
     "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")
@@ -70,7 +75,8 @@ def run_benchmarks(bench: Bench, output_dir: PathLike) -> str:
                 tqdm(section(bench), desc=name, unit="row", leave=False, disable=None)
             )
         peaks[name] = max(row.get("peak_mb", 0) for row in (memory, *results[name]))
-        text += f"\n## {name}\n\n{caption}\n\n{markdown(results[name])}"
+        table = [{k: v for k, v in row.items() if not isinstance(v, list)} for row in results[name]]
+        text += f"\n## {name}\n\n{caption}\n\n{markdown(table)}"
         settings = dataclasses.asdict(bench)
         write_json(
             folder / "benchmark.json",
@@ -153,4 +159,9 @@ def _plot_growth(rows: Sequence[Row]) -> Any:
     return figure
 
 
-_PLOTS = {"fronts": _plot_fronts, "steps": _plot_steps, "growth": _plot_growth}
+_PLOTS = {
+    "fronts": _plot_fronts,
+    "steps": _plot_steps,
+    "growth": _plot_growth,
+    "published": published.plot,
+}

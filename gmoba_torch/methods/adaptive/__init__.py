@@ -1,4 +1,5 @@
-"""AdaptiveGMOBA: ``descent`` moves a point toward its aim, and ``spread`` places the aims.
+"""AdaptiveGMOBA: ``descent`` moves a point toward its aim, and ``curve`` and ``surface``
+place the aims between the ``archive``'s nodes.
 
 ``method`` steps a run's ``state`` through the ``stages``, in ``ends``, ``fronts`` and ``repair``.
 """

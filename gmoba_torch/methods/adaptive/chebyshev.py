@@ -27,16 +27,28 @@ class Aim(Rows):
 
     @classmethod
     def toward(
-        cls, reference: Tensor, share: Tensor, prior: Tensor, scale: Tensor, blend: float
+        cls,
+        reference: Tensor,
+        share: Tensor,
+        prior: Tensor,
+        scale: Tensor,
+        blend: float,
+        units: Tensor | None = None,
     ) -> "Aim":
         """Aim at ``reference`` in units of ``scale`` [m], using the objectives with a share.
 
         Leaving out the others puts a point on the front's boundary, or at an end. Each objective
-        still gets the weight ``blend``, which rules out weakly optimal points.
+        still gets the weight ``blend``, which rules out weakly optimal points. Smaller ``units``
+        [points, m] hold an objective closer to its reference.
         """
         eye = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
         rows = torch.where(share[:, :, None] > 0, eye, share[:, None, :])
-        return cls((rows + blend) / scale, reference, prior, share)
+        return cls(
+            rows / (scale if units is None else units)[..., None, :] + blend / scale,
+            reference,
+            prior,
+            share,
+        )
 
     def mixed(self, differences: Tensor) -> Tensor:
         """M·differences for [points, m], in the widest precision."""

@@ -6,16 +6,17 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import widest_float
-from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
+from gmoba_torch.core.rows import Rows, choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.chebyshev import SOFTNESS, Aim
-from gmoba_torch.methods.adaptive.direction import propose
+from gmoba_torch.methods.adaptive.direction import Proposal, propose
 from gmoba_torch.methods.adaptive.lbfgs import History
-from gmoba_torch.methods.subproblem import stationarity
+from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
 
-# What a trial is: a proposed step, a jump to an interpolated guess, or the same x solved anew.
-STEP, LEAP, REFRESH = range(3)
+# What a trial is: a proposed step, a guess to take if it is better, the same x solved anew, or a
+# guess to take anyway, as it may lie in another basin.
+STEP, LEAP, REFRESH, JUMP = range(4)
 
 INNER_REDUCTION = 1e-2  # how far each trial shrinks the errors of its warm-started y and v
 _PATIENCE = 40  # idle steps, after which only rounding is left
@@ -27,6 +28,8 @@ _FIRST_RADIUS = 0.1  # of x's length: short enough to stay in the start's basin
 _ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
 # The usual trust region: it grows after a step of good quality, and shrinks within limits.
 _GOOD_QUALITY, _GROWTH, _SHRINK_LIMITS = 0.25, 4, (0.1, 0.5)
+_SHORT_OF_BOUND = 0.99  # as in interior-point methods
+_LAST_GAIN, _DOUBT_BOUND = 1e-5, 2  # idle steps with so little to gain: the bound may be loose
 _WILD_QUALITY = -10  # a worse overshoot says nothing of the curvature here
 _VALUE_ROUNDING, _MOVE_ROUNDING = 16, 4  # times eps: what a few operations lose
 
@@ -81,6 +84,10 @@ class Walkers(Rows):
         return self.point.finite & self.point.convex
 
     @property
+    def untried(self) -> Tensor:
+        return ((self.kind == LEAP) | (self.kind == JUMP)) & self.residual.isinf()
+
+    @property
     def stuck(self) -> Tensor:
         return (self.rejections >= _MOST_REJECTIONS) | (self.idle >= _PATIENCE)
 
@@ -127,10 +134,16 @@ def _judge(oracle: Oracle, walkers: Walkers) -> Walkers:
 
     # Values at an unsolved y can look far better than the true ones.
     sound = new.finite & new.convex & (new.solved | ~old.solved | refresh)
-    accepted = sound & (refresh | (fall > torch.where(stepping, _ARMIJO * walkers.promised, 0.0)))
+    accepted = sound & (
+        refresh
+        | (walkers.kind == JUMP)
+        | (fall > torch.where(stepping, _ARMIJO * walkers.promised, 0.0))
+    )
     quality = ratio(fall, walkers.promised)
     # The minimum of the parabola through the old value, its slope and the new value.
     shrink = torch.where(sound, 0.5 / (1 - quality), 0.0).nan_to_num(0).clamp(*_SHRINK_LIMITS)
+    if oracle.terms.has_constraint:  # the function may be undefined only on the bound itself
+        shrink = torch.where(~new.finite & (walkers.rejections == 0), _SHORT_OF_BOUND, shrink)
     grown = torch.maximum(
         walkers.radius, torch.where(quality > _GOOD_QUALITY, _GROWTH * length, length)
     )
@@ -161,6 +174,21 @@ def _judge(oracle: Oracle, walkers: Walkers) -> Walkers:
     )
 
 
+def _residual(oracle: Oracle, walkers: Walkers, proposal: Proposal) -> Tensor:
+    """The stationarity. With terms it is dear, so the aim's weights bound it until the end."""
+    terms, x, gradients = oracle.terms, walkers.point.x, walkers.point.gradients
+    if not terms:
+        return stationarity(terms, x, gradients)
+    weights = mix(proposal.weights, walkers.aim.mixing)
+    bound = stationarity_bound(terms, x, gradients, weights / weights.sum(1, keepdim=True))
+    rows = ((proposal.gain < _LAST_GAIN) & (walkers.idle >= _DOUBT_BOUND)).nonzero()[:, 0]
+    return (
+        bound.index_copy(0, rows, stationarity(terms, x[rows], gradients[rows]))
+        if len(rows)
+        else bound
+    )
+
+
 def _plan(oracle: Oracle, walkers: Walkers, slack: float) -> Walkers:
     point, aim = walkers.point, walkers.aim
     proposal = propose(
@@ -170,7 +198,7 @@ def _plan(oracle: Oracle, walkers: Walkers, slack: float) -> Walkers:
     move = proposal.x - point.x
     fraction = ratio(walkers.radius, norm(move)).clamp_max(1)
     x = choose_rows(fraction < 1, point.x + fraction[:, None] * move, proposal.x)
-    residual = stationarity(oracle.terms, point.x, point.gradients)
+    residual = _residual(oracle, walkers, proposal)
     improved = residual < _PROGRESS * walkers.least_residual
 
     # The multiplier update of the augmented Lagrangian, once the point has nearly settled.

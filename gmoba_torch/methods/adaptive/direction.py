@@ -13,6 +13,7 @@ from gmoba_torch.methods.simplex import minimize_on_simplex
 from gmoba_torch.methods.subproblem import Dual
 
 _FRACTIONS = (1.0, 0.3, 0.1, 0.01)  # of Newton's step, which new kinks on the way can spoil
+_NEARLY_WHOLE = 0.9  # of its gain: a Newton step that the bounds cut so little is taken as cut
 _ENOUGH_GAIN = 0.5  # of the prox step's; the linear model undervalues a Newton step
 
 
@@ -21,6 +22,33 @@ class Proposal(Rows):
     x: Tensor  # inside X, [points, nx]
     weights: Tensor  # μ, [points, m]
     gain: Tensor  # the fall in the aim that the linear model predicts, [points]
+
+
+@dataclass(frozen=True, eq=False)
+class _Model(Rows):
+    """The aim's quadratic model around x."""
+
+    x: Tensor
+    aim: Aim
+    excess: Tensor
+    directions: Tensor  # M·∇φ, [points, m, nx]
+    moves: Tensor
+    changes: Tensor
+    weights: Tensor
+    radius: Tensor
+
+    @property
+    def offset(self) -> Tensor:
+        return self.excess + SOFTNESS * self.aim.prior
+
+    def inverse(self) -> InverseHessian:
+        fallback = ratio(self.radius, norm(self.directions).amax(1))
+        return InverseHessian(
+            self.moves, self.changes, torch.where(fallback > 0, fallback, self.radius)
+        )
+
+    def gain(self, move: Tensor) -> Tensor:
+        return -self.aim.change(self.excess, dot(self.directions, move[:, None]).to(self.excess))
 
 
 def propose(
@@ -34,16 +62,40 @@ def propose(
     radius: Tensor,
 ) -> Proposal:
     """Minimise S(Φ + h(u)) + (u − x)ᵀH⁻¹(u − x)/2, with H learnt for the previous ``weights``."""
-    excess, directions = aim.excess(values), aim.mixing @ gradients
-    offset = excess + SOFTNESS * aim.prior
-    changes = history.weighted_changes(mix(weights, aim.mixing))
-    fallback = ratio(radius, norm(directions).amax(1))
-    inverse = InverseHessian(history.moves, changes, torch.where(fallback > 0, fallback, radius))
+    directions = aim.mixing @ gradients
+    model = _Model(
+        x,
+        aim,
+        aim.excess(values),
+        directions,
+        history.moves,
+        history.weighted_changes(mix(weights, aim.mixing)),
+        weights,
+        radius,
+    )
+    if not terms.only_boxes:
+        return _with_terms(terms, model)
+    if terms:
+        # Entries held at a bound are left out, as their slopes may dwarf the rest.
+        pushed = terms.project(x - mix(weights, directions).sign())
+        free = ((pushed != x) | (mix(weights, directions) == 0))[:, None]
+        model = model.replace(
+            directions=directions * free, moves=model.moves * free, changes=model.changes * free
+        )
+    best, move = _newton_move(model.directions, model.inverse(), model.offset)
+    promised = model.gain(move)
     if not terms:
-        best, move = _newton_move(directions, inverse, offset)
-        gain = -aim.change(excess, dot(directions, move[:, None]).to(excess))
-        return Proposal(x + move, best.to(x), gain.to(x))
+        return Proposal(x + move, best.to(x), promised.to(x))
+    inside = terms.project(x + move)
+    gain = model.gain(inside - x)
+    proposal = Proposal(inside, best.to(x), gain.to(x))
+    spoilt = (~(gain >= _NEARLY_WHOLE * promised) & (inside != x + move).any(1)).nonzero()[:, 0]
+    return proposal.put(spoilt, _with_terms(terms, model.take(spoilt))) if len(spoilt) else proposal
 
+
+def _with_terms(terms: NonsmoothTerms, model: _Model) -> Proposal:
+    x, aim, excess, offset, weights = model.x, model.aim, model.excess, model.offset, model.weights
+    directions, changes, inverse = model.directions, model.changes, model.inverse()
     wide = terms.project(x.to(excess))
     step, mixing = inverse.scale.to(wide)[:, None], aim.mixing.to(wide)
     dual = Dual(
@@ -56,8 +108,8 @@ def propose(
     # The prox step has found the kinks and bounds that bind. Newton's step runs along them.
     origin, term_weights = dual.forward_point(best), mix(best, mixing)
     free = -dual.sensitivities(best, point)[0] / step[:, None]
-    moves = _along_prox(dual, origin, term_weights, point, history.moves.to(wide))
-    bent = changes.to(wide) + (history.moves - moves) / step[:, None]
+    moves = _along_prox(dual, origin, term_weights, point, model.moves.to(wide))
+    bent = changes.to(wide) + (model.moves - moves) / step[:, None]
     reduced = InverseHessian(
         moves, _along_prox(dual, origin, term_weights, point, bent), step[:, 0]
     )

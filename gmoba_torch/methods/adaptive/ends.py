@@ -1,15 +1,21 @@
 """The first stages: from the starts to the ends of the front, and the ranges between them."""
 
+import dataclasses
+import math
+
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.rows import in_chunks, norm
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
-from gmoba_torch.lower import Guess
-from gmoba_torch.methods.adaptive import spread
+from gmoba_torch.derivatives.starts import random_rows
+from gmoba_torch.lower import Guess, Response
+from gmoba_torch.methods.adaptive.archive import Archive, noise_floor
 from gmoba_torch.methods.adaptive.chebyshev import Aim
 from gmoba_torch.methods.adaptive.descent import Walkers, evaluate
+from gmoba_torch.methods.adaptive.nodes import pick_ends
 from gmoba_torch.methods.adaptive.stages import Corners, Ends, Final
 from gmoba_torch.methods.adaptive.state import (
     CORNER_BLEND,
@@ -19,17 +25,21 @@ from gmoba_torch.methods.adaptive.state import (
     keep_going,
     on_host,
     pooled,
+    spare_walkers,
     starts_of,
 )
 from gmoba_torch.methods.subproblem import stationarity
+from gmoba_torch.problem import BilevelProblem
 
 _NUDGE = 0.02  # of each entry's size: off a saddle, yet in the start's basin
 # Tries at each end, by a point's working memory: below these sizes a larger batch is nearly free.
 _TINY_TRIES, _TINY_BYTES = 16, 2**14
 _SMALL_TRIES, _SMALL_BYTES = 4, 2**17
 _ESCAPE_POWER = 0.7  # an x that has grown by eps to minus this has kept few of its start's digits
-# A range is noise below these multiples of eps, times the objective's fall and its size.
-_FALL_ROUNDING, _VALUE_ROUNDING = 4, 30
+# Tries disagree beyond these shares of the ranges; an end is loose in the other objectives.
+_OWN_APART, _OTHERS_APART = 0.02, 0.2
+_TRIES_EXTENT = 0.3  # of all tries' values, where the best ones may coincide
+_SCATTER = 3.0  # times an entry's size, which reaches across most boxes
 _FALLBACK_STARTS = 4  # for each objective, to interpolate through where an end has run away
 
 
@@ -49,6 +59,15 @@ def _first_tries(state: AdaptiveState, starts: Guess, count: int) -> Guess:
     return tries.replace(x=x.lerp(x.mean(0), _NUDGE))
 
 
+def _evaluated(state: AdaptiveState, guess: Guess, *, exact: bool = False) -> Response:
+    def chunk(rows: Guess) -> Response:
+        return evaluate(
+            state.oracle, rows, rows.x.new_full((len(rows),), exact, dtype=torch.bool), probe=True
+        )
+
+    return in_chunks(chunk, guess, state.oracle.chunk)
+
+
 def leave_starts(state: AdaptiveState) -> AdaptiveState:
     """Evaluate some starts, and send the best ones toward the ends and the middle."""
     oracle, m = state.oracle, state.oracle.m
@@ -60,16 +79,7 @@ def leave_starts(state: AdaptiveState) -> AdaptiveState:
         starts = starts.take(slice(state.task.rank, None, state.task.ranks))
     every = state.task.warm or m == 1
     for chosen in [starts] if every else [_first_tries(state, starts, m * tries), starts]:
-        point = in_chunks(
-            lambda rows: evaluate(
-                oracle,
-                rows,
-                rows.x.new_full((len(rows),), state.task.warm, dtype=torch.bool),
-                probe=True,
-            ),
-            chosen,
-            oracle.chunk,
-        )
+        point = _evaluated(state, chosen, exact=state.task.warm)
         usable = point.finite & point.convex
         if usable.any():
             break
@@ -89,15 +99,13 @@ def leave_starts(state: AdaptiveState) -> AdaptiveState:
     bound = (1 + size) * torch.finfo(scale.dtype).eps ** -_ESCAPE_POWER
     highest = state.survey.first_values if state.survey.second_look else good.values.amax(0)
     state = state.learning(scale=scale, first_values=highest, bound=bound)
+    leading = torch.cat([good.values.argmin(0), (good.values / scale).sum(1).argmin()[None]])
+    state = state.learning(starts=point if m == 1 else good.take(leading))
     if m == 1:
         return state.entering(Final(), even_walkers(point, scale, state.history_length))
     if state.task.warm:
-        scaled = on_host(good.values, scale)
-        nodes = good.take(
-            spread.pick_nodes(scaled, spread.pick_ends(scaled, 0.0), 0.0).to(scale.device)
-        )
-        known = even_walkers(nodes, scale, state.history_length)
-        residual = stationarity(oracle.terms, nodes.x, nodes.gradients)
+        known = Archive.of(state, even_walkers(good, scale, state.history_length), 0.0, 0.0).nodes
+        residual = stationarity(oracle.terms, known.point.x, known.point.gradients)
         state, tries = state.learning(known=known.replace(residual=residual)), 1
     best = good.take(good.values.argsort(dim=0)[:tries].flatten())
     share = torch.eye(m).to(scale).repeat(len(best) // m, 1)
@@ -109,44 +117,84 @@ def leave_starts(state: AdaptiveState) -> AdaptiveState:
 
 
 def end_ranges(state: AdaptiveState) -> tuple[Tensor, Tensor]:
-    """Each objective's range over the best walker for each end, and the least that is not noise."""
+    """The ranges over the walkers, or over the best try at each end, and their noise floor."""
     m, values = state.oracle.m, state.walkers.point.values
-    values = values[: len(values) // m * m].reshape(-1, m, m)  # without the middle walker
-    table = values[values.diagonal(dim1=1, dim2=2).argmin(0), torch.arange(m, device=values.device)]
-    return table.amax(0) - table.amin(0), _noise_floor(state, table)
+    table = values[state.walkers.usable] if state.walkers.usable.any() else values
+    if isinstance(state.stage, Ends):
+        values = values[: len(values) // m * m].reshape(-1, m, m)  # without the middle walker
+        table = values[
+            values.diagonal(dim1=1, dim2=2).argmin(0), torch.arange(m, device=values.device)
+        ]
+    return table.amax(0) - table.amin(0), noise_floor(state, table)
 
 
-def _noise_floor(state: AdaptiveState, table: Tensor) -> Tensor:
-    eps = torch.finfo(table.dtype).eps
-    return eps * (
-        _FALL_ROUNDING * (state.survey.first_values - table.amin(0)).abs()
-        + _VALUE_ROUNDING * table.abs().amax(0)
+def _disagree(state: AdaptiveState, ranges: Tensor) -> bool:
+    """Whether tries at one end settled in different places."""
+    m, walkers = state.oracle.m, state.walkers
+    tries = len(walkers) // m * m
+    values = walkers.point.values.where(walkers.usable[:, None], torch.nan)[:tries].view(-1, m, m)
+    spread = (values - values.nanmedian(0).values).abs() / ranges
+    allowed = torch.full((m, m), _OTHERS_APART).fill_diagonal_(_OWN_APART).to(spread)
+    return bool((spread > allowed).any())
+
+
+def _more_starts(state: AdaptiveState, count: int) -> Guess:
+    """The problem's own, or where it has only a few, those scattered over X."""
+    oracle, starts = state.oracle, _first_tries(state, starts_of(state), count)
+    if type(oracle.problem).initial_point is not BilevelProblem.initial_point:
+        x, y = random_rows(oracle, starts.x, count, oracle.seed, "scouts")
+        if (x != x[0]).any():
+            return starts.replace(x=x, y=y)
+    generator = make_generator(oracle.seed, "scatter")
+    far, share = (
+        draw(starts.x.shape, generator=generator).to(starts.x) for draw in (torch.randn, torch.rand)
     )
+    far = oracle.terms.project(starts.x + _SCATTER * (1 + starts.x.abs()) * far)
+    return starts.replace(x=oracle.terms.project(starts.x.lerp(far, share)))
 
 
-def rescaled(state: AdaptiveState, pool: Walkers, blend: float) -> tuple[Tensor, Tensor, bool]:
-    """The ends among the pool, the ranges over them, and whether any range is more than noise."""
-    ends = spread.pick_ends(on_host(pool.point.values, state.survey.scale), blend)
-    table = pool.point.values[ends.to(state.survey.scale.device)]
-    ranges = table.amax(0) - table.amin(0)
-    real = ranges > _noise_floor(state, table)
-    return ends, torch.where(real, ranges, state.survey.scale), bool(real.any())
+def _scouts(state: AdaptiveState, archive: Archive) -> list[Walkers]:
+    """Walkers from new starts: along each axis, to each end, and to places all over the front.
+
+    Minimising all objectives but one finds how far the front reaches in that one.
+    """
+    m, scale, irregular = state.oracle.m, archive.scale, state.survey.irregular
+    axes = (1 - torch.eye(m, dtype=torch.float64)) / (m - 1)
+    spare = spare_walkers(state) if irregular else 0
+    shares = torch.cat([axes[: m if m > 2 else 0], torch.eye(m).repeat(spare // (2 * m), 1)])
+    places = even_weights(spare // 2, m) if spare > 1 else shares[:0]
+    position = torch.cat([torch.zeros_like(shares), places]).to(scale)
+    shares = torch.cat([shares, torch.full_like(places, 1 / m)]).to(scale)
+    if state.task.warm or not len(shares):
+        return []
+    guess = _more_starts(state, len(shares))
+    if not irregular:  # the middle is as good a start, and much nearer
+        guess = state.walkers.point.guess.take(torch.full((len(shares),), -1, device=scale.device))
+    point = _evaluated(state, guess)
+    aim = Aim.toward(archive.ideal + position * scale, shares, shares, scale, CORNER_BLEND)
+    return [Walkers.at(point, aim, state.history_length)]
 
 
-def leave_ends(state: AdaptiveState) -> AdaptiveState:
+def leave_ends(state: AdaptiveState, *, hurry: bool = False) -> AdaptiveState:
     """Scale the objectives by the ends' ranges, and pull each end into its corner."""
-    if state.escaped.any():
+    m, escaped = state.oracle.m, bool(state.escaped.any())
+    if escaped:
         # An objective is unbounded below, so the front has no end there: stop at a finite slope.
-        count = min(len(state.flat_x), _FALLBACK_STARTS * state.oracle.m)
-        starts = starts_of(state).take(slice(count))
-        point = evaluate(state.oracle, starts, state.done.new_zeros(count))
-        known = even_walkers(point, state.survey.scale, state.history_length)
+        starts = starts_of(state).take(slice(_FALLBACK_STARTS * m))
+        known = even_walkers(_evaluated(state, starts), state.survey.scale, state.history_length)
         state = state.learning(known=known.take(known.usable), end_blend=CORNER_BLEND)
     pool = pooled(state)
-    _, scale, _ = rescaled(state, pool, 0.0)
-    ends = spread.pick_ends(on_host(pool.point.values, scale), CORNER_BLEND).to(scale.device)
-    share = torch.eye(len(scale)).to(scale)
+    archive = Archive.of(state, pool, 0.0, math.inf)
+    if not escaped and _disagree(state, archive.scale):
+        extent = pool.point.values.amax(0) - pool.point.values.amin(0)
+        archive = dataclasses.replace(
+            archive, scale=torch.maximum(archive.scale, _TRIES_EXTENT * extent)
+        )
+        state = state.found_irregular()
+    scale, share = archive.scale, torch.eye(m).to(archive.scale)
+    ends = pick_ends(on_host(pool.point.values, scale), CORNER_BLEND).to(scale.device)
     aim = Aim.toward(pool.point.values[ends], share, share, scale, CORNER_BLEND)
-    return state.learning(known=pool, scale=scale).entering(
-        Corners(), keep_going(pool.take(ends), aim)
+    walkers = keep_going(pool.take(ends), aim).join(
+        [] if hurry or escaped else _scouts(state, archive)
     )
+    return state.learning(known=pool, scale=scale).entering(Corners(), walkers)

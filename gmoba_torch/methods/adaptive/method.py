@@ -12,10 +12,11 @@ from gmoba_torch.core.errors import require_count
 from gmoba_torch.core.rows import choose_rows, in_chunks, ratio
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.methods.adaptive import ends, fronts
-from gmoba_torch.methods.adaptive.descent import LEAP, Walkers, descend
+from gmoba_torch.methods.adaptive.descent import Walkers, descend
 from gmoba_torch.methods.adaptive.migration import current_names
-from gmoba_torch.methods.adaptive.repair import repaired
+from gmoba_torch.methods.adaptive.repair import doubts, repaired
 from gmoba_torch.methods.adaptive.stages import STAGES, Coarse, Corners, Ends, Final, Starts
 from gmoba_torch.methods.adaptive.state import (
     AdaptiveState,
@@ -27,7 +28,9 @@ from gmoba_torch.methods.adaptive.state import (
 )
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
 
+_REPAIR_DEADLINE = 0.8  # of the budget; a later repair might not finish
 _SHORTEST_HISTORY = 3
+_WAITS = ((12, 0.9), (25, 0.75), (60, 0.0))  # after so many steps, such a share of walkers will do
 _STATE_BYTES = 2**28
 _HISTORY_SHARE = 8  # a memory budget holds this many histories, as a step copies them
 # How far from its aim a point may end: as a share of the ranges for a preference, and else of
@@ -76,8 +79,15 @@ class AdaptiveGMOBA(FrontMethod):
             AdaptiveState,
             task=Task(goal.points, goal.tol, preferences, goal.warm, goal.rank, goal.ranks),
             budget=Budget(goal.max_steps, goal.max_seconds),
-            survey=Survey(blank.take(slice(0)), x.new_ones(oracle.m), x.new_zeros(oracle.m)),
+            survey=Survey(
+                blank.take(slice(0)),
+                x.new_ones(oracle.m),
+                x.new_zeros(oracle.m),
+                blank.point.take(slice(0)),
+                x.new_zeros(0, oracle.m),
+            ),
             stage=Starts(),
+            preconditioner=Preconditioner.identity(state.flat_y),
             walkers=blank,
             done=~blank.usable,
         )
@@ -88,7 +98,7 @@ class AdaptiveGMOBA(FrontMethod):
         return state.replace(budget=blank.budget)  # so that a run can be extended
 
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
-        began = time.perf_counter()
+        began, oracle.memory["preconditioner"] = time.perf_counter(), state.preconditioner
         state = (
             ends.leave_starts(state) if isinstance(state.stage, Starts) else _walk(oracle, state)
         )
@@ -97,14 +107,14 @@ class AdaptiveGMOBA(FrontMethod):
         if isinstance(state.stage, Ends | Corners | Coarse):
             state = _hand_over(state)
         elif (
-            isinstance(state.stage, Final) and state.done.all() and _spent(state) < Coarse.deadline
+            isinstance(state.stage, Final) and state.done.all() and _spent(state) < _REPAIR_DEADLINE
         ):
             state = repaired(state, state.stage)
         if isinstance(state.stage, Coarse | Final):
             point = state.walkers.point
             rows = torch.arange(len(state), device=point.x.device) % len(point)
             state = state.replace(flat_x=point.x[rows], flat_y=point.y[rows])
-        return state
+        return state.replace(preconditioner=oracle.memory["preconditioner"])
 
     def finished(self, state: AdaptiveState) -> bool:
         lost = not state.walkers.usable.any()
@@ -125,7 +135,7 @@ class AdaptiveGMOBA(FrontMethod):
         if not isinstance(state.stage, Final):
             state = _final_front(state, settled=False)
         walkers = state.walkers
-        untried = (walkers.kind == LEAP) & walkers.residual.isinf()
+        untried = walkers.untried
         x, y, v = (
             choose_rows(untried, getattr(walkers.trial, name), getattr(walkers.point, name))
             for name in ("x", "y", "v")
@@ -133,7 +143,16 @@ class AdaptiveGMOBA(FrontMethod):
         finished = state.done & (state.task.tol > 0)
         codes = torch.where(finished, Status.STALLED.code, RUNNING)
         codes = torch.where(state.escaped, Status.DIVERGED.code, codes)
-        return Outcome(x, y, v, codes, torch.where(finished, walkers.steps, state.iteration))
+        steps, reasons = torch.where(finished, walkers.steps, state.iteration), doubts(state)
+        return Outcome(
+            x,
+            y,
+            v,
+            codes,
+            steps,
+            starts=state.survey.starts,
+            doubts=reasons if finished.all() else (),
+        )
 
     def numbers_per_point(self, oracle: Oracle) -> int:
         return (
@@ -209,7 +228,10 @@ def _spent(state: AdaptiveState) -> float:
 
 def _hand_over(state: AdaptiveState) -> AdaptiveState:
     spent, settled = _spent(state), bool(state.done.all())
-    if not settled and spent < state.stage.deadline:
+    # A wide search does not wait for its last few walkers.
+    waited = (state.iteration - state.stage.began) * state.survey.irregular
+    enough = any(waited >= steps and state.done.float().mean() >= done for steps, done in _WAITS)
+    if not (settled or enough or spent >= state.stage.deadline):
         return state
     hurry = spent >= Coarse.deadline
     if isinstance(state.stage, Ends) and not hurry:
@@ -223,5 +245,5 @@ def _hand_over(state: AdaptiveState) -> AdaptiveState:
 
 def _final_front(state: AdaptiveState, settled: bool) -> AdaptiveState:
     if isinstance(state.stage, Ends):
-        state, settled = ends.leave_ends(state), False
+        state, settled = ends.leave_ends(state, hurry=True), False
     return fronts.spread_out(state, hurry=True, settled=settled)

@@ -1,8 +1,11 @@
 """The stages of a run, in order, each with the state that only it needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
+
+import torch
+from torch import Tensor
 
 from gmoba_torch.core.rows import Rows
 
@@ -31,7 +34,10 @@ class Ends(Stage):
 
 @dataclass(frozen=True, eq=False)
 class Corners(Stage):
-    """Adds a little of the others, as an objective's own minimum may be needlessly bad in them."""
+    """Adds a little of the others, as an objective's own minimum may be needlessly bad in them.
+
+    Further walkers look along each axis for the front's extent, and scouts for other basins.
+    """
 
     name: str = "corners"
     deadline = 0.35
@@ -48,6 +54,7 @@ class Coarse(Stage):
 class Final(Stage):
     name: str = "final"
     repairs: int = 0  # second tries so far
+    elsewhere: Tensor = field(default_factory=lambda: torch.empty(0))  # other ranks' targets
 
 
 STAGES = {kind().name: kind() for kind in (Starts, Ends, Corners, Coarse, Final)}

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.rows import Rows, norm
+from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.lower import Guess, Response
+from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.methods.adaptive.chebyshev import Aim
 from gmoba_torch.methods.adaptive.descent import Walkers
 from gmoba_torch.methods.adaptive.stages import Stage
@@ -17,6 +19,9 @@ from gmoba_torch.methods.base import State
 # must only rule out weakly optimal points.
 CORNER_BLEND = 0.02
 FINAL_BLEND = 5e-5
+IRREGULAR_BLEND = 1e-3  # where an end has many minimisers, the others must count visibly
+
+_SPARE_BYTES, _MOST_SPARE = 2**22, 100  # a batch within the CPU's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,10 @@ class Survey(Rows):
     known: Walkers  # points to interpolate through
     scale: Tensor  # each objective's range over the front, [m]
     first_values: Tensor  # each objective's value at the starts, [m]
+    starts: Response  # the best of them
+    vain: Tensor  # the targets at which no front was found, [targets, m]
+    # Ends that are not unique, local fronts or breaks were seen, so the front is searched widely.
+    irregular: bool = False
     end_blend: float = FINAL_BLEND
     bound: float = math.inf  # an x longer than this has diverged
     second_look: bool = False  # the ends coincided, and were sought again
@@ -58,6 +67,7 @@ class AdaptiveState(State):
     budget: Budget
     survey: Survey
     stage: Stage
+    preconditioner: Preconditioner  # the lower level's, so that a resumed run repeats exactly
     walkers: Walkers
     done: Tensor  # which walkers have finished their stage
 
@@ -71,6 +81,9 @@ class AdaptiveState(State):
 
     def learning(self, **changes: object) -> "AdaptiveState":
         return self.replace(survey=self.survey.replace(**changes))
+
+    def found_irregular(self) -> "AdaptiveState":
+        return self.learning(irregular=True, end_blend=max(self.survey.end_blend, IRREGULAR_BLEND))
 
     def entering(self, stage: Stage, walkers: Walkers) -> "AdaptiveState":
         stage = stage.replace(began=self.iteration + 1)
@@ -113,9 +126,15 @@ def keep_going(walkers: Walkers, aim: Aim) -> Walkers:
     return walkers.redirected(aim, walkers.point.guess)
 
 
-def on_host(values: Tensor, scale: Tensor) -> Tensor:
-    scaled = values.cpu().double() / scale.cpu().double()
-    return scaled - scaled.amin(0)
+def on_host(values: Tensor, scale: Tensor, ideal: Tensor | None = None) -> Tensor:
+    """Values [points, m] from the ``ideal``, or else their least, in units of ``scale``."""
+    origin = values.amin(0) if ideal is None else ideal
+    return (values.cpu().double() - origin.cpu().double()) / scale.cpu().double()
+
+
+def spare_walkers(state: AdaptiveState) -> int:
+    """How many walkers cost little more than a few, by the working memory of one."""
+    return min(_MOST_SPARE, _SPARE_BYTES // bytes_per_point(state.oracle))
 
 
 def pooled(state: AdaptiveState) -> Walkers:

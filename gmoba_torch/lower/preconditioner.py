@@ -1,0 +1,93 @@
+"""An approximate inverse of the lower Hessian, built at one point and shared by all.
+
+It only preconditions, so a stale one costs steps and never accuracy.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.rows import Rows
+
+DENSE_SIZE = 1024  # up to this size of y, the whole Hessian is inverted
+_RANK = 160  # beyond it; applying a larger one would cost more than the products that it saves
+_SKETCH_NUMBERS = 2**25  # lowers the rank for a very long y
+_BUILT_AT_ONCE = 256  # so small a Hessian costs less than one slow solve
+_BATCH_DISCOUNT = 0.5  # a product in a large batch, against one in a solve
+_BACK_OFF = 3.0  # each rebuild waits so much longer, as it may not have helped
+_FLAT = 0.85  # eigenvalues under eps to this, times the largest, are rounding
+
+
+def rank_for(size: int) -> int:
+    return size if size <= DENSE_SIZE else max(1, min(_RANK, _SKETCH_NUMBERS // size))
+
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner(Rows):
+    """P = ``matrix`` if that is square, and else I − matrixᵀ·matrix, which is I with no rows.
+
+    It is rebuilt once the solves have spent on slow convergence what a new one would cost.
+    """
+
+    matrix: Tensor  # [rank, ny]
+    allowance: float  # the products that may still be spent so
+    builds: int = 0
+
+    @classmethod
+    def identity(cls, y: Tensor) -> "Preconditioner":
+        size = y.shape[1]
+        return cls(
+            y.new_zeros(0, size), 0 if size <= _BUILT_AT_ONCE else _BATCH_DISCOUNT * rank_for(size)
+        )
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        matrix = self.matrix
+        if len(matrix) == matrix.shape[1]:
+            return vectors @ matrix
+        return vectors - (vectors @ matrix.T) @ matrix if len(matrix) else vectors
+
+    def rebuilt(self, products: Callable[[Tensor], Tensor]) -> "Preconditioner":
+        """From a function that multiplies rows [count, ny] by the Hessian."""
+        like, size = self.matrix, self.matrix.shape[1]
+        rank = rank_for(size)
+        if rank == size:
+            matrix = _inverse(products(torch.eye(size, dtype=like.dtype, device=like.device)))
+        else:
+            probes = (
+                torch.randn(rank, size, generator=make_generator("sketch")).to(like) / size**0.5
+            )
+            matrix = _nystrom(probes, products(probes))
+        allowance = _BATCH_DISCOUNT * max(rank, _RANK) * _BACK_OFF ** (self.builds + 1)
+        return Preconditioner(
+            like if matrix is None else matrix.contiguous(), allowance, self.builds + 1
+        )
+
+
+def _inverse(hessian: Tensor) -> Tensor | None:
+    """Scaled to the largest eigenvalue. Flat and negative directions are left for CG to find."""
+    wide = hessian.cpu().double()
+    if not wide.isfinite().all() or not wide.any():
+        return None
+    wide = (wide + wide.T) / (2 * wide.abs().max())
+    flat = torch.finfo(hessian.dtype).eps ** _FLAT
+    factor, failed = torch.linalg.cholesky_ex(wide)
+    if not failed and factor.diagonal().min() ** 2 > len(wide) * flat:
+        return torch.cholesky_inverse(factor).to(hessian)
+    values, vectors = torch.linalg.eigh(wide)
+    return ((vectors / values.where(values > flat, 1.0)) @ vectors.T).to(hessian)
+
+
+def _nystrom(probes: Tensor, images: Tensor) -> Tensor | None:
+    """Lowers the sketch's eigenvalues to its least (Frangella, Tropp and Udell, 2023)."""
+    core, gram = ((a @ images.T).cpu().double() for a in (probes, images))
+    factor, failed = torch.linalg.cholesky_ex((core + core.T) / 2)
+    if failed or not gram.isfinite().all():
+        return None
+    inverse = torch.linalg.inv(factor)
+    values, vectors = torch.linalg.eigh(inverse @ gram @ inverse.T)
+    values = values.clamp_min(torch.finfo(images.dtype).eps ** 0.5 * values[-1])  # keeps P definite
+    weights = ((1 - values[0] / values) / values).sqrt()
+    return ((vectors * weights).T @ inverse).to(images) @ images
