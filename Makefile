@@ -7,7 +7,7 @@ OUTPUT := outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 
 run: $(VENV)/.installed-data
 	$(BIN)/python train.py trainer.max_steps=150 output_dir="$(OUTPUT)"
-	$(BIN)/python evaluate.py initializer="$(OUTPUT)/initializer.safetensors" output_dir="$(OUTPUT)"
+	$(BIN)/python evaluate.py compare=true initializer="$(OUTPUT)/initializer.safetensors" output_dir="$(OUTPUT)"
 
 # One thread each, as the two workers already fill two cores.
 test: $(VENV)/.installed-dev

@@ -7,6 +7,7 @@ defaults:
   - experiment: null
 
 initializer: null
+compare: false  # also solve without the initializer, and print what it saved
 points: 100
 preferences: null
 tol: null

@@ -6,5 +6,5 @@ defaults:
   - l2o: conditioned
 
 trainer:  # add Lightning's own arguments with +trainer.NAME=
-  max_steps: 300
+  max_steps: ${training.max_steps}
   devices: 1

@@ -200,3 +200,18 @@ def noisy_wells(rows=256, batch_size=16, **options):
         return follow(x, y) + y @ batch[:, 2].mean(0)
 
     return Given(upper, lower, 2, upper_loader=loader, lower_loader=loader, **options)
+
+
+def ill_conditioned(condition, seed=0, size=60):
+    """y*(x) = Mx under a Hessian with this condition number, and the ends' objectives."""
+    basis, link = torch.linalg.qr(normal(size, size, seed=seed)).Q, normal(size, 3, seed=seed + 1)
+    hessian = basis * condition ** -torch.linspace(0, 1, size).double() @ basis.T
+    centres = normal(2, size, seed=seed + 2)
+
+    def upper(x, y):
+        return (y - centres).square().sum(1) / 2
+
+    ends = torch.stack(
+        [upper(None, link @ x) for x in torch.linalg.lstsq(link, centres.T).solution.T]
+    )
+    return Given(upper, lambda x, y: y @ hessian @ (y / 2 - link @ x), 3, size), ends

@@ -64,6 +64,12 @@ def test_initializer_version_1(kind):
     assert torch.cat(output, 1).flatten().tolist() == pytest.approx(released)
 
 
+def test_initializer_version_2():
+    network = L2OInitializer.load(FIXTURES / "initializer_v2.safetensors")
+    assert network.trained_on[:3] == pytest.approx([1, 2, 2])  # the sizes, and ∇²_yy f
+    assert not solve(two_wells(), 3, init=network).used_plain_start.any()
+
+
 @pytest.mark.parametrize(("version", "name"), [(1, "gmoba"), (1, "adaptive"), (2, "adaptive")])
 def test_solve_checkpoints(version, name, tmp_path):
     fixture = FIXTURES / f"solve_checkpoint_v{version}_{name}.safetensors"

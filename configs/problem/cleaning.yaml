@@ -9,3 +9,4 @@ problem:
 points: 9
 max_seconds: 120
 step_sizes: {alpha: 30.0, beta: 1.5, eta: 1.5}
+training: {batch_size: 4, max_steps: 100}

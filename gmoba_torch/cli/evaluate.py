@@ -19,8 +19,10 @@ from gmoba_torch.core.devices import make_generator, resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.experiments import Setup, results, run_experiment
+from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 from gmoba_torch.stopping import ObjectiveChange
 
@@ -110,6 +112,8 @@ def _solve(config: DictConfig, shared: bool) -> None:
         )
     if writes:
         print(results.write(problem, front, time.perf_counter() - began, folder))
+        if config.compare and "init" in options and Status.INTERRUPTED not in front.status:
+            print(_saving(problem, points, options, front))
         save_config(config, folder, "evaluate")
         print(f"Wrote {folder}")
         for message in dict.fromkeys(str(warning.message) for warning in caught):
@@ -118,6 +122,21 @@ def _solve(config: DictConfig, shared: bool) -> None:
         raise KeyboardInterrupt
     if all(status.failed for status in front.status):
         raise InputError("No point is usable.")
+
+
+def _saving(
+    problem: BilevelProblem, points: int | None, options: dict[str, Any], front: Front
+) -> str:
+    plain = {k: v for k, v in options.items() if k not in ("init", "resume", "progress")}
+    alone, helped = (
+        timed_solve(problem, points, **plain)[0].info.evaluations,
+        front.info.evaluations,
+    )
+    verdict = "saved" if helped < alone else "saved nothing, and cost"
+    return (
+        f"The initializer {verdict} {abs(alone - helped):,} evaluations: {helped:,} with it, its "
+        f"layers counted, and {alone:,} without."
+    )
 
 
 def _experiment(config: DictConfig) -> None:

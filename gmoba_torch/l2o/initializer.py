@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+import gmoba_torch.l2o.calibration as calibration
 from gmoba_torch.core.devices import within_widest_float
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
@@ -37,6 +38,8 @@ class L2OInitializer(nn.Module):
 
     steps: Tensor
     objective_scale: Tensor
+    # What training saw, if it estimated the steps; they are then estimated for each problem anew.
+    trained_on: list[float] | None = None
 
     def __init__(
         self,
@@ -95,7 +98,9 @@ class L2OInitializer(nn.Module):
             if len(wanted) != len(flat_x):
                 raise InputError(f"There are {len(wanted)} preferences for {len(flat_x)} starts.")
             start = Iterate(flat_x, flat_y, torch.zeros_like(flat_y), wanted)
-            end = self.unroll(oracle, start, differentiable=differentiable)
+            end = self.unroll(
+                oracle, start, differentiable=differentiable, pace=self.pace(oracle, flat_x, flat_y)
+            )
         unflatten_y = oracle.y_layout.unflatten
         return oracle.x_layout.unflatten(end.x), unflatten_y(end.y), unflatten_y(end.v)
 
@@ -109,6 +114,15 @@ class L2OInitializer(nn.Module):
     def weights(self, preference: Tensor) -> Tensor:
         """The weights [points, m] that a preference stands for."""
         return preference / self.objective_scale.to(preference)
+
+    def even_weights(self) -> Tensor:
+        return 1 / (self.objectives * self.objective_scale)
+
+    def pace(self, oracle: Oracle, x: Tensor, y: Tensor) -> Tensor | None:
+        """The factors on the base steps that suit this problem, if it needs any."""
+        if self.trained_on is None or x.is_meta:
+            return None
+        return calibration.factors(oracle, x, y, self.even_weights(), self.trained_on)
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
         """Steps [layers, 3], then inertia [layers, 2, 3] or weights [layers, m]."""
@@ -163,7 +177,12 @@ class L2OInitializer(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the initializer as one safetensors file."""
-        details = {"objectives": self.objectives, "layers": self.layers, "kind": self.kind}
+        details = {
+            "objectives": self.objectives,
+            "layers": self.layers,
+            "kind": self.kind,
+            "trained_on": self.trained_on,
+        }
         save_tensors(path, "initializer", self.state_dict(), details)
 
     @classmethod
@@ -173,6 +192,7 @@ class L2OInitializer(nn.Module):
             per_layer = tensors["per_layer" if details["kind"] == "conditioned" else "gamma"]
             initializer = cls(len(tensors["objective_scale"]), len(per_layer), details["kind"])
             initializer.load_state_dict(tensors)
+            initializer.trained_on = details.get("trained_on")
         initializer._source = str(path)
         return initializer.eval()
 

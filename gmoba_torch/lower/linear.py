@@ -16,6 +16,7 @@ from gmoba_torch.lower.preconditioner import Preconditioner
 
 _CG_STEPS = 2000
 _PROMPT_STEPS = 3  # a solve of so few could not gain from a better preconditioner
+_FAST, _OVERSOLVE = 0.2, 0.05  # a step's reduction, and how far past its goal such a solve goes
 _CALL_POINTS, _MOST_COPIES = 4, 50
 _SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their end
 
@@ -32,7 +33,7 @@ def _conjugate_gradients(
     residual, goal = residual / unit, target[..., None] / unit
     solution, direction = torch.zeros_like(residual), torch.zeros_like(residual)
     active, flat, squared = length / unit > goal, torch.zeros_like(unit), torch.ones_like(unit)
-    positive, step = torch.ones_like(active), 0
+    positive, step, left = torch.ones_like(active), 0, length / unit
     while step < steps:
         if (steps > _SHORT_RUN or free_to_read(active)) and none_left(active, step):
             break
@@ -49,8 +50,12 @@ def _conjugate_gradients(
         size = torch.where(active, squared / curvature, 0.0)
         solution.addcmul_(size, direction)
         residual.addcmul_(size, image, value=-1)
-        active &= norm(residual)[..., None] > goal
         step += 1
+        # Where each step gains much, a second one spares the caller far more than it costs.
+        before, left = left, norm(residual)[..., None]
+        active &= (left > goal) | (
+            (left < _FAST * before) & (left > _OVERSOLVE * goal) & (step < _PROMPT_STEPS)
+        )
     positive &= norm(solution)[..., None].isfinite() | ~(length + flat).isfinite()
     return solution * unit, residual * unit, positive.flatten(1).all(1), step
 
@@ -101,7 +106,9 @@ class LinearSolver:
                 shared = shared_preconditioner(oracle, residual[:, 0])
                 if shared.allowance <= 0:
                     worst = int(ratio(norm(residual), target).nan_to_num(0).amax(1).argmax())
-                    shared = shared.rebuilt(partial(self._products_at, oracle, local, worst))
+                    shared = shared.rebuilt(
+                        partial(self._products_at, oracle, local, worst), residual
+                    )
                 steps = min(left, _PROMPT_STEPS + math.ceil(shared.allowance / each))
             found, residual, positive, used = _conjugate_gradients(
                 product, residual, target, steps, shared

@@ -12,17 +12,21 @@ from torch import Tensor
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.rows import Rows
 
-DENSE_SIZE = 1024  # up to this size of y, the whole Hessian is inverted
-_RANK = 160  # beyond it; applying a larger one would cost more than the products that it saves
+# Up to this size of y, the whole Hessian is inverted once sketches have not sufficed. They come
+# first, as they serve points with unlike Hessians better.
+DENSE_SIZE, _SKETCHES_FIRST = 1024, 2
+_RANK = 160  # applying a larger sketch would cost more than the products that it saves
 _SKETCH_NUMBERS = 2**25  # lowers the rank for a very long y
 _BUILT_AT_ONCE = 256  # so small a Hessian costs less than one slow solve
 _BATCH_DISCOUNT = 0.5  # a product in a large batch, against one in a solve
-_BACK_OFF = 3.0  # each rebuild waits so much longer, as it may not have helped
+_BACK_OFF = 5.0  # each rebuild waits so much longer, as it may not have helped
+_SINGLE_CONDITION = 1e4
 _FLAT = 0.85  # eigenvalues under eps to this, times the largest, are rounding
 
 
-def rank_for(size: int) -> int:
-    return size if size <= DENSE_SIZE else max(1, min(_RANK, _SKETCH_NUMBERS // size))
+def _rank(size: int, builds: int) -> int:
+    dense = size <= (DENSE_SIZE if builds >= _SKETCHES_FIRST else _BUILT_AT_ONCE)
+    return size if dense else max(1, min(_RANK, _SKETCH_NUMBERS // size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,24 +39,28 @@ class Preconditioner(Rows):
     matrix: Tensor  # [rank, ny]
     allowance: float  # the products that may still be spent so
     builds: int = 0
+    single: bool = False  # float32 is accurate enough for it, and halves its cost
 
     @classmethod
     def identity(cls, y: Tensor) -> "Preconditioner":
         size = y.shape[1]
         return cls(
-            y.new_zeros(0, size), 0 if size <= _BUILT_AT_ONCE else _BATCH_DISCOUNT * rank_for(size)
+            y.new_zeros(0, size), 0 if size <= _BUILT_AT_ONCE else _BATCH_DISCOUNT * _rank(size, 0)
         )
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        matrix = self.matrix
+        if not len(self.matrix):
+            return vectors
+        matrix = self.matrix.float() if self.single else self.matrix
+        rows = vectors.to(matrix)
         if len(matrix) == matrix.shape[1]:
-            return vectors @ matrix
-        return vectors - (vectors @ matrix.T) @ matrix if len(matrix) else vectors
+            return (rows @ matrix).to(vectors)
+        return vectors - ((rows @ matrix.T) @ matrix).to(vectors)
 
-    def rebuilt(self, products: Callable[[Tensor], Tensor]) -> "Preconditioner":
+    def rebuilt(self, products: Callable[[Tensor], Tensor], like: Tensor) -> "Preconditioner":
         """From a function that multiplies rows [count, ny] by the Hessian."""
-        like, size = self.matrix, self.matrix.shape[1]
-        rank = rank_for(size)
+        size = self.matrix.shape[1]
+        rank = _rank(size, self.builds)
         if rank == size:
             matrix = _inverse(products(torch.eye(size, dtype=like.dtype, device=like.device)))
         else:
@@ -61,9 +69,11 @@ class Preconditioner(Rows):
             )
             matrix = _nystrom(probes, products(probes))
         allowance = _BATCH_DISCOUNT * max(rank, _RANK) * _BACK_OFF ** (self.builds + 1)
-        return Preconditioner(
-            like if matrix is None else matrix.contiguous(), allowance, self.builds + 1
-        )
+        if matrix is None:
+            return self.replace(allowance=allowance, builds=self.builds + 1)
+        single = size > _BUILT_AT_ONCE and bool(matrix.abs().max() < _SINGLE_CONDITION)
+        matrix = matrix.float() if single else matrix
+        return Preconditioner(matrix.contiguous(), allowance, self.builds + 1, single)
 
 
 def _inverse(hessian: Tensor) -> Tensor | None:
@@ -88,6 +98,6 @@ def _nystrom(probes: Tensor, images: Tensor) -> Tensor | None:
         return None
     inverse = torch.linalg.inv(factor)
     values, vectors = torch.linalg.eigh(inverse @ gram @ inverse.T)
-    values = values.clamp_min(torch.finfo(images.dtype).eps ** 0.5 * values[-1])  # keeps P definite
+    values = values.clamp_min(values[-1] / _SINGLE_CONDITION)  # keeps P definite
     weights = ((1 - values[0] / values) / values).sqrt()
     return ((vectors * weights).T @ inverse).to(images) @ images

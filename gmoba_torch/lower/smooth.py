@@ -44,9 +44,11 @@ class Smooth(LowerLevel):
             convex &= linear.no_negative_curvature(local, y)
         values = local.objectives
         if corrected:
-            values = choose_rows(
-                lower_solved, values - dot(v, local.lower_gradient[:, None]), values
-            )
+            # A correction as large as the effect of y's whole move shows that y is still far off.
+            effect, rounding = dot(v, local.lower_gradient[:, None]), accuracy**0.5
+            moved = (norm(y - guess.y) + rounding * norm(y))[:, None] * norm(right_side)
+            lower_solved = lower_solved & ~(effect.abs() > moved + rounding * values.abs()).any(1)
+            values = choose_rows(lower_solved, values - effect, values)
         # NaN in the lower level must show, even where the objectives never touch it.
         values = values + 0 * (local.lower_value + local.lower_gradient.sum(1))[:, None]
         gradients = direct - local.second_products(v)[0]

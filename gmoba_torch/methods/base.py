@@ -201,6 +201,10 @@ class Method:
     def starts_needed(self, points: int, m: int) -> int:
         return points
 
+    def initialized_starts(self, points: int, m: int) -> int:
+        """How many starts are worth an initializer's layers."""
+        return points
+
     def step_limit(self, state: Any, goal: Goal) -> int:
         """The iteration at which a run that begins with this state has used its steps."""
         return int(state.iteration + goal.max_steps)

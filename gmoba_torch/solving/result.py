@@ -89,7 +89,8 @@ def _measured(
         notes[Status.TIME_LIMIT] = notes[Status.INTERRUPTED] = _UNMEASURED
     mismatched = codes == Status.DERIVATIVE_MISMATCH.code
     plain = torch.zeros(goal.points, dtype=torch.bool, device=codes.device)
-    plain = plain if start.used_plain_start is None else start.used_plain_start
+    if (marks := start.used_plain_start) is not None:  # a few starts may stand for all points
+        plain = marks[torch.arange(goal.points) * len(marks) // goal.points]
     return {
         "codes": codes,
         "x": outcome.x,

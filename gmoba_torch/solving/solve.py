@@ -113,7 +113,9 @@ def solve(
         saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
 
         oracle.tally.deadline = clock.loop_ends
-        start = make_starts(oracle, like, init, method.starts_needed(points, oracle.m), wanted)
+        learnt = isinstance(init, L2OInitializer) and goal.max_steps > 0
+        count = (method.initialized_starts if learnt else method.starts_needed)(points, oracle.m)
+        start = make_starts(oracle, like, init, count, wanted if count == points else None)
         goal = dataclasses.replace(goal, max_seconds=clock.loop_seconds)
         state = _first_state(oracle, method, start, goal)
         budget = dataclasses.replace(goal, max_steps=method.step_limit(state, goal))

@@ -42,9 +42,12 @@ def make_starts(
     if init is None:
         return Starts(x, y)
     wanted = even_weights(points, oracle.m) if preferences is None else preferences
+    if preferences is None and points == oracle.m + 1 > 3:  # the corners, and the centre
+        wanted = torch.cat([even_weights(oracle.m, oracle.m), even_weights(1, oracle.m)])
     plain = Iterate(x, y, torch.zeros_like(y), wanted.to(like))
     try:
-        chosen = in_chunks(lambda rows: _initialized(oracle, init, rows), plain, oracle.chunk)
+        pace = init.pace(oracle, x, y)
+        chosen = in_chunks(lambda rows: _initialized(oracle, init, rows, pace), plain, oracle.chunk)
     except OutOfTimeError:
         return Starts(x, y, used_plain_start=torch.ones_like(x[:, 0], dtype=torch.bool))
     if count := int(chosen.used_plain_start.sum()):
@@ -74,8 +77,10 @@ class _Choice(Rows):
     used_plain_start: Tensor
 
 
-def _initialized(oracle: Oracle, initializer: L2OInitializer, plain: Iterate) -> _Choice:
-    learnt = initializer.unroll(oracle, plain)
+def _initialized(
+    oracle: Oracle, initializer: L2OInitializer, plain: Iterate, pace: Tensor | None
+) -> _Choice:
+    learnt = initializer.unroll(oracle, plain, pace=pace)
     finite = torch.cat([learnt.x, learnt.y, learnt.v], dim=1).isfinite().all(1)
     weights = plain.preference if initializer.conditioned else torch.ones_like(plain.preference)
     weights = weights / initializer.objective_scale.to(weights)

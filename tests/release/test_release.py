@@ -17,6 +17,8 @@ from tests.release import runs
 from tests.release.record import arguments, composed
 
 RELEASE = ROOT / "tests/fixtures/release_1376c1a"
+# The upgrade notes in docs/formats.md give each of these.
+NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -42,6 +44,7 @@ def test_every_name_takes_its_released_arguments():
 @pytest.mark.parametrize("command", stored("configs"))
 def test_every_config_key_keeps_its_default(command):
     released, now = stored("configs")[command], composed(ROOT / "configs", command)
+    released |= NEW_DEFAULTS.get(command, {})
     assert {key: now.get(key, "is gone") for key in released} == released
 
 

@@ -23,6 +23,7 @@ from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.core.storage import PathLike, require_same_run, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.l2o.calibration import reference
 from gmoba_torch.l2o.episodes import Episodes, Source
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.training.checkpoint import SafeCheckpointIO, read_checkpoint
@@ -193,6 +194,9 @@ def _best_initializer(
     loss = module.curves[-1]["validation_loss"] = module.validation_loss(episodes)
     if not loss < module.best["loss"]:
         initializer.load_state_dict(module.best["weights"])
+    if initializer.conditioned and module.settings.steps is None:
+        seen = [(episode.oracle, episode.start.x, episode.start.y) for episode in episodes.held_out]
+        initializer.trained_on = reference(seen, initializer.even_weights())
     initializer.zero_grad()
     return initializer.eval()
 

@@ -18,7 +18,8 @@ from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
 # guess to take anyway, as it may lie in another basin.
 STEP, LEAP, REFRESH, JUMP = range(4)
 
-INNER_REDUCTION = 1e-2  # how far each trial shrinks the errors of its warm-started y and v
+INNER_REDUCTION = 0.2  # how far each trial shrinks the errors of its warm-started y and v
+_FIRST_REDUCTION = 1e-2  # at a start, whose y is far off
 _PATIENCE = 40  # idle steps, after which only rounding is left
 _STANDSTILL = 10  # the idle steps that a step of length 0 counts as
 _PROGRESS = 0.9  # a residual that falls to this share is progress, even with no visible gain
@@ -94,7 +95,7 @@ class Walkers(Rows):
 
 def evaluate(oracle: Oracle, guess: Guess, exact: Tensor, *, probe: bool = False) -> Response:
     """Φ_i = φ_i + g_i and ∇φ_i, solved accurately in the rows where ``exact`` holds."""
-    reduction = torch.where(exact, 0.0, INNER_REDUCTION).to(guess.x)
+    reduction = torch.where(exact, 0.0, _FIRST_REDUCTION if probe else INNER_REDUCTION).to(guess.x)
     # Near the end, a step gains less than even an accurate y's error changes the values by.
     point = lower_level(oracle).respond(
         guess, None if exact.all() else reduction, probe=probe, corrected=True
@@ -104,9 +105,9 @@ def evaluate(oracle: Oracle, guess: Guess, exact: Tensor, *, probe: bool = False
     return point
 
 
-def descend(oracle: Oracle, walkers: Walkers, slack: float) -> Walkers:
+def descend(oracle: Oracle, walkers: Walkers, slack: float, hessians: Tensor) -> Walkers:
     """One step. A point may end within ``slack`` of its aim, in units of the front's range."""
-    return _plan(oracle, _judge(oracle, walkers), slack)
+    return _plan(oracle, _judge(oracle, walkers), slack, hessians)
 
 
 def _judge(oracle: Oracle, walkers: Walkers) -> Walkers:
@@ -189,14 +190,15 @@ def _residual(oracle: Oracle, walkers: Walkers, proposal: Proposal) -> Tensor:
     )
 
 
-def _plan(oracle: Oracle, walkers: Walkers, slack: float) -> Walkers:
+def _plan(oracle: Oracle, walkers: Walkers, slack: float, hessians: Tensor) -> Walkers:
     point, aim = walkers.point, walkers.aim
     proposal = propose(
         oracle.terms, point.x, point.values, point.gradients,
-        aim, walkers.history, walkers.weights, walkers.radius,
+        aim, walkers.history, walkers.weights, walkers.radius, hessians,
     )  # fmt: skip
     move = proposal.x - point.x
-    fraction = ratio(walkers.radius, norm(move)).clamp_max(1)
+    radius = torch.where(proposal.trusted & (walkers.rejections == 0), _GROWTH, 1) * walkers.radius
+    fraction = ratio(radius, norm(move)).clamp_max(1)
     x = choose_rows(fraction < 1, point.x + fraction[:, None] * move, proposal.x)
     residual = _residual(oracle, walkers, proposal)
     improved = residual < _PROGRESS * walkers.least_residual

@@ -9,6 +9,7 @@ from gmoba_torch.core.rows import Rows, choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.methods.adaptive.chebyshev import SOFTNESS, Aim
 from gmoba_torch.methods.adaptive.lbfgs import History, InverseHessian
+from gmoba_torch.methods.adaptive.newton import newton_factors
 from gmoba_torch.methods.simplex import minimize_on_simplex
 from gmoba_torch.methods.subproblem import Dual
 
@@ -22,6 +23,7 @@ class Proposal(Rows):
     x: Tensor  # inside X, [points, nx]
     weights: Tensor  # μ, [points, m]
     gain: Tensor  # the fall in the aim that the linear model predicts, [points]
+    trusted: Tensor  # it rests on measured Hessians, [points]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,7 @@ def propose(
     history: History,
     weights: Tensor,
     radius: Tensor,
+    hessians: Tensor,
 ) -> Proposal:
     """Minimise S(Φ + h(u)) + (u − x)ᵀH⁻¹(u − x)/2, with H learnt for the previous ``weights``."""
     directions = aim.mixing @ gradients
@@ -73,6 +76,21 @@ def propose(
         weights,
         radius,
     )
+    if len(hessians):
+        factors, trusted = newton_factors(
+            hessians, mix(weights, aim.mixing), history.moves[:, -1], model.changes[:, -1]
+        )
+        if trusted.any():
+            scaled = torch.cholesky_solve(directions.mT, factors).mT
+            best, move = _newton_move(directions, scaled, model.offset)
+            newton = Proposal(x + move, best.to(x), model.gain(move).to(x), trusted)
+            return newton if trusted.all() else newton.where(trusted, _quasi_newton(terms, model))
+    return _quasi_newton(terms, model)
+
+
+def _quasi_newton(terms: NonsmoothTerms, model: _Model) -> Proposal:
+    x, weights, directions = model.x, model.weights, model.directions
+    untrusted = torch.zeros_like(model.radius, dtype=torch.bool)
     if not terms.only_boxes:
         return _with_terms(terms, model)
     if terms:
@@ -82,13 +100,15 @@ def propose(
         model = model.replace(
             directions=directions * free, moves=model.moves * free, changes=model.changes * free
         )
-    best, move = _newton_move(model.directions, model.inverse(), model.offset)
+    best, move = _newton_move(
+        model.directions, model.inverse().apply(model.directions), model.offset
+    )
     promised = model.gain(move)
     if not terms:
-        return Proposal(x + move, best.to(x), promised.to(x))
+        return Proposal(x + move, best.to(x), promised.to(x), untrusted)
     inside = terms.project(x + move)
     gain = model.gain(inside - x)
-    proposal = Proposal(inside, best.to(x), gain.to(x))
+    proposal = Proposal(inside, best.to(x), gain.to(x), untrusted)
     spoilt = (~(gain >= _NEARLY_WHOLE * promised) & (inside != x + move).any(1)).nonzero()[:, 0]
     return proposal.put(spoilt, _with_terms(terms, model.take(spoilt))) if len(spoilt) else proposal
 
@@ -115,24 +135,23 @@ def _with_terms(terms: NonsmoothTerms, model: _Model) -> Proposal:
     )
     back = step * mix(best, free)
     offset = offset + dual.changes(point) + dot(free, back[:, None])
-    newton_weights, move = _newton_move(free, reduced, offset)
+    newton_weights, move = _newton_move(free, reduced.apply(free), offset)
 
-    chosen, pending = Proposal(point, best, gain), torch.ones_like(gain, dtype=torch.bool)
+    no = torch.zeros_like(gain, dtype=torch.bool)
+    chosen, pending = Proposal(point, best, gain, no), ~no
     for fraction in _FRACTIONS:
         trial = terms.prox(origin + fraction * (back + move), term_weights, step)
         trial_gain = -aim.change(excess, dual.changes(trial))
         better = pending & (trial_gain >= _ENOUGH_GAIN * gain)
-        candidate = Proposal(trial, best.lerp(newton_weights, fraction), trial_gain)
+        candidate = Proposal(trial, best.lerp(newton_weights, fraction), trial_gain, no)
         chosen, pending = candidate.where(better, chosen), pending & ~better
         if not pending.any():
             break
-    return Proposal(chosen.x.to(x), chosen.weights.to(x), chosen.gain.to(x))
+    return Proposal(chosen.x.to(x), chosen.weights.to(x), chosen.gain.to(x), no)
 
 
-def _newton_move(
-    directions: Tensor, inverse: InverseHessian, offset: Tensor
-) -> tuple[Tensor, Tensor]:
-    scaled = inverse.apply(directions)
+def _newton_move(directions: Tensor, scaled: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights and the move, for directions d and ``scaled`` = H·d."""
     gram = directions.to(offset) @ scaled.to(offset).mT
     softness = SOFTNESS * torch.eye(offset.shape[1], dtype=offset.dtype, device=offset.device)
     weights = minimize_on_simplex((gram + gram.mT) / 2 + softness, offset)

@@ -15,6 +15,7 @@ from gmoba_torch.lower import Guess, Response
 from gmoba_torch.methods.adaptive.archive import Archive, noise_floor
 from gmoba_torch.methods.adaptive.chebyshev import Aim
 from gmoba_torch.methods.adaptive.descent import Walkers, evaluate
+from gmoba_torch.methods.adaptive.newton import measured_hessians
 from gmoba_torch.methods.adaptive.nodes import pick_ends
 from gmoba_torch.methods.adaptive.stages import Corners, Ends, Final
 from gmoba_torch.methods.adaptive.state import (
@@ -79,7 +80,7 @@ def leave_starts(state: AdaptiveState) -> AdaptiveState:
         starts = starts.take(slice(state.task.rank, None, state.task.ranks))
     every = state.task.warm or m == 1
     for chosen in [starts] if every else [_first_tries(state, starts, m * tries), starts]:
-        point = _evaluated(state, chosen, exact=state.task.warm)
+        point = _evaluated(state, chosen, exact=state.task.warm and not state.task.learnt)
         usable = point.finite & point.convex
         if usable.any():
             break
@@ -100,7 +101,10 @@ def leave_starts(state: AdaptiveState) -> AdaptiveState:
     highest = state.survey.first_values if state.survey.second_look else good.values.amax(0)
     state = state.learning(scale=scale, first_values=highest, bound=bound)
     leading = torch.cat([good.values.argmin(0), (good.values / scale).sum(1).argmin()[None]])
-    state = state.learning(starts=point if m == 1 else good.take(leading))
+    state = state.learning(
+        starts=point if m == 1 else good.take(leading),
+        hessians=measured_hessians(oracle, good.take(leading[-1:])),
+    )
     if m == 1:
         return state.entering(Final(), even_walkers(point, scale, state.history_length))
     if state.task.warm:
@@ -165,7 +169,7 @@ def _scouts(state: AdaptiveState, archive: Archive) -> list[Walkers]:
     places = even_weights(spare // 2, m) if spare > 1 else shares[:0]
     position = torch.cat([torch.zeros_like(shares), places]).to(scale)
     shares = torch.cat([shares, torch.full_like(places, 1 / m)]).to(scale)
-    if state.task.warm or not len(shares):
+    if (state.task.warm and not state.task.learnt) or not len(shares):
         return []
     guess = _more_starts(state, len(shares))
     if not irregular:  # the middle is as good a start, and much nearer

@@ -14,6 +14,7 @@ from gmoba_torch.methods.adaptive.stages import Coarse, Final, Stage, Starts
 from gmoba_torch.methods.adaptive.state import (
     AdaptiveState,
     even_aim,
+    is_costly,
     keep_going,
     pooled,
     spare_walkers,
@@ -21,7 +22,7 @@ from gmoba_torch.methods.adaptive.state import (
 
 _SPLINE_NODES = 17  # with these, a quintic spline starts the final points almost converged
 # Coarse curves for more than so many points. They cost a fraction of the final front.
-_CURVE_SIZES = ((300, [9, 2 * _SPLINE_NODES - 1]), (30, [_SPLINE_NODES]), (9, [9]), (0, [5]))
+_CURVE_SIZES = ((300, [9, 2 * _SPLINE_NODES - 1]), (30, [_SPLINE_NODES]), (12, [9]), (0, [5]))
 _MOST_DIVISIONS = 6  # of the first surface's lattice; a finer one belongs to the second
 _FEWEST_SURFACE_NODES, _AMPLE_SURFACE_NODES, _OVERSAMPLING = 15, 70, 3  # to place a few points
 _SECOND_SURFACE, _MOST_SURFACE_NODES = 4, 200  # it pays from this many points for each node
@@ -79,7 +80,7 @@ def _reviewed(state: AdaptiveState) -> tuple[AdaptiveState, Archive, bool]:
 
     archive = archived(state)
     surprised = bool((archive.scale > _GROWN * survey.scale).any())
-    if coarse and state.done.all():
+    if coarse and state.done.all() and not is_costly(state):  # dear nodes are too rough to tell
         repeats = nearest_other(archive.scaled(walkers.point.values)) < _SAME_PLACE
         # A surface's boundary is met from outside, so a few misses there are no surprise.
         failures = (
@@ -122,7 +123,9 @@ def spread_out(state: AdaptiveState, *, hurry: bool, settled: bool) -> AdaptiveS
         and widest_gap(archive.values[accurate]) < (_CURVE_GAP if m == 2 else _SURFACE_GAP)
     )
     archive = archive.only(accurate) if covered else archive
-    enough = level >= len(sizes) and not (unsure and level < _MOST_LEVELS)
+    # Where points are dear, a coarse front must be much smaller than the final one to pay.
+    spared = is_costly(state) and not irregular and task.points <= sizes[0]
+    enough = (level >= len(sizes) or spared) and not (unsure and level < _MOST_LEVELS)
     if hurry or covered or enough:
         targets = _final_targets(state, archive)
         own = torch.arange(task.points) % task.ranks == task.rank

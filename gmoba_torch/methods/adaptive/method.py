@@ -24,6 +24,7 @@ from gmoba_torch.methods.adaptive.state import (
     Survey,
     Task,
     blank_walkers,
+    is_costly,
     starts_of,
 )
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
@@ -39,6 +40,7 @@ _PREFERENCE_SLACK, _SPACING_SLACK = 1e-4, 0.02
 # Gains are shares of the ranges. An end need only fix those; its corner is a final point.
 _END_GAIN, _CORNER_GAIN = 1e-3, 1e-4
 _LEAST_GAIN, _MOST_GAIN = 1e-8, 1e-3  # tol² is kept within what matters and what rounding allows
+_COSTLY_GAIN = 3e-5  # where steps are dear: no plot or hypervolume would show less
 _CRAWLING_GAIN, _MOST_DOUBLINGS = 3e-4, 40  # too little to see in a plot; and no overflow
 # Times tol. Final points need room for the error of their residual. A spline through accurate
 # nodes leaves them almost nothing to do, and other nodes need only show the way.
@@ -77,13 +79,22 @@ class AdaptiveGMOBA(FrontMethod):
         )
         return state.extended(
             AdaptiveState,
-            task=Task(goal.points, goal.tol, preferences, goal.warm, goal.rank, goal.ranks),
+            task=Task(
+                goal.points,
+                goal.tol,
+                preferences,
+                goal.warm,
+                goal.rank,
+                goal.ranks,
+                goal.adjoint is not None,
+            ),
             budget=Budget(goal.max_steps, goal.max_seconds),
             survey=Survey(
                 blank.take(slice(0)),
                 x.new_ones(oracle.m),
                 x.new_zeros(oracle.m),
                 blank.point.take(slice(0)),
+                x.new_zeros(0, 1, 1),
                 x.new_zeros(0, oracle.m),
             ),
             stage=Starts(),
@@ -154,6 +165,10 @@ class AdaptiveGMOBA(FrontMethod):
             doubts=reasons if finished.all() else (),
         )
 
+    def initialized_starts(self, points: int, m: int) -> int:
+        # The ends and the middle; the other points start better from their neighbours.
+        return points if m == 1 else m + 1
+
     def numbers_per_point(self, oracle: Oracle) -> int:
         return (
             2 * super().numbers_per_point(oracle)
@@ -174,7 +189,7 @@ def _walk(oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         else _SPACING_SLACK * min(spacing, 0.5)
     )
     moved = in_chunks(
-        lambda rows: descend(oracle, rows, slack),
+        lambda rows: descend(oracle, rows, slack, state.survey.hessians),
         state.walkers if everyone else state.walkers.take(active),
         oracle.chunk,
     )
@@ -197,10 +212,17 @@ def _arrived(state: AdaptiveState, walkers: Walkers) -> Tensor:
         relative = torch.maximum(ranges, floor) / state.survey.scale
         if isinstance(state.stage, Ends):
             return walkers.gain <= _END_GAIN * (walkers.aim.share @ relative)
-        return walkers.gain <= _CORNER_GAIN * relative.max()
+        return walkers.gain <= (_END_GAIN if is_costly(state) else _CORNER_GAIN) * relative.max()
     # A point that crawls along a valley with no minimum is let off gradually.
     patience = 2.0 ** min(state.iteration - state.stage.began, _MOST_DOUBLINGS)
-    wanted = min(max(state.task.tol**2, _LEAST_GAIN), _MOST_GAIN)
+    least = (
+        _LEAST_GAIN
+        if not is_costly(state)
+        else _COSTLY_GAIN
+        if isinstance(state.stage, Final)
+        else _MOST_GAIN
+    )
+    wanted = min(max(state.task.tol**2, least), _MOST_GAIN)
     gain = walkers.gain
     if state.oracle.m == 1:  # there is no range, so compare with the fall so far
         fall = (walkers.aim.reference - walkers.point.values)[:, 0] / state.survey.scale

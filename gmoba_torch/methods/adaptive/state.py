@@ -21,6 +21,7 @@ CORNER_BLEND = 0.02
 FINAL_BLEND = 5e-5
 IRREGULAR_BLEND = 1e-3  # where an end has many minimisers, the others must count visibly
 
+_FEWEST_SPARE = 8
 _SPARE_BYTES, _MOST_SPARE = 2**22, 100  # a batch within the CPU's cache
 
 
@@ -34,6 +35,7 @@ class Task(Rows):
     warm: bool
     rank: int
     ranks: int
+    learnt: bool = False  # the starts are an initializer's output, and so only near the front
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,7 @@ class Survey(Rows):
     scale: Tensor  # each objective's range over the front, [m]
     first_values: Tensor  # each objective's value at the starts, [m]
     starts: Response  # the best of them
+    hessians: Tensor  # [m, nx, nx], or no rows
     vain: Tensor  # the targets at which no front was found, [targets, m]
     # Ends that are not unique, local fronts or breaks were seen, so the front is searched widely.
     irregular: bool = False
@@ -135,6 +138,11 @@ def on_host(values: Tensor, scale: Tensor, ideal: Tensor | None = None) -> Tenso
 def spare_walkers(state: AdaptiveState) -> int:
     """How many walkers cost little more than a few, by the working memory of one."""
     return min(_MOST_SPARE, _SPARE_BYTES // bytes_per_point(state.oracle))
+
+
+def is_costly(state: AdaptiveState) -> bool:
+    """Whether a walker's arithmetic outweighs a step's fixed cost, so that each one counts."""
+    return spare_walkers(state) < _FEWEST_SPARE
 
 
 def pooled(state: AdaptiveState) -> Walkers:
