@@ -156,7 +156,7 @@ def pareto_distance(points: Any, pareto_points: Any, n: int) -> float:
 def _at_points(problem: BilevelProblem, x: Variable, y: Variable) -> tuple[Tensor, Tensor]:
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
-        v = flat_y.new_zeros(len(flat_y), oracle.m, flat_y.shape[1])
+        v = flat_y.new_zeros(len(flat_y), oracle.columns, flat_y.shape[1])
         found = measure(oracle, Guess(flat_x, flat_y, v), 0.0)
         gap = oracle.at(flat_x, flat_y).lower_value - oracle.at(flat_x, found.y).lower_value
     return found.stationarity, gap.clamp_min(0)

@@ -20,9 +20,12 @@ class BilevelProblem(nn.Module):
     """min_{x ∈ X} (F_i(x, y) + g_i(x))_{i = 1..m}  such that  y = argmin f(x, ·).
 
     Subclass it with ``initial_point``, ``upper`` and ``lower``, each written for one point.
-    An optional method says what kind of lower level it has:
+    Optional methods say what kind of problem it is:
 
     * ``lower_optimizer(parameters)``: y is trained by this optimizer, or optimizer and scheduler.
+    * ``lower_term(x)``: a ``prox`` term on y that is added to f, and may depend on x.
+    * ``lower_constraints(x, y)``: a tensor, convex in y, that the lower level keeps ≤ 0.
+    * ``upper_constraints(x, y)``: a tensor that the upper level keeps ≤ 0.
 
     Args:
         regularizers: one g_i or ``None`` per objective. For a dict x, each may be a dict too.
@@ -92,7 +95,13 @@ def require_problem(problem: object) -> None:
 
 
 # The optional methods that choose the kind of lower level, with their arguments.
-HOOKS = {"lower_optimizer": ("parameters",)}
+HOOKS = {
+    "lower_optimizer": ("parameters",),
+    "lower_term": ("x",),
+    "lower_constraints": ("x", "y"),
+    "upper_constraints": ("x", "y"),
+}
+CONDITIONS = tuple(HOOKS)[1:]  # those that change the problem itself, and so may never be ignored
 
 
 def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:

@@ -1,6 +1,7 @@
 """Nonsmooth convex terms g_i and closed convex sets X."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any, Union
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError, require_number
 
 __all__ = ["L1", "Ball", "Box", "Constraint", "Custom", "GroupL2", "Simplex", "Term"]
+
+in_lower_term = ContextVar("in_lower_term", default=False)  # set while a solve calls that hook
 
 
 class Term:
@@ -73,8 +76,7 @@ class L1(Term):
     def __init__(self, weight: Any, center: Any = 0.0) -> None:
         self.weight = _constant("L1 weight", weight)
         self.center = _constant("L1 center", center)
-        if (self.weight < 0).any():
-            raise InputError(f"L1 weight must be non-negative, but got {weight!r}.")
+        self.weight = _requiring(self.weight, self.weight >= 0, "L1 weight must be non-negative")
 
     def value(self, x: Tensor) -> Tensor:
         return (self.weight.to(x) * (x - self.center.to(x)).abs()).sum()
@@ -88,12 +90,11 @@ class GroupL2(Term):
     """weight·Σ_G ‖x_G‖₂ over disjoint groups G.
 
     ``groups`` lists each group's indices into the flattened x. Without it, each row of x (a
-    vector along its last axis) is a group.
+    vector along its last axis) is a group. In ``lower_term``, ``weight`` may be one for each group.
     """
 
-    def __init__(self, weight: float, groups: Sequence[Sequence[int]] | None = None) -> None:
-        require_number("GroupL2 weight", weight, zero=True)
-        self.weight = float(weight)
+    def __init__(self, weight: Any, groups: Sequence[Sequence[int]] | None = None) -> None:
+        self.weight = _size("GroupL2 weight", weight, zero=True)
         try:
             self.groups = None if groups is None else [[int(j) for j in g] for g in groups]
         except TypeError as error:
@@ -102,27 +103,32 @@ class GroupL2(Term):
         if len(set(members)) < len(members) or min(members, default=0) < 0:
             raise InputError("GroupL2 groups must not overlap or hold negative indices.")
 
-    def _norms(self, x: Tensor) -> list[tuple[list[int], Tensor]]:
-        flat = x.reshape(-1)
-        if any(j >= len(flat) for group in self.groups or [] for j in group):
-            raise InputError(f"GroupL2 groups must index the {len(flat)} entries of x.")
-        return [(group, flat[group].norm()) for group in self.groups or []]
+    def _norms(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Each group's norm, and each entry's group; an entry in none gets the number after."""
+        if self.groups is None:
+            return x.norm(dim=-1), None
+        if any(j >= x.numel() for group in self.groups for j in group):
+            raise InputError(f"GroupL2 groups must index the {x.numel()} entries of x.")
+        owners = [len(self.groups)] * x.numel()
+        for number, group in enumerate(self.groups):
+            for j in group:
+                owners[j] = number
+        index = torch.tensor(owners, device=x.device)
+        squares = x.new_zeros(len(self.groups) + 1).index_add(0, index, x.reshape(-1).square())[:-1]
+        return torch.where(squares > 0, squares.where(squares > 0, 1.0).sqrt(), 0.0), index
+
+    def _weight(self, x: Tensor) -> Any:
+        return self.weight.to(x) if isinstance(self.weight, Tensor) else self.weight
 
     def value(self, x: Tensor) -> Tensor:
-        if self.groups is None:
-            return self.weight * x.norm(dim=-1).sum()
-        return self.weight * sum((norm for _, norm in self._norms(x)), x.new_zeros(()))
+        return (self._weight(x) * self._norms(x)[0]).sum()
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
-        def kept(norm: Tensor) -> Tensor:
-            return (norm - step * self.weight).clamp_min(0) / torch.where(norm > 0, norm, 1.0)
-
-        if self.groups is None:
-            return x * kept(x.norm(dim=-1, keepdim=True))
-        factors = torch.ones_like(x).reshape(-1)
-        for group, norm in self._norms(x):
-            factors[group] = kept(norm)
-        return x * factors.reshape(x.shape)
+        norms, index = self._norms(x)
+        kept = (norms - step * self._weight(x)).clamp_min(0) / torch.where(norms > 0, norms, 1.0)
+        if index is None:
+            return x * kept.reshape((*x.shape[:-1], 1)[: x.ndim])
+        return x * torch.cat([kept, x.new_ones(1)])[index].reshape(x.shape)
 
 
 class Box(Constraint):
@@ -133,8 +139,10 @@ class Box(Constraint):
     def __init__(self, low: Any, high: Any) -> None:
         self.low = _constant("Box low", low, infinite=True)
         self.high = _constant("Box high", high, infinite=True)
-        if ((self.low > self.high) | self.low.isposinf() | self.high.isneginf()).any():
-            raise InputError(f"The Box is empty: low={low!r}, high={high!r}. Make low ≤ high.")
+        filled = (self.low <= self.high) & ~self.low.isposinf() & ~self.high.isneginf()
+        self.high = _requiring(
+            self.high, filled, "The Box is empty. Its high must be at least its low"
+        )
 
     def project(self, x: Tensor) -> Tensor:
         return x.clamp(self.low.to(x), self.high.to(x))
@@ -143,9 +151,8 @@ class Box(Constraint):
 class Simplex(Constraint):
     """x ≥ 0, with all entries summing to ``total``."""
 
-    def __init__(self, total: float = 1.0) -> None:
-        require_number("Simplex total", total)
-        self.total = float(total)
+    def __init__(self, total: Any = 1.0) -> None:
+        self.total = _size("Simplex total", total)
 
     def project(self, x: Tensor) -> Tensor:
         return project_on_simplex(x.reshape(-1), self.total).reshape(x.shape)
@@ -154,9 +161,8 @@ class Simplex(Constraint):
 class Ball(Constraint):
     """‖x − center‖₂ ≤ radius."""
 
-    def __init__(self, radius: float = 1.0, center: Any = 0.0) -> None:
-        require_number("Ball radius", radius)
-        self.radius = float(radius)
+    def __init__(self, radius: Any = 1.0, center: Any = 0.0) -> None:
+        self.radius = _size("Ball radius", radius)
         self.center = _constant("Ball center", center)
 
     def project(self, x: Tensor) -> Tensor:
@@ -164,7 +170,7 @@ class Ball(Constraint):
         return center + (x - center) * (self.radius / (x - center).norm().clamp_min(self.radius))
 
 
-def project_on_simplex(rows: Tensor, total: float = 1.0) -> Tensor:
+def project_on_simplex(rows: Tensor, total: Any = 1.0) -> Tensor:
     """Project each vector along the last axis on {u ≥ 0, Σu = total}."""
     rows = rows - rows.amax(-1, keepdim=True)  # keeps the total exact for large entries
     ordered = rows.sort(dim=-1, descending=True).values
@@ -173,7 +179,38 @@ def project_on_simplex(rows: Tensor, total: float = 1.0) -> Tensor:
     return (rows - threshold).clamp_min(0)
 
 
+def _follows_x(value: Any) -> bool:
+    """Whether ``lower_term`` computed it from x, so that its graph must be kept."""
+    return isinstance(value, Tensor) and (
+        _is_batched(value) or (value.requires_grad and in_lower_term.get())
+    )
+
+
+def _is_batched(tensor: Tensor) -> bool:
+    return torch.func.debug_unwrap(tensor).ndim > tensor.ndim
+
+
+def _requiring(tensor: Tensor, valid: Tensor, rule: str) -> Tensor:
+    """Refuse invalid entries. Where x led to them during a solve, NaN makes it back off instead."""
+    if _follows_x(tensor) or _follows_x(valid) or in_lower_term.get():
+        return tensor + torch.where(valid, 0.0, torch.nan).to(tensor)
+    if not valid.all():
+        raise InputError(f"{rule}, but got {tensor.tolist()!r:.200}.")
+    return tensor
+
+
+def _size(name: str, value: Any, *, zero: bool = False) -> Any:
+    """A positive number, or tensor."""
+    if isinstance(value, Tensor):
+        value, kind = _constant(name, value), "non-negative" if zero else "positive"
+        return _requiring(value, value >= 0 if zero else value > 0, f"{name} must be {kind}")
+    require_number(name, value, zero=zero)
+    return float(value)
+
+
 def _constant(name: str, value: Any, *, infinite: bool = False) -> Tensor:
+    if _follows_x(value):
+        return value
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
     except (TypeError, ValueError) as error:

@@ -42,7 +42,8 @@ class Rows:
 
     def join(self, others: Sequence[Self]) -> Self:
         """Own rows, then those of ``others``."""
-        return self._map(lambda *parts: torch.cat(parts), *others) if others else self
+        first, *rest = [record for record in (self, *others) if len(record)] or [self]
+        return first._map(lambda *parts: torch.cat(parts), *rest) if rest else first
 
     def contents(self, prefix: str = "") -> dict[str, Any]:
         """Every tensor and plain value, under dotted names."""

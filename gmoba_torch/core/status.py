@@ -22,6 +22,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     TRAINED = "trained"
     DERIVATIVE_MISMATCH = "derivative_mismatch"
+    INFEASIBLE = "infeasible"
 
     @property
     def message(self) -> str:
@@ -31,7 +32,12 @@ class Status(StrEnum):
     @property
     def failed(self) -> bool:
         """Whether the point's figures are unusable, not merely short of the tolerance."""
-        return self in (Status.DIVERGED, Status.NON_FINITE, Status.LOWER_NOT_CONVEX)
+        return self in (
+            Status.DIVERGED,
+            Status.NON_FINITE,
+            Status.LOWER_NOT_CONVEX,
+            Status.INFEASIBLE,
+        )
 
     @property
     def code(self) -> int:
@@ -57,7 +63,8 @@ _MESSAGES = {
         "keep x where upper and lower are defined with a constraint."
     ),
     Status.LOWER_NOT_CONVEX: (
-        "The lower level is not strongly convex in y here. Add a ridge term to lower, or, for a "
+        "The lower level is not strongly convex in y here, so y may not be unique, or a lower "
+        "constraint is not convex in y. Add a ridge term to lower, or, for a "
         "network, define lower_optimizer."
     ),
     Status.LOWER_NOT_SOLVED: (
@@ -69,6 +76,10 @@ _MESSAGES = {
     Status.DERIVATIVE_MISMATCH: (
         "Autograd's derivatives disagree with the problem's values, so the stationarity cannot be "
         "trusted. If that is on purpose, pass check_derivatives=False."
+    ),
+    Status.INFEASIBLE: (
+        "No place was found that meets the constraints; front.violation says by how much. Loosen "
+        "them, or start nearer to where they hold."
     ),
     Status.TRAINED: (
         "y is a plain training at this x. No stationarity is claimed: compare the objectives with "

@@ -24,6 +24,7 @@ MODES = ("auto", "vmap", "loop", "traced")
 FIRST_ORDER = "first order"  # one point at a time, with no trial of second derivatives
 WORKING_BYTES = 2**28
 _RACE_POINTS = 8
+_MATRICES = 6  # that a lower level with kinks holds at once
 _OFF_START = 1e-3  # at a start of zeros, a gradient with no graph may be 0, and so look right
 _LARGEST_CPU_TENSOR = 2**23  # larger temporaries leave the cache, and cost page faults
 
@@ -49,7 +50,11 @@ def batched_oracle(
         x, y = x[:1].detach(), y[:1].detach()
         if not x.is_meta:
             leaf = (y + _OFF_START).requires_grad_()
-            require_second_derivatives(oracle.drawing(0).lower(x, leaf), [leaf])
+            require_second_derivatives(
+                oracle.drawing(0).lower(x, leaf)
+                + oracle.constraints("lower_constraints", x, leaf).sum(),
+                [leaf],
+            )
         oracle.tally.deadline = deadline
         try:
             oracle.plan = _choose(oracle, x, y, mode)
@@ -88,7 +93,8 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
 def bytes_per_point(oracle: Oracle) -> int:
     """An estimate of the working memory for differentiating at one point."""
     vectors = 8 * (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
-    return 3 * oracle.plan.graph_bytes + 8 * vectors
+    dense = _MATRICES * (oracle.y_layout.size + oracle.lower_limits) ** 2 if oracle.has_kinks else 0
+    return 3 * oracle.plan.graph_bytes + 8 * (vectors + dense)
 
 
 def points_within(budget: int, oracle: Oracle) -> int:
@@ -101,7 +107,8 @@ def _differentiate(oracle: Oracle, plan: Plan, x: Tensor, y: Tensor) -> float:
     oracle.plan = plan
     synchronize(x.device)
     began = time.perf_counter()
-    oracle.drawing(0).at(x, y).directions(y[:, None].expand(-1, oracle.m, -1))
+    oracle.drawing(0).at(x, y).directions(y[:, None].expand(-1, oracle.columns, -1))
+    oracle.constraints("lower_constraints", x, y)
     synchronize(x.device)
     return time.perf_counter() - began
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.rows import Rows, dot, norm
+from gmoba_torch.derivatives.linearization import Linearization, rows_of_jacobian
 from gmoba_torch.derivatives.oracle import Oracle
 
 _WIDTHS = (25.0, 5.0, 1.0, 0.2, 0.04, 0.008)  # times the usual one, tried where that raises a doubt
@@ -25,12 +26,28 @@ _STEADY = 0.2  # the discrepancies at two widths agree within this share
 
 @dataclass(frozen=True, eq=False)
 class _Slopes(Rows):
-    """Each is [points, 2, m + 2]: along x and along y, for F_1..F_m, f and ⟨u, ∇_y f⟩."""
+    """Each is [points, 2, functions]: along x and y, for the F_i, f, ⟨u, ∇_y f⟩ and the hooks."""
 
     error: Tensor  # the central difference, less autograd's slope
     bend: Tensor  # the forward difference, less the backward one
     allowed: Tensor
     rounding: Tensor
+
+
+def hook_names(oracle: Oracle) -> list[str]:
+    return [name for name in oracle.conditions if name != "upper_constraints"]
+
+
+def _hook_values(oracle: Oracle, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+    """A random sum of each lower hook's results, [points, hooks]."""
+    columns = [x[:, :0]]
+    if oracle.lower_term is not None:  # off y itself, where the prox may sit on its kinks
+        stepped = oracle.lower_term.prox(x, y + u, torch.full_like(y[:, 0], _LEAST_SCALE))[0]
+        columns.append(stepped @ u)
+    if "lower_constraints" in oracle.conditions:
+        limits = oracle.constraints("lower_constraints", x, y)
+        columns.append(limits @ (2 + torch.arange(limits.shape[1]).sin()).to(x))
+    return torch.column_stack(columns)
 
 
 def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
@@ -47,17 +64,23 @@ def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
     ahead, behind = (oracle.terms.project(x + sign * reach(x, along_x)) for sign in (1, -1))
     x, above, below = (ahead + behind) / 2, y + reach(y, along_y), y - reach(y, along_y)
 
+    def read(local: Linearization, hooked: Tensor) -> Tensor:
+        return torch.column_stack(
+            [local.objectives, local.lower_value, local.lower_gradient @ u, hooked.detach()]
+        )
+
     def values(x: Tensor, y: Tensor) -> Tensor:
-        local = oracle.at(x, y)
-        return torch.column_stack([local.objectives, local.lower_value, local.lower_gradient @ u])
+        return read(oracle.at(x, y), _hook_values(oracle, x, y, u))
 
     local = oracle.at(x, y)
+    leaves = [rows.detach().requires_grad_() for rows in (x, y)]
+    hooked = _hook_values(oracle, leaves[0], leaves[1], u)
     lower = local.full_lower_gradient(), local.second_products(u.expand(len(y), 1, -1))
     for_x, for_y = (
-        torch.cat([upper, first[:, None], second], 1)
-        for upper, first, second in zip(local.upper_gradients(), *lower, strict=True)
+        torch.cat([upper, first[:, None], second, rows_of_jacobian(hooked, leaf)], 1)
+        for upper, first, second, leaf in zip(local.upper_gradients(), *lower, leaves, strict=True)
     )
-    centre = torch.column_stack([local.objectives, local.lower_value, local.lower_gradient @ u])
+    centre = read(local, hooked)
     sizes = centre.abs() + dot(for_x.abs(), x.abs()[:, None]) + dot(for_y.abs(), y.abs()[:, None])
     found, rounding = [], _ROUNDING * eps * sizes
     for gradients, move, forward, backward in (
@@ -71,12 +94,12 @@ def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
         found.append(torch.stack([error, bend, allowed, rounding]) / width)
     error, bend, allowed, rounding = torch.stack(found, 2)
     # ∇_x f alone enters no hypergradient.
-    allowed[:, 0, oracle.m] = torch.inf
+    allowed[:, 0, oracle.columns] = torch.inf
     return _Slopes(error, bend, allowed, rounding)
 
 
 def mismatches(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
-    """[points, m + 2]: which of ∇F_1..∇F_m, ∇_y f and its products disagree with the values."""
+    """Which of the ∇F_i, ∇_y f, its products and the hooks' gradients disagree with the values."""
     usual = _slopes(oracle, x, y, 1.0)
     wrong = usual.error.abs() > usual.allowed + _TRUNCATION * usual.bend
     if len(doubted := wrong.flatten(1).any(1).nonzero()[:, 0]):

@@ -15,6 +15,8 @@ from torch import Tensor
 
 from gmoba_torch.derivatives.second_order import explained
 
+_ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
+
 
 class OutOfTimeError(Exception):
     """The deadline has passed. Whoever set it catches this."""
@@ -40,6 +42,8 @@ class Levels(Protocol):
     tally: Tally
 
     def upper(self, x: Tensor, y: Tensor) -> list[Tensor]: ...
+
+    def limits(self, x: Tensor, y: Tensor) -> list[Tensor]: ...
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor: ...
 
@@ -72,6 +76,24 @@ def pull_back(
     return [torch.zeros_like(t) if g is None else g for g, t in zip(found, inputs, strict=True)]
 
 
+def rows_of_jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
+    """∂outputs [points, k] / ∂inputs [points, size], as [points, k, size]."""
+    points, count = outputs.shape
+    if not (outputs.requires_grad and count):
+        return inputs.new_zeros(points, count, inputs.shape[1])
+    seeds = torch.eye(count, dtype=outputs.dtype, device=outputs.device)[:, None].expand(
+        -1, points, -1
+    )
+    try:
+        blocks = [
+            torch.autograd.grad(outputs, inputs, block, retain_graph=True, is_grads_batched=True)[0]
+            for block in seeds.split(max(1, _ROWS_AT_ONCE // points))
+        ]
+    except RuntimeError:  # vmap cannot take this backward pass, or nothing depends on the inputs
+        blocks = [pull_back([outputs], [seed], [inputs])[0][None] for seed in seeds]
+    return torch.cat(blocks).transpose(0, 1)
+
+
 class Linearization:
     """Derivatives at x [points, nx] and y [points, ny]. Each level is evaluated at most once."""
 
@@ -86,7 +108,7 @@ class Linearization:
 
     @cached_property
     def _upper(self) -> list[Tensor]:
-        return self._levels.upper(self._x, self._y)
+        return self._levels.upper(self._x, self._y) + self._levels.limits(self._x, self._y)
 
     @cached_property
     def _lower(self) -> Tensor:
@@ -115,7 +137,7 @@ class Linearization:
 
     @property
     def objectives(self) -> Tensor:
-        """F_i as [points, m], without the g_i."""
+        """F_i as [points, m], without the g_i. Any upper constraints follow as further F_i."""
         return self._result(torch.stack(self._upper, dim=1))
 
     @property

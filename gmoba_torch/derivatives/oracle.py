@@ -14,11 +14,12 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import Linearization, Tally
+from gmoba_torch.derivatives.lower_term import LowerTerm
 from gmoba_torch.derivatives.minibatches import BatchStream
 from gmoba_torch.derivatives.products import ProductRewriter
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.derivatives.tracing import Replay
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
 
 FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
@@ -55,7 +56,9 @@ class Oracle:
 
     Attributes:
         m: the number of objectives.
+        columns: m, and the number of upper constraints.
         terms: the g_i and X.
+        conditions: the problem's hooks for a lower term and for constraints, by name.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
         memory: what the lower level keeps from call to call.
@@ -86,8 +89,14 @@ class Oracle:
         }
         self._draw: int | None = None
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
+        self.conditions = {name: found for name in CONDITIONS if (found := hook(problem, name))}
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
+        self.lower_term: LowerTerm | None = None
+        if make := self.conditions.get("lower_term"):
+            self.lower_term = LowerTerm(
+                make, *layouts, self.terms.project(x[:1].detach())[0], y[0].detach()
+            )
         self.plan, self.chunk = Plan("loop"), 1
 
     def __getstate__(self) -> dict[str, Any]:
@@ -110,6 +119,12 @@ class Oracle:
             sampled = self.drawing(0) if self.streams else self
             self.m = len(sampled._one_point("upper", None)(x, y))
             sampled._one_point("lower", None)(x, y)
+            counts = {
+                n: len(self._one_point(n, None)(x, y)[0])
+                for n in self.conditions.keys() - {"lower_term"}
+            }
+            self.columns = self.m + counts.get("upper_constraints", 0)
+            self.lower_limits = counts.get("lower_constraints", 0)
             self.is_random = not all(map(torch.equal, before, random_state(x.device)))
         self.written_buffers = written
 
@@ -169,6 +184,23 @@ class Oracle:
         """f, of shape [points]."""
         return self._over_points("lower", x, y)[0]
 
+    def constraints(self, name: str, x: Tensor, y: Tensor) -> Tensor:
+        """The values of ``lower_constraints`` or ``upper_constraints``, [points, count]."""
+        return self._over_points(name, x, y)[0] if name in self.conditions else x[:, :0]
+
+    def limits(self, x: Tensor, y: Tensor) -> list[Tensor]:
+        """The upper constraints, each of shape [points]."""
+        return (
+            list(self.constraints("upper_constraints", x, y).unbind(1))
+            if self.columns > self.m
+            else []
+        )
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether y*(x) is only piecewise smooth."""
+        return self.lower_limits > 0 or "lower_term" in self.conditions
+
     def _over_points(self, level: str, x: Tensor, y: Tensor) -> list[Tensor]:
         with isolation.twice_differentiable(recurrent=self._recurrent):
             if self.plan.batches(len(x)):
@@ -198,6 +230,8 @@ class Oracle:
         def call(x: Tensor, y: Tensor, *batch: Any) -> tuple[Tensor, ...]:
             self.tally.count()
             variables = self.x_layout.unflatten(x), self.y_layout.unflatten(y)
+            if level in self.conditions:
+                return (_as_inequalities(self.conditions[level](*variables), x, level),)
             with ExitStack() as stack:
                 if rewriter is not None:
                     stack.enter_context(rewriter)
@@ -210,6 +244,19 @@ class Oracle:
             return tuple(sum(column[1:], column[0]) for column in zip(*shares, strict=True))
 
         return average if batches else call
+
+
+def _as_inequalities(values: Any, like: Tensor, name: str) -> Tensor:
+    parts = values if isinstance(values, tuple | list) else [values]
+    if not parts or not all(
+        isinstance(part, Tensor) and part.is_floating_point() for part in parts
+    ):
+        found = getattr(values, "dtype", type(values).__name__)
+        raise InputError(
+            f"{name} must give a real tensor, or a list of them, that is ≤ 0 where the "
+            f"constraints hold, but gave {found}. Write a ≤ b as a − b."
+        )
+    return torch.cat([part.reshape(-1).to(like.dtype) for part in parts])
 
 
 def as_scalar(value: Any, like: Tensor, name: str = "lower") -> Tensor:

@@ -9,6 +9,7 @@ entry of x:
 * one term alone, on any number of objectives, or one set alone.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -76,6 +77,12 @@ class NonsmoothTerms:
     def only_boxes(self) -> bool:
         return not self.has_regularizers and all(type(b.constraint) is Box for b in self.blocks)
 
+    def padded(self, columns: int) -> "NonsmoothTerms":
+        """The same for so many functions, of which the further ones have no g_i."""
+        wider = copy.copy(self)
+        wider.m = columns
+        return wider
+
     def fit_steps(self, steps: Tensor) -> Tensor:
         """Steps [points, size], averaged over each entry whose prox needs a single step."""
         steps = steps.clone()
@@ -94,6 +101,12 @@ class _Block:
         self.constraint = next((term for i, term in placed if i is None), None)
         self.l1 = [(i, term) for i, term in placed if i is not None and type(term) is L1]
         self.others = [(i, term) for i, term in placed if i is not None and type(term) is not L1]
+        if any(
+            isinstance(vars(t).get("weight"), Tensor) and t.weight.ndim
+            for _, t in self.others
+            if type(t) is GroupL2
+        ):
+            raise InputError("On x, GroupL2 takes one weight for all groups.")
         if not self._is_exact():
             names = " + ".join(str(term) for _, term in placed)
             raise InputError(
@@ -144,7 +157,7 @@ class _Block:
         for k, (i, _) in enumerate(self.l1):
             yield i, (constants[2 * k] * (x - constants[2 * k + 1]).abs()).sum(1)
         for i, term in self.others:
-            yield i, _over_points(term.value, x.reshape(len(x), *self.shape)).reshape(len(x))
+            yield i, over_points(term.value, x.reshape(len(x), *self.shape)).reshape(len(x))
 
     def prox(self, z: Tensor, weights: Tensor, step: Tensor) -> Tensor:
         constants = self._constants_like(z)
@@ -161,17 +174,15 @@ class _Block:
                 term = GroupL2(1.0, term.groups)
             else:
                 total = sum(weights[:, i] for i, _ in self.others)
-            z = _over_points(term.prox, z.reshape(shaped), step[:, 0] * total).reshape(z.shape)
+            z = over_points(term.prox, z.reshape(shaped), step[:, 0] * total).reshape(z.shape)
         if type(self.constraint) is Box:
             return z.clamp(constants[-2], constants[-1])
         if self.constraint is not None:
-            return _over_points(self.constraint.prox, z.reshape(shaped), step[:, 0]).reshape(
-                z.shape
-            )
+            return over_points(self.constraint.prox, z.reshape(shaped), step[:, 0]).reshape(z.shape)
         return z
 
 
-def _over_points(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+def over_points(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     try:
         return torch.vmap(function)(*arguments)
     except (RuntimeError, ValueError):

@@ -105,6 +105,10 @@ class L2OInitializer(nn.Module):
         return oracle.x_layout.unflatten(end.x), unflatten_y(end.y), unflatten_y(end.v)
 
     def check_fits(self, oracle: Oracle) -> None:
+        if oracle.conditions:
+            raise InputError(
+                f"An initializer cannot take {' or '.join(oracle.conditions)}. Solve without one."
+            )
         if oracle.m != self.objectives:
             raise InputError(
                 f"{self._source} was trained for m = {self.objectives} objectives, and the problem "

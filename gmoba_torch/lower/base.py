@@ -27,6 +27,43 @@ class Response(Guess):
     gradients: Tensor  # [points, m, nx]
     convex: Tensor  # [points]: no direction of negative or zero curvature was met
     solved: Tensor  # [points]: y and v reached the accuracy asked for
+    # The upper constraints [points, k] and their gradients [points, k, nx], if there are any.
+    limits: Tensor | None = None
+    limit_gradients: Tensor | None = None
+    # With lower constraints: the largest at y, and where no y is feasible, a move of x toward one.
+    lower_violation: Tensor | None = None
+    rescue: Tensor | None = None
+
+    def split(self, m: int) -> "Response":
+        """With the values and gradients after the first m as the upper constraints'."""
+        if self.values.shape[1] == m:
+            return self
+        own = {"values": self.values[:, :m], "gradients": self.gradients[:, :m]}
+        return self.replace(limits=self.values[:, m:], limit_gradients=self.gradients[:, m:], **own)
+
+    def joined(self) -> "Response":
+        """The reverse of ``split``."""
+        if self.limits is None or self.limit_gradients is None:
+            return self
+        gradients = torch.cat([self.gradients, self.limit_gradients], 1)
+        return self.replace(values=torch.cat([self.values, self.limits], 1), gradients=gradients)
+
+    @property
+    def violation(self) -> Tensor:
+        """The largest constraint above 0, at either level."""
+        lower = (
+            torch.zeros_like(self.x[:, 0]) if self.lower_violation is None else self.lower_violation
+        )
+        return lower if self.limits is None else torch.maximum(lower, self.limits.amax(1))
+
+    @property
+    def feasible(self) -> Tensor:
+        return ~(self.violation > feasibility_tolerance(self.x.dtype))
+
+    @property
+    def stranded(self) -> Tensor:
+        """Where no y is feasible."""
+        return self.replace(limits=None).feasible.logical_not()
 
     @property
     def guess(self) -> Guess:
@@ -35,7 +72,13 @@ class Response(Guess):
 
     @property
     def finite(self) -> Tensor:
-        return (self.values.sum(1) + self.gradients.sum((1, 2))).isfinite()
+        whole = self.joined()
+        return (whole.values.sum(1) + whole.gradients.sum((1, 2))).isfinite()
+
+
+def feasibility_tolerance(dtype: torch.dtype) -> float:
+    """The largest violation that counts as none."""
+    return 1e-6 if dtype == torch.float64 else 1e-4
 
 
 def full_accuracy(dtype: torch.dtype) -> float:

@@ -52,7 +52,9 @@ class Smooth(LowerLevel):
         # NaN in the lower level must show, even where the objectives never touch it.
         values = values + 0 * (local.lower_value + local.lower_gradient.sum(1))[:, None]
         gradients = direct - local.second_products(v)[0]
-        return Response(guess.x, y, v, values, gradients, convex, lower_solved & reached)
+        return Response(guess.x, y, v, values, gradients, convex, lower_solved & reached).split(
+            self.oracle.m
+        )
 
 
 def _newton(

@@ -8,7 +8,7 @@ from gmoba_torch.methods.moml import MOML
 from gmoba_torch.methods.morbit import MORBiT
 from gmoba_torch.methods.stochastic import StochasticGMOBA
 from gmoba_torch.methods.twin import TwinGMOBA
-from gmoba_torch.problem import BilevelProblem, hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
 
 __all__ = [
     "FORUM",
@@ -31,4 +31,8 @@ def default_method(problem: BilevelProblem) -> Method:
     if hook(problem, "lower_optimizer"):
         return TwinGMOBA()
     loaders = problem.upper_loader is not None or problem.lower_loader is not None
-    return StochasticGMOBA() if loaders else AdaptiveGMOBA()
+    return (
+        StochasticGMOBA()
+        if loaders and not any(hook(problem, name) for name in CONDITIONS)
+        else AdaptiveGMOBA()
+    )

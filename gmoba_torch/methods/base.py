@@ -59,8 +59,8 @@ class State(Rows):
         return kind(**fields_of(self), **fields)
 
     def zero_adjoints(self) -> Tensor:
-        """Zeros of shape [points, m, ny]."""
-        return self.flat_y.new_zeros(len(self), self.oracle.m, self.flat_y.shape[1])
+        """Zeros of shape [points, m, ny], with a further row for each upper constraint."""
+        return self.flat_y.new_zeros(len(self), self.oracle.columns, self.flat_y.shape[1])
 
     def save(self, path: PathLike) -> None:
         """Write the state, for ``Method.load_state``."""
@@ -100,6 +100,7 @@ class Method:
 
     handles_regularizers: ClassVar[bool] = False
     handles_constraint: ClassVar[bool] = False
+    handles_conditions: ClassVar[bool] = False  # it takes y from lower_level, whatever its kind
     keeps_objectives: ClassVar[bool] = False
     traceable: ClassVar[bool] = False  # its step goes through Oracle.single_loop
     first_order: ClassVar[bool] = False  # it takes no second derivative, and one point at a time
@@ -171,6 +172,11 @@ class Method:
 
     def check_supports(self, oracle: Oracle) -> None:
         """Refuse a problem with a part that the method would ignore."""
+        if oracle.conditions and not self.handles_conditions:
+            raise InputError(
+                f"{type(self).__name__} cannot take {' or '.join(oracle.conditions)}. "
+                "Use AdaptiveGMOBA."
+            )
         if oracle.plan.replay is not None and not self.traceable:
             raise InputError(f"{type(self).__name__} cannot be traced. Use GMOBA or batching=auto.")
         for present, handled, what in (

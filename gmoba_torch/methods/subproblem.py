@@ -154,10 +154,12 @@ def update_x(
     directions: Tensor,
     alpha: float | Tensor,
     weights: Tensor | None = None,
+    owners: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """x⁺ [points, nx] and its λ [points, m], for directions d [points, m, nx].
 
     ``alpha`` is a number, or one step for each coordinate [points, nx]. ``weights`` is a guess.
+    With more directions than objectives, ``owners`` [points, directions, m] marks each one's.
     """
     if not terms:
         in_metric = directions * alpha.sqrt()[:, None] if isinstance(alpha, Tensor) else directions
@@ -166,7 +168,7 @@ def update_x(
     wide = x.to(widest_float(x.device))
     step = alpha.to(wide) if isinstance(alpha, Tensor) else wide.new_full((len(x), 1), alpha)
     penalties = terms.values(wide)
-    identity = torch.diag_embed(torch.ones_like(penalties))
+    identity = torch.diag_embed(torch.ones_like(penalties)) if owners is None else owners.to(wide)
     dual = Dual(
         terms,
         wide,
@@ -174,7 +176,7 @@ def update_x(
         step,
         penalties,
         identity,
-        torch.zeros_like(penalties),
+        torch.zeros_like(identity[..., 0]),
         0.0,
     )
     weights = dual.maximize(None if weights is None else weights.to(wide))

@@ -28,7 +28,7 @@ def process_group(distributed: bool, points: int) -> tuple[int, int]:
 def gather(front: Front, points: int) -> Front:
     """Every rank's points as one front, in the order of a single process."""
     device = front.objectives.device
-    names = ("x", "y", "objectives", "stationarity", "steps", "used_plain_start")
+    names = ("x", "y", "objectives", "stationarity", "steps", "used_plain_start", "violation")
     own = tree_map(Tensor.cpu, {name: getattr(front, name) for name in names})
     parts: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(parts, (own, front.status, front.info))

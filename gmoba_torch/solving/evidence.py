@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows, choose_rows, in_chunks
+from gmoba_torch.core.rows import Rows, choose_rows, in_chunks, norm
 from gmoba_torch.core.status import RUNNING, Status
-from gmoba_torch.derivatives.differences import mismatches
+from gmoba_torch.derivatives.differences import hook_names, mismatches
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.methods.kinks import steepest_move
 from gmoba_torch.methods.subproblem import stationarity
 
 # The statuses that a wrong derivative can cause.
@@ -29,6 +30,7 @@ class Measured(Rows):
     v: Tensor
     objectives: Tensor
     stationarity: Tensor
+    violation: Tensor
     codes: Tensor  # what the measurement alone shows, or RUNNING
 
 
@@ -44,7 +46,9 @@ def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
         except OutOfTimeError:
             unknown = rows.x.new_full((len(rows), oracle.m), torch.nan)
             codes = torch.full_like(unknown[:, 0], Status.TIME_LIMIT.code, dtype=torch.long)
-            return Measured(rows.y, rows.v, unknown, unknown[:, 0].nan_to_num(torch.inf), codes)
+            return Measured(
+                rows.y, rows.v, unknown, unknown[:, 0].nan_to_num(torch.inf), unknown[:, 0], codes
+            )
 
     return in_chunks(chunk, guess, oracle.chunk)
 
@@ -55,18 +59,27 @@ def _measured(oracle: Oracle, rows: Guess, tol: float) -> Measured:
     residual = stationarity(
         oracle.terms, point.x, choose_rows(sound, point.gradients, point.x.new_zeros(()))
     )
+    if oracle.conditions:
+        residual = norm(steepest_move(oracle, point, tol))
+        sound &= ~point.stranded
     y, values, undefined = point.y, point.values, ~point.finite
     if not sound.all():
         given = oracle.at(rows.x, rows.y)
-        y, values = choose_rows(sound, y, rows.y), choose_rows(sound, values, given.objectives)
+        y, values = (
+            choose_rows(sound, y, rows.y),
+            choose_rows(sound, values, given.objectives[:, : oracle.m]),
+        )
         # Newton's method can run off to infinity down a lower level that is not convex.
         undefined &= point.convex | ~(given.objectives.sum(1) + given.lower_value).isfinite()
     codes = torch.where(residual <= tol, Status.CONVERGED.code, RUNNING)
     codes = torch.where(point.solved, codes, Status.LOWER_NOT_SOLVED.code)
     codes = torch.where(point.convex, codes, Status.LOWER_NOT_CONVEX.code)
+    codes = torch.where(point.feasible | ~point.convex, codes, Status.INFEASIBLE.code)
     codes = torch.where(undefined, Status.NON_FINITE.code, codes)
     objectives = values + oracle.terms.values(rows.x)
-    return Measured(y, point.v, objectives, torch.where(sound, residual, torch.inf), codes)
+    return Measured(
+        y, point.v, objectives, torch.where(sound, residual, torch.inf), point.violation, codes
+    )
 
 
 def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
@@ -74,7 +87,9 @@ def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
     values = x.new_full((len(x), oracle.m), torch.nan)
     with suppress(OutOfTimeError):
         for rows in torch.arange(len(x), device=x.device).split(oracle.chunk):
-            values[rows] = oracle.at(x[rows], y[rows]).objectives + oracle.terms.values(x[rows])
+            values[rows] = oracle.at(x[rows], y[rows]).objectives[
+                :, : oracle.m
+            ] + oracle.terms.values(x[rows])
     return values
 
 
@@ -82,7 +97,11 @@ def checked(
     oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor, names: list[str]
 ) -> tuple[Tensor, str]:
     """The codes after the derivative check, and a sentence on the functions at fault."""
-    codes, faults = codes.clone(), torch.zeros(oracle.m + 2, dtype=torch.bool, device=x.device)
+    hooks = hook_names(oracle)
+    codes, faults = (
+        codes.clone(),
+        torch.zeros(oracle.columns + 2 + len(hooks), dtype=torch.bool, device=x.device),
+    )
     chosen = torch.isin(
         codes, codes.new_tensor([status.code for status in _RESTING_ON_DERIVATIVES])
     )
@@ -96,13 +115,16 @@ def checked(
         else:
             codes[rows] = codes[rows].where(~wrong.any(1), Status.DERIVATIVE_MISMATCH.code)
             faults |= wrong.any(0)
-    *upper, first, second = faults.tolist()
+    upper, limits = faults[: oracle.m].tolist(), bool(faults[oracle.m : oracle.columns].any())
+    first, second, *others = faults[oracle.columns :].tolist()
     culprits = [
         f"the gradient of upper's {name}" for name, bad in zip(names, upper, strict=True) if bad
     ]
     culprits += (
         ["the gradient of lower"] if first else ["lower's second derivatives"] if second else []
     )
+    others = [name for name, bad in zip(hooks, others, strict=True) if bad]
+    culprits += [f"the gradient of {name}" for name in ["upper_constraints"] * limits + others]
     note = (
         f"At fault: {', '.join(culprits)}. The usual causes are detach(), .data, item() or NumPy "
         "on x or y, no_grad, a custom backward, a gradient hook, and weight_norm."
@@ -125,6 +147,10 @@ def no_worse_than(
     if not doubted.any():
         return x, found
     exact = measure(oracle, starts.guess, tol)
-    wins = beaten(exact.objectives) & exact.stationarity.isfinite()
+    wins = (
+        beaten(exact.objectives)
+        & exact.stationarity.isfinite()
+        & (exact.codes != Status.INFEASIBLE.code)
+    )
     winner, replaced = wins.int().argmax(1), wins.any(1)
     return choose_rows(replaced, starts.x[winner], x), exact.take(winner).where(replaced, found)

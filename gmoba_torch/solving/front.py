@@ -21,7 +21,7 @@ from gmoba_torch.problem import Variable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PER_POINT = ("objectives", "stationarity", "steps", "used_plain_start", "preferences")
+_PER_POINT = ("objectives", "stationarity", "steps", "used_plain_start", "preferences", "violation")
 _DOMINATED = "Another point dominates this one; front.nondominated() drops it."
 _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
@@ -57,6 +57,7 @@ class Front:
             start, [points].
         preferences: the trade-offs asked for, [points, m], or None.
         names: a label for each objective.
+        violation: the largest constraint value above 0, at either level, [points].
         untuned: for trained models, the objectives [m] of one trained at the start's x.
         noise: how far a second such training, with other random numbers, was from those, [m].
     """
@@ -74,6 +75,15 @@ class Front:
     _state: dict[str, Any] = field(default_factory=dict)
     untuned: Tensor | None = None
     noise: Tensor | None = None
+    violation: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.violation is None:
+            object.__setattr__(self, "violation", torch.zeros_like(self.stationarity))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Through the constructors, so that a pickle of an earlier release gets the newer fields.
+        self.__init__(**{**state, "info": RunInfo(**vars(state["info"]))})  # type: ignore[misc]
 
     @property
     def method_state(self) -> dict[str, Any]:
@@ -228,6 +238,7 @@ class Front:
             self.status,
             self.steps.tolist(),
             self.dominated.tolist(),
+            self.violation.tolist(),
             strict=True,
         )
         write_csv(
@@ -240,8 +251,9 @@ class Front:
                     "status": status.value,
                     "steps": steps,
                     "dominated": dominated,
+                    "violation": violation,
                 }
-                for values, residual, status, steps, dominated in columns
+                for values, residual, status, steps, dominated, violation in columns
             ),
         )
 
@@ -283,4 +295,5 @@ class Front:
                 {**section(tensors, "state"), **details["state"]},
                 tensors.get("untuned"),
                 tensors.get("noise"),
+                tensors.get("violation"),  # type: ignore[arg-type]
             )

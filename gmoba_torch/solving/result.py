@@ -97,6 +97,7 @@ def _measured(
         "y": y,
         "objectives": objectives.detach(),
         "stationarity": found.stationarity.masked_fill(mismatched, torch.inf),
+        "violation": found.violation,
         "notes": {status.value: note for status, note in notes.items() if note},
         "used_plain_start": plain[goal.rank :: goal.ranks][: len(codes)],
         "preferences": None if goal.preferences is None else goal.preferences.to(objectives),

@@ -27,6 +27,7 @@ SECTIONS = (
     "compile",
     "networks",
     "published",
+    "kinks",
 )
 MEGABYTE = 10**6
 

@@ -26,6 +26,7 @@ from gmoba_torch.experiments.benchmarks import (
     fronts,
     growth,
     initializers,
+    kinks,
     networks,
     published,
     steps,
@@ -53,6 +54,10 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     "published": (
         published.published,
         "Hypervolume is a share of pymoo's; the least over the seeds.",
+    ),
+    "kinks": (
+        kinks.kinks,
+        "The best converged point of ten; hypervolume is a share of the grid's.",
     ),
     "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }

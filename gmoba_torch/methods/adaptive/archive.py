@@ -71,7 +71,7 @@ class Archive:
 
     def missed(self, walkers: Walkers) -> Tensor:
         """Which walkers, of those that heed every objective, found no front at their targets."""
-        astray = across(self.scaled(walkers.point.values) - self.scaled(walkers.aim.reference))
+        astray = across(self.scaled(walkers.point.values) - self.scaled(walkers.aim.target))
         aimed = (walkers.aim.share > 0).all(1).cpu()
         return aimed & (~(astray.norm(dim=1) <= _OFF_TARGET) | self.beats(walkers))
 
@@ -84,7 +84,7 @@ class Archive:
         a surface, targets at an objective's least value are ``held`` to that boundary.
         """
         nodes, point, scale = self.nodes, self.nodes.point, self.scale
-        weights = mix(nodes.weights, nodes.aim.mixing) * scale
+        weights = mix(nodes.weights, nodes.aim.mixing)[:, : len(scale)] * scale
         prior = targets.first_weights(ratio(weights, weights.sum(1, keepdim=True)))
         position, units = targets.position.to(scale), scale
         if held and len(scale) > 2 and state.survey.irregular:

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import Rows, dot
 from gmoba_torch.prox import project_on_simplex
 
+_STIFFER = 4.0  # a penalty that proves too light grows so much
 SOFTNESS = 0.05  # ε; concave bends of radius under about ε, in units of the range, are skipped
 
 
@@ -49,6 +51,33 @@ class Aim(Rows):
             prior,
             share,
         )
+
+    @property
+    def target(self) -> Tensor:
+        """The reference of the objectives alone, [points, m]."""
+        return self.reference[:, : self.share.shape[1]]
+
+    @property
+    def penalties(self) -> Tensor:
+        """The weight of each upper constraint, [points, k]."""
+        return self.mixing[:, :, self.share.shape[1] :].amax(1)
+
+    def limited(self, penalties: Tensor) -> "Aim":
+        """With the exact penalty max(0, max_j penalties_j·c_j) on k further functions c.
+
+        Every row of M is repeated with each c_j added, so μ carries the multipliers too.
+        """
+        m, k = self.share.shape[1], penalties.shape[1]
+        added = pad(torch.diag_embed(penalties), (0, 0, 1, 0)).repeat_interleave(m, 1)
+        mixing = torch.cat([self.mixing.repeat(1, k + 1, 1), added], 2)
+        return Aim(mixing, pad(self.reference, (0, k)), pad(self.prior, (0, k * m)), self.share)
+
+    def stiffened(self, rows: Tensor) -> "Aim":
+        """With heavier penalties in these rows, and the same multipliers."""
+        m, factor = self.share.shape[1], torch.where(rows, _STIFFER, 1.0)[:, None].to(self.prior)
+        mixing = torch.cat([self.mixing[..., :m], self.mixing[..., m:] * factor[..., None]], 2)
+        freed = pad(self.prior.unflatten(1, (-1, m)).sum(1), (0, self.prior.shape[1] - m))
+        return self.replace(mixing=mixing, prior=freed.lerp(self.prior, 1 / factor))
 
     def mixed(self, differences: Tensor) -> Tensor:
         """M·differences for [points, m], in the widest precision."""

@@ -81,7 +81,7 @@ def leave_starts(state: AdaptiveState) -> AdaptiveState:
     every = state.task.warm or m == 1
     for chosen in [starts] if every else [_first_tries(state, starts, m * tries), starts]:
         point = _evaluated(state, chosen, exact=state.task.warm and not state.task.learnt)
-        usable = point.finite & point.convex
+        usable = point.finite & point.convex & ~point.stranded
         if usable.any():
             break
     if not usable.any():

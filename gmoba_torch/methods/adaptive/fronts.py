@@ -97,7 +97,7 @@ def _reviewed(state: AdaptiveState) -> tuple[AdaptiveState, Archive, bool]:
         state, state.stage.level
     ):  # a miss after a jump may only show a bad start
         return state, archive, bool(missed.any())
-    vain = walkers.aim.reference[missed]
+    vain = walkers.aim.target[missed]
     before, after = (
         surface.volume(v) for v in (archive.scaled(survey.known.point.values), archive.values)
     )

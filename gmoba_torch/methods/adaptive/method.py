@@ -61,6 +61,7 @@ class AdaptiveGMOBA(FrontMethod):
 
     history: int = 50
 
+    handles_conditions = True
     keeps_state = False  # it is large, and a run continues well from the points alone
     default_steps = 3000
     default_seconds = 240.0
@@ -73,7 +74,7 @@ class AdaptiveGMOBA(FrontMethod):
         pair_bytes = goal.points * (oracle.m + 1) * x.shape[1] * x.element_size()
         room = _STATE_BYTES if goal.memory is None else goal.memory // _HISTORY_SHARE
         length = min(self.history, max(_SHORTEST_HISTORY, room // pair_bytes))
-        blank = blank_walkers(starts_of(state.take(slice(1))), length)
+        blank = blank_walkers(starts_of(state.take(slice(1))), oracle.m, length)
         preferences = (
             x.new_zeros(0, oracle.m) if goal.preferences is None else goal.preferences.to(x)
         )
@@ -189,14 +190,16 @@ def _walk(oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         else _SPACING_SLACK * min(spacing, 0.5)
     )
     moved = in_chunks(
-        lambda rows: descend(oracle, rows, slack, state.survey.hessians),
+        lambda rows: descend(
+            oracle, rows, slack, state.survey.hessians, _FINAL_MARGIN * state.task.tol
+        ),
         state.walkers if everyone else state.walkers.take(active),
         oracle.chunk,
     )
     moved = moved.replace(steps=torch.full_like(moved.steps, state.iteration + 1))
     state = state.replace(walkers=moved if everyone else state.walkers.put(active, moved))
     walkers = state.walkers
-    arrived = _arrived(state, walkers)
+    arrived = _arrived(state, walkers) & walkers.point.feasible
     done = arrived | walkers.stuck | state.escaped | ~walkers.usable
     if isinstance(state.stage, Final) and done.all():
         # Nothing counts until it holds with y and v solved accurately. One batch checks them all.
@@ -225,7 +228,7 @@ def _arrived(state: AdaptiveState, walkers: Walkers) -> Tensor:
     wanted = min(max(state.task.tol**2, least), _MOST_GAIN)
     gain = walkers.gain
     if state.oracle.m == 1:  # there is no range, so compare with the fall so far
-        fall = (walkers.aim.reference - walkers.point.values)[:, 0] / state.survey.scale
+        fall = (walkers.aim.target - walkers.point.values)[:, 0] / state.survey.scale
         gain = torch.where(fall > 0, ratio(gain, fall), gain)
     near = gain <= max(wanted, min(wanted * patience, _CRAWLING_GAIN))
     margin = (

@@ -16,7 +16,12 @@ _MISFIT = 0.05  # Hessians that predict the last change of gradient so well beat
 def measured_hessians(oracle: Oracle, point: Response) -> Tensor:
     """[m, nx, nx] at one point, by differences of the gradients; no rows where that is dear."""
     size = point.x.shape[1]
-    if oracle.terms or size > _LONGEST_X or size * bytes_per_point(oracle) > _MOST_BYTES:
+    if (
+        oracle.terms
+        or oracle.conditions
+        or size > _LONGEST_X
+        or size * bytes_per_point(oracle) > _MOST_BYTES
+    ):
         return point.x.new_zeros(0, 1, 1)
     width = torch.finfo(point.x.dtype).eps ** _WIDTH_POWER * (1 + norm(point.x))
     moves = width * torch.eye(size + 1, size).to(point.x)  # the last row stays in place

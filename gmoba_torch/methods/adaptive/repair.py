@@ -3,20 +3,29 @@
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.rows import norm
 from gmoba_torch.core.weights import farthest_first
 from gmoba_torch.methods.adaptive import surface
 from gmoba_torch.methods.adaptive.archive import Archive, noise_floor
+from gmoba_torch.methods.adaptive.chebyshev import Aim
 from gmoba_torch.methods.adaptive.curve import along_curve
-from gmoba_torch.methods.adaptive.descent import Walkers
+from gmoba_torch.methods.adaptive.descent import LEAP, Walkers
 from gmoba_torch.methods.adaptive.nodes import Targets, undominated
 from gmoba_torch.methods.adaptive.stages import Final
-from gmoba_torch.methods.adaptive.state import AdaptiveState, keep_going, on_host, pooled
+from gmoba_torch.methods.adaptive.state import (
+    AdaptiveState,
+    admissible,
+    keep_going,
+    on_host,
+    pooled,
+)
 
 _ROUNDS = 4  # later ones gain next to nothing
 _CANDIDATES_PER_POINT = 6  # enough to find each hole's middle
 _REPEAT = 0.02  # of an even spacing along a curve: nearer points add nothing
 _NODE_GAP = 1e-3  # of the ranges; finer than the final points, so that most of them are nodes
 _BETTER_AIM = 1e-3  # of the ranges: a node that serves a preference so much better is another basin
+_FARTHER = 0.1  # of the way so far
 _BLOCK = 1000  # rows of a distance matrix at once
 _MANY_REPEATS, _BEATEN_END = 0.2, 0.02  # a share of the points, and of a range
 
@@ -27,7 +36,9 @@ def repaired(state: AdaptiveState, stage: Final) -> AdaptiveState:
     A rank needs no word from the others: it knows their targets, and has candidates of its own.
     """
     walkers = state.walkers
-    if state.oracle.m == 1 or stage.repairs >= _ROUNDS or not (pool := pooled(state)):
+    if state.oracle.m == 1:
+        return state if stage.repairs else _pushed_on(state, stage)
+    if stage.repairs >= _ROUNDS or not (pool := pooled(state)):
         return state
     archive = (
         Archive.of(state, pool, state.survey.end_blend, _NODE_GAP)
@@ -40,7 +51,7 @@ def repaired(state: AdaptiveState, stage: Final) -> AdaptiveState:
         wasted, again = _better_starts(state, archive)
     else:
         wasted = _wasted(state, pool)
-        vain = walkers.aim.reference[wasted & archive.missed(walkers).to(wasted.device)]
+        vain = walkers.aim.target[wasted & archive.missed(walkers).to(wasted.device)]
         state = state.learning(vain=torch.cat([state.survey.vain, vain]))
         again = archive.sent_to(state, _emptiest(state, stage, archive, wasted), jump=False)
     if not wasted.any():
@@ -49,6 +60,25 @@ def repaired(state: AdaptiveState, stage: Final) -> AdaptiveState:
         walkers=walkers.put(wasted.nonzero()[:, 0], again),
         done=~wasted,
         stage=stage.replace(repairs=stage.repairs + 1, began=state.iteration),
+    )
+
+
+def _pushed_on(state: AdaptiveState, stage: Final) -> AdaptiveState:
+    """Each search tries a little farther along its way, as it may rest on an inflection."""
+    walkers, starts = state.walkers, state.survey.starts
+    if len(starts) != len(walkers) or state.task.tol == 0:
+        return state
+    point = walkers.point
+    x = state.oracle.terms.project(point.x.lerp(starts.x, -_FARTHER))
+    pushed = walkers.replace(
+        trial=point.guess.replace(x=x), kind=torch.full_like(walkers.kind, LEAP)
+    )
+    pushed = pushed.replace(
+        idle=torch.zeros_like(walkers.idle), radius=norm(x - point.x).maximum(walkers.radius)
+    )
+    done = ~walkers.usable | walkers.stuck | state.escaped
+    return state.replace(
+        walkers=walkers.where(done, pushed), done=done, stage=stage.replace(repairs=1)
     )
 
 
@@ -73,7 +103,7 @@ def _repeats(values: Tensor, points: int) -> Tensor:
 def _wasted(state: AdaptiveState, pool: Walkers) -> Tensor:
     """Which walkers are unsound, dominated, on another, or stuck short of the tolerance."""
     walkers = state.walkers
-    sound = walkers.usable & ~state.escaped
+    sound = admissible(state)
     values, count = on_host(pool.point.values, state.survey.scale), int(sound.sum())
     # Earlier nodes are rougher, so they must win by a margin.
     values[count:] += _NODE_GAP
@@ -108,8 +138,11 @@ def _emptiest(state: AdaptiveState, stage: Final, archive: Archive, wasted: Tens
 def _better_starts(state: AdaptiveState, archive: Archive) -> tuple[Tensor, Walkers]:
     """The walkers whose preference some node serves better, and those nodes with their aims."""
     walkers, known = state.walkers, archive.nodes.point.values
-    aim = walkers.aim
-    scores = ((known - aim.reference[:, None]) @ aim.mixing.mT).amax(2)
+    m, whole = state.oracle.m, walkers.aim
+    aim = Aim(
+        whole.mixing[:, :m, :m], whole.target, whole.prior.unflatten(1, (-1, m)).sum(1), whole.share
+    )
+    scores = ((known - aim.target[:, None]) @ aim.mixing.mT).amax(2)
     best, node = scores.min(1)
     own = aim.excess(walkers.point.values).amax(1)
     wasted = ~(own <= best + _BETTER_AIM) | archive.beats(walkers).to(own.device)
@@ -129,7 +162,9 @@ def doubts(state: AdaptiveState) -> tuple[str, ...]:
         found.append(f"objectives {numbers} have no range on it")
     elif _repeats(on_host(values, survey.scale), task.points).float().mean() > _MANY_REPEATS:
         found.append("many of its points are equal")
-    beaten = survey.starts.values < values.amin(0) - _BEATEN_END * survey.scale
+    beaten = (
+        survey.starts.values[survey.starts.feasible] < values.amin(0) - _BEATEN_END * survey.scale
+    )
     if task.ranks == 1 and beaten.any():
         found.append("a start beats one of its ends")
     return tuple(found)

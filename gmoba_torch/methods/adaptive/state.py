@@ -93,9 +93,9 @@ class AdaptiveState(State):
         return self.replace(stage=stage, walkers=walkers, done=~walkers.usable)
 
 
-def blank_walkers(guess: Guess, length: int) -> Walkers:
+def blank_walkers(guess: Guess, m: int, length: int) -> Walkers:
     """Walkers that have not been evaluated yet."""
-    points, m = guess.v.shape[:2]
+    points = len(guess)
     values, flags = guess.x.new_zeros(points, m), guess.x.new_ones(points, dtype=torch.bool)
     point = Response(
         guess.x,
@@ -145,5 +145,14 @@ def is_costly(state: AdaptiveState) -> bool:
     return spare_walkers(state) < _FEWEST_SPARE
 
 
+def admissible(state: AdaptiveState) -> Tensor:
+    """Which walkers may stand for the front: the feasible or, with none known, all sound ones."""
+    sound = state.walkers.usable & ~state.escaped
+    feasible = sound & state.walkers.point.feasible
+    return feasible if feasible.any() or state.survey.known.point.feasible.any() else sound
+
+
 def pooled(state: AdaptiveState) -> Walkers:
-    return state.walkers.take(state.walkers.usable & ~state.escaped).join([state.survey.known])
+    pool = state.walkers.take(admissible(state)).join([state.survey.known])
+    feasible = pool.point.feasible
+    return pool.take(feasible) if feasible.any() and not feasible.all() else pool

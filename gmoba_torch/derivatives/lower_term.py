@@ -1,0 +1,108 @@
+"""The problem's ``lower_term`` on flat rows: its value, its prox and that prox's Jacobian."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
+from gmoba_torch.derivatives.linearization import rows_of_jacobian
+from gmoba_torch.derivatives.terms import NonsmoothTerms, over_points
+from gmoba_torch.prox import L1, Constraint, Simplex, Term, in_lower_term
+
+
+class LowerTerm:
+    """g(x, y), from a term, a list of terms to add, or a dict of those for y's entries."""
+
+    def __init__(
+        self, make: Callable[[Any], Any], x_layout: Layout, y_layout: Layout, x: Tensor, y: Tensor
+    ) -> None:
+        self._make, self._x_layout, self._y_layout = make, x_layout, y_layout
+        placed = list(self._placed(make(x_layout.unflatten(x)), ()))
+        if not placed:
+            raise InputError(
+                "lower_term must return a term such as prox.L1(x.exp()), but gave none."
+            )
+        for path, terms in placed:
+            self._require_exact(path, terms, y)
+        self.separable = all(term.separable for _, terms in placed for term in terms)
+
+    def _placed(self, spec: Any, path: KeyPath) -> Iterator[tuple[KeyPath, list[Term]]]:
+        by_position = isinstance(spec, tuple | list) and path in dict(self._y_layout.sequences)
+        if isinstance(spec, Mapping) or by_position:
+            for key, branch in enumerate(spec) if by_position else spec.items():
+                yield from self._placed(branch, (*path, key))
+        elif spec is not None:
+            terms = list(spec) if isinstance(spec, tuple | list) else [spec]
+            if not all(isinstance(term, Term) for term in terms):
+                raise InputError(
+                    "lower_term must return a prox term such as prox.L1(x.exp()), or a list or a "
+                    f"dict of them, but gave {type(spec).__name__}."
+                )
+            # In this order, the proxes of the sums that are allowed compose.
+            yield path, sorted(terms, key=lambda t: (isinstance(t, Constraint), type(t) is not L1))
+
+    def _require_exact(self, path: KeyPath, terms: list[Term], y: Tensor) -> None:
+        (columns, shape), name = self._y_layout.span(path), describe("y", path)
+        sets = [term for term in terms if isinstance(term, Constraint)]
+        if len(terms) > 1:
+            others = [term for term in terms if term not in sets]
+            if (
+                len(sets) > 1
+                or len({type(term) for term in others}) < len(others)
+                or (sets and isinstance(sets[0], Simplex))
+            ):
+                raise InputError(
+                    f"There is no exact prox for {' + '.join(map(str, terms))} on {name}. Give "
+                    "their sum as one prox.Custom, or move a set to lower_constraints."
+                )
+            NonsmoothTerms(
+                others, next(iter(sets), None), Layout(name, ((),), (shape,)), len(others)
+            )
+        for term in terms:
+            try:
+                fits = term.prox(y[columns].reshape(shape), y.new_ones(())).shape == shape
+            except RuntimeError:
+                fits = False
+            if not fits:
+                raise InputError(
+                    f"The arrays of lower_term's {term} do not fit the shape {shape} of {name}."
+                )
+
+    def _blocks(self, x: Tensor) -> list[tuple[slice, tuple[int, ...], list[Term]]]:
+        token = in_lower_term.set(True)
+        try:
+            spec = self._make(self._x_layout.unflatten(x))
+        finally:
+            in_lower_term.reset(token)
+        return [(*self._y_layout.span(path), terms) for path, terms in self._placed(spec, ())]
+
+    def _at_one(self, x: Tensor, z: Tensor, step: Tensor) -> Tensor:
+        """The prox, and after it the value there."""
+        value = z.new_zeros(1)
+        for columns, shape, terms in self._blocks(x):
+            part = z[columns].reshape(shape)
+            for term in terms:
+                part = term.prox(part, step)
+            value = value + sum(t.value(part) for t in terms if not isinstance(t, Constraint))
+            z = torch.cat([z[: columns.start], part.reshape(-1), z[columns.stop :]])
+        return torch.cat([z, value])
+
+    def prox(self, x: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """The prox of step·g(x, ·) at z [points, ny] for ``step`` [points], and g's value there."""
+        both = over_points(self._at_one, x, z, step)
+        return both[:, :-1], both[:, -1]
+
+    def jacobian(self, x: Tensor, z: Tensor, step: Tensor) -> Tensor:
+        """∂prox/∂z, [points, ny, ny]; for a separable term only its diagonal, [points, ny]."""
+        z = z.detach().requires_grad_()
+        point = self.prox(x, z, step)[0]
+        if not point.requires_grad:
+            raise InputError(
+                "lower_term's prox must be written with torch, so that it has a derivative."
+            )
+        if self.separable:
+            return torch.autograd.grad(point.sum(), z)[0]
+        return rows_of_jacobian(point, z)

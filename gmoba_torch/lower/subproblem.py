@@ -1,0 +1,175 @@
+"""The quadratic model of a lower level with a term or constraints, solved with dense algebra.
+
+    min_u  ⟨q, u − y⟩ + (u − y)ᵀH(u − y)/2 + g(u)   such that   c + J·(u − y) ≤ 0
+
+The method of multipliers takes the constraints, as it needs no interior and no independent rows.
+Semismooth Newton steps on the forward-backward envelope (Patrinos and Bemporad, 2013) take g.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
+from gmoba_torch.derivatives.lower_term import LowerTerm
+
+# Times H's size, for rows of J of length 1.
+_PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e6, 1e7, 1e7, 1e8, 1e8)
+_NEWTON_STEPS, _HALVINGS = 300, 20
+_DAMPING = 0.1  # Levenberg's, times the residual: H may be singular on the present support
+_FINISHED = 64  # times eps: a step at the level of rounding
+_POWER_STEPS, _STEP_MARGIN = 8, 1.3  # the power method approaches H's size from below
+
+
+def times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def size_of(hessian: Tensor) -> Tensor:
+    """A little above the largest eigenvalue, [points]; 1 where H is 0."""
+    image = hessian.abs().sum(2) * torch.arange(1, hessian.shape[1] + 1).sin().to(hessian)
+    for _ in range(_POWER_STEPS):
+        image = times(hessian, ratio(image, norm(image)[:, None]))
+    size = _STEP_MARGIN * torch.maximum(norm(image), norm(hessian).amax(1))
+    return size.where(size > 0, 1.0)
+
+
+def through(jacobian: Tensor | None, matrix: Tensor) -> Tensor:
+    """P·matrix, for the prox's Jacobian P: a matrix, a diagonal, or None for the identity."""
+    if jacobian is None:
+        return matrix
+    return jacobian[..., None] * matrix if jacobian.ndim == 2 else jacobian @ matrix
+
+
+def fixed_point_matrix(jacobian: Tensor | None, stepped: Tensor) -> Tensor:
+    """I − P + P·γH, the derivative of u − prox(u − γ·gradient), from ``stepped`` = γH."""
+    if jacobian is None:
+        return stepped
+    eye = torch.eye(stepped.shape[1], dtype=stepped.dtype, device=stepped.device)
+    return through(jacobian, stepped) + (
+        torch.diag_embed(1 - jacobian) if jacobian.ndim == 2 else eye - jacobian
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Model(Rows):
+    term: LowerTerm | None
+    x: Tensor
+    y: Tensor
+    slope: Tensor  # q
+    hessian: Tensor
+    size: Tensor  # H's, [points]
+    values: Tensor  # c, [points, k]
+    rows: Tensor  # J, [points, k, ny], with rows of length 1 or 0
+
+    def prox(self, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        return (z, torch.zeros_like(step)) if self.term is None else self.term.prox(self.x, z, step)
+
+    def solve(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """The minimiser and its multipliers; where none is feasible, a point of least violation."""
+        point, eps = self.y, torch.finfo(self.y.dtype).eps
+        open_rows = torch.ones_like(self.size, dtype=torch.bool)
+        for factor in _PENALTIES if self.values.shape[1] else (0.0,):
+            index = open_rows.nonzero()[:, 0]
+            inner = _Penalised(self.take(index), multipliers[index], factor * self.size[index])
+            found = inner.minimiser(point[index])
+            new = inner.pushes(found)
+            moved = norm(new - multipliers[index]) > _FINISHED * eps**0.8 * inner.penalty * (
+                1 + norm(found)
+            )
+            point, multipliers = (
+                point.index_copy(0, index, found),
+                multipliers.index_copy(0, index, new),
+            )
+            open_rows = open_rows.index_copy(0, index, moved)
+            if not open_rows.any():
+                break
+        return point, multipliers
+
+
+@dataclass(frozen=True, eq=False)
+class _Envelope(Rows):
+    point: Tensor
+    value: Tensor
+    forward: Tensor  # after the gradient step
+    backward: Tensor  # after the prox too
+    pushes: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class _Penalised(Rows):
+    """The model's augmented Lagrangian."""
+
+    model: Model
+    multipliers: Tensor
+    penalty: Tensor
+
+    def pushes(self, point: Tensor) -> Tensor:
+        values = self.model.values + times(self.model.rows, point - self.model.y)
+        return (self.multipliers + self.penalty[:, None] * values).clamp_min(0)
+
+    @property
+    def step(self) -> Tensor:
+        rows = self.model.rows.abs()
+        stiffest = rows.sum(1).amax(1) * rows.sum(2).amax(1) if rows.shape[1] else 0.0
+        return 1 / (self.model.size + _STEP_MARGIN * self.penalty * stiffest)
+
+    def envelope(self, point: Tensor, step: Tensor) -> _Envelope:
+        model, move, pushes = self.model, point - self.model.y, self.pushes(point)
+        curved = times(model.hessian, move)
+        value = dot(model.slope + curved / 2, move) + ratio(dot(pushes, pushes), 2 * self.penalty)
+        gradient = model.slope + curved + times(model.rows.mT, pushes)
+        forward = point - step[:, None] * gradient
+        backward, term = model.prox(forward, step)
+        back = backward - point
+        value = value + term + dot(gradient, back) + dot(back, back) / (2 * step)
+        # Without a term, the gradient itself is kept, as a tiny step would round it away.
+        return _Envelope(
+            point, value, gradient if model.term is None else forward, backward, pushes
+        )
+
+    def _newton(self, now: _Envelope, step: Tensor) -> Tensor:
+        model, eps = self.model, torch.finfo(step.dtype).eps
+        if model.term is None:
+            jacobian, residual = None, step[:, None] * now.forward
+        else:
+            jacobian, residual = (
+                model.term.jacobian(model.x, now.forward, step),
+                now.point - now.backward,
+            )
+        binding = model.rows * (now.pushes > 0)[..., None]
+        curvature = torch.baddbmm(model.hessian, binding.mT * self.penalty[:, None, None], binding)
+        stepped = curvature * step[:, None, None]
+        damping = (_DAMPING * norm(residual) / (1 + norm(now.point))).minimum(
+            _DAMPING * step * model.size
+        )
+        stepped.diagonal(dim1=1, dim2=2).add_((damping + eps**0.85 * step * model.size)[:, None])
+        matrix = fixed_point_matrix(jacobian, stepped)
+        return -torch.linalg.solve_ex(matrix, residual)[0].nan_to_num(0, 0, 0)
+
+    def minimiser(self, point: Tensor) -> Tensor:
+        eps, own, step = torch.finfo(point.dtype).eps, self, self.step
+        now, index = self.envelope(point, step), torch.arange(len(point), device=point.device)
+        for _ in range(_NEWTON_STEPS):
+            move = own._newton(now, step)
+            length, scale = norm(move), 1 + norm(now.point)
+            noise = _FINISHED * eps * (now.value.abs() + own.model.size * scale**2)
+            best, pending = now, torch.ones_like(length, dtype=torch.bool)
+            for halving in range(_HALVINGS + 1):
+                # At worst this is the prox-gradient step, which always lowers the envelope.
+                share = 0.5**halving if halving < _HALVINGS else 0.0
+                trial = own.envelope(now.backward.lerp(now.point + move, share), step)
+                better = pending & ((trial.value <= now.value + noise) | (share == 0))
+                best, pending = trial.where(better, best), pending & ~better
+                if not pending.any():
+                    break
+            point = point.index_copy(0, index, best.backward if own.model.term else best.point)
+            # The next error is about this step's square, unless it has changed the support.
+            stalled = (best.value >= now.value - noise) & (length <= eps**0.4 * scale)
+            going = (~stalled & length.isfinite() & best.value.isfinite()).nonzero()[:, 0]
+            if not len(going):
+                break
+            own = own if len(going) == len(index) else own.take(going)
+            now, index, step = best.take(going), index[going], step[going]
+        return choose_rows(point.isfinite().all(1), point, self.model.y)
