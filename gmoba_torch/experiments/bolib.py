@@ -33,11 +33,13 @@ def _square(t: Tensor) -> Tensor:
     return t.square().sum()
 
 
-def _outrata(weight: float, hessian: list[list[float]], best: float) -> Case:
+def _outrata(
+    weight: float, hessian: list[list[float]], best: float, coupling: Any = ((1, 0), (0, 1))
+) -> Case:
     return Case(
         (2, 2),
         lambda x, y: weight * _square(x) + _square(y - y.new_tensor([3, 4])) / 2 - 12.5,
-        lambda x, y: y @ y.new_tensor(hessian) @ y / 2 - x @ y,
+        lambda x, y: y @ y.new_tensor(hessian) @ y / 2 - y @ y.new_tensor(coupling) @ x,
         lambda x, y: [-0.333 * y[0] + y[1] - 2, y[0] - 0.333 * y[1] - 2, -y],
         (-inf, inf),
         best,
@@ -112,15 +114,6 @@ CASES = {
         (-inf, inf),
         -2.25,
     ),
-    "Gumus and Floudas 2001, example 1": Case(
-        (1, 1),
-        lambda x, y: 16 * _square(x) + 9 * _square(y),
-        lambda x, y: _square(x + y - 20),  # the square root of the source's, with the same y
-        lambda x, y: [-y, y - 50, 4 * x + y - 50],
-        (0, 12.5),
-        2250.0,
-        lambda x, y: y - 4 * x,
-    ),
     "Muu and Quy 2003, example 1": Case(
         (1, 2),
         lambda x, y: _square(x) - 4 * x[0] + _square(y),
@@ -131,17 +124,11 @@ CASES = {
         (0, 2),
         -2.0769,
     ),
-    "Tuy, Migdalas and Hoai-Phuong 2007": Case(
-        (1, 1),
-        lambda x, y: _square(x) + _square(y),
-        lambda x, y: _square(y - 10),  # for the source's −y, with the same y
-        lambda x, y: [3 * x + y - 15, x + y - 7, x + 3 * y - 15, -y],
-        (0, inf),
-        22.5,
-    ),
     "Outrata 1990, example 1a": _outrata(0.1, [[1, -2], [-2, 5]], -8.92),
     "Outrata 1990, example 1b": _outrata(1.0, [[1, -2], [-2, 5]], -7.56),
     "Outrata 1990, example 1c": _outrata(0.0, [[1, 3], [3, 10]], -12.0),
+    "Outrata 1990, example 1d": _outrata(0.1, [[1, 3], [3, 10]], -3.6),
+    "Outrata 1990, example 1e": _outrata(0.1, [[1, 3], [3, 10]], -3.15, ((-1, 2), (3, -3))),
 }
 
 
