@@ -1,6 +1,7 @@
 """The paper's metrics, with hypervolume, IGD+ and true stationarity.
 
-Fronts are tensors or arrays of shape [points, m], and all objectives are minimised. A row with
+Fronts are tensors or arrays of shape [points, m], with all objectives minimised. Beside a ``Front``
+that maximises some, references have the same signs as it. A row with
 NaN or infinity is a diverged point: ``purity`` counts it as impure, and the others leave it out.
 With no row left, distances are infinite, hypervolume is 0, and spreads are NaN.
 """
@@ -37,6 +38,10 @@ __all__ = [
 ]
 
 
+def _signs(front: Any) -> Any:
+    return front.signs.cpu().numpy() if hasattr(front, "signs") else 1.0
+
+
 def _pair(front: Any, reference: Any) -> tuple[Array, Array]:
     rows, others = finite_rows(front), finite_rows(reference, "reference")
     if rows.shape[1] != others.shape[1] or not len(others):
@@ -44,7 +49,8 @@ def _pair(front: Any, reference: Any) -> tuple[Array, Array]:
             f"reference must have finite points with {rows.shape[1]} objectives, as the front "
             f"does, but has {len(others)} with {others.shape[1]}."
         )
-    return rows, others
+    signs = _signs(front if hasattr(front, "signs") else reference)
+    return rows * signs, others * signs
 
 
 def purity(front: Any, reference: Any) -> float:
@@ -111,7 +117,8 @@ def hypervolume(front: Any, reference: Any) -> float:
             f"reference must be one finite point with {rows.shape[1]} entries, but has shape "
             f"{list(corner.shape)}. To compare with a reference front, use hypervolume_ratio."
         )
-    corner = np.broadcast_to(corner.reshape(-1), rows.shape[1:]).copy()
+    corner = np.broadcast_to(corner.reshape(-1), rows.shape[1:]) * _signs(front)
+    rows = rows * _signs(front)
     rows = rows[(rows < corner).all(axis=1)]
     if not len(rows):
         return 0.0

@@ -32,6 +32,8 @@ class BilevelProblem(nn.Module):
         constraint: the set X, or a dict of sets.
         upper_loader, lower_loader: a level with a loader gets its batch as a third argument.
         measure_batches: how many batches of each loader the reported figures average over.
+        maximize: the objectives, by position or name, of which more is better. Their g_i is
+            subtracted.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class BilevelProblem(nn.Module):
         upper_loader: Iterable[Any] | None = None,
         lower_loader: Iterable[Any] | None = None,
         measure_batches: int = 32,
+        maximize: Sequence[int | str] | int | str = (),
     ) -> None:
         super().__init__()
         if isinstance(regularizers, Term | Mapping):
@@ -52,6 +55,7 @@ class BilevelProblem(nn.Module):
         self.upper_loader = upper_loader
         self.lower_loader = lower_loader
         self.measure_batches = measure_batches
+        self._maximized = [maximize] if isinstance(maximize, int | str) else list(maximize)
         self._cast_dtype: torch.dtype | None = None
         self._cast_device: torch.device | None = None
 
@@ -132,6 +136,16 @@ def non_finite_data(problem: BilevelProblem) -> str:
     return f"NaN or infinity is in the problem's {', '.join(names)}." if names else ""
 
 
+def maximized(problem: BilevelProblem, m: int) -> list[bool]:
+    """For each objective, whether more is better."""
+    chosen = vars(problem).get("_maximized", [])
+    names = list(problem.objective_names() or [f"F{i + 1}" for i in range(m)]) if chosen else []
+    for key in chosen:
+        if isinstance(key, bool) or not (key in names or key in range(m)):
+            raise InputError(f"maximize has {key!r}. Use a position from 0, or one of {names}.")
+    return [i in chosen or any(name in chosen for name in names[i : i + 1]) for i in range(m)]
+
+
 def fingerprint(problem: BilevelProblem) -> str:
     """A short text that differs between problems with other data, but not with their rounding."""
     dense = [t for t in owned_tensors(problem).values() if t.layout == torch.strided]
@@ -140,11 +154,13 @@ def fingerprint(problem: BilevelProblem) -> str:
     )
     plain = sorted(item for item in vars(problem).items() if type(item[1]) is float)
     numbers = "".join(f", {name} {value}" for name, value in plain if not name.startswith("_"))
+    numbers += f", maximize {chosen}" if (chosen := vars(problem).get("_maximized")) else ""
     return f"{type(problem).__name__}(data of size {size:.6g}{numbers})"
 
 
-def copy_casts(source: BilevelProblem, target: BilevelProblem) -> None:
-    """Give a wrapper the dtype and the device that its problem was cast to."""
+def copy_settings(source: BilevelProblem, target: BilevelProblem) -> None:
+    """Give a wrapper its problem's casts, and the objectives that it maximises."""
+    target._maximized = vars(source).get("_maximized", [])
     target._cast_dtype, target._cast_device = source._cast_dtype, source._cast_device
 
 

@@ -14,8 +14,17 @@ from gmoba_torch.core.errors import InputError
 
 _FOLDER_FLAGS = ("--config-dir", "-cd", "--config-path", "-cp")
 _FILE_KEYS = ("problem", "method")
-_PATH_KEYS = ("output_dir", "initializer", "problem.model")
-_PATH_LISTS = ("problem.sources", "problem.goals")
+_PATH_KEYS = (
+    "output_dir",
+    "initializer",
+    "problem.model",
+    "problem.path",
+    "problem.target",
+    "problem.group",
+    "problem.trusted",
+    "problem.decimal",
+)
+_PATH_LISTS = ("problem.sources", "problem.goals", "problem.ignore")
 _QUOTES = "'\""
 
 

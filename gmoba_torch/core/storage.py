@@ -29,6 +29,7 @@ FORMAT_VERSIONS = {
     "experiment run": 1,
     "benchmark": 1,
     "metrics": 1,
+    "table model": 1,
 }
 
 

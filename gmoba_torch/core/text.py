@@ -13,12 +13,12 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, what: str = "config file") -> str:
-    """The file's text, in the encoding that it marks, or else UTF-8."""
+def read_text(path: Path, what: str = "config file", otherwise: str = "utf-8-sig") -> str:
+    """The file's text, in the encoding that it marks, or else in ``otherwise``."""
     if not path.is_file():
         raise InputError(f"There is no {what} at {path}. Check the path.")
     content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), otherwise)
     if encoding == "utf-8-sig" and b"\0" in content[:2]:  # unmarked UTF-16
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:

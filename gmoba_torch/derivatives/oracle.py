@@ -19,7 +19,7 @@ from gmoba_torch.derivatives.minibatches import BatchStream
 from gmoba_torch.derivatives.products import ProductRewriter
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.derivatives.tracing import Replay
-from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, maximized
 
 FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
@@ -90,8 +90,10 @@ class Oracle:
         self._draw: int | None = None
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
         self.conditions = {name: found for name in CONDITIONS if (found := hook(problem, name))}
+        self.maximized: list[bool] = []
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
+        self.maximized = maximized(problem, self.m)
         self.lower_term: LowerTerm | None = None
         if make := self.conditions.get("lower_term"):
             self.lower_term = LowerTerm(
@@ -184,6 +186,12 @@ class Oracle:
         """f, of shape [points]."""
         return self._over_points("lower", x, y)[0]
 
+    def minimised(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        """The problem's objectives, negated where more is better."""
+        if not any(self.maximized):
+            return values
+        return tuple(-v if more else v for v, more in zip(values, self.maximized, strict=True))
+
     def constraints(self, name: str, x: Tensor, y: Tensor) -> Tensor:
         """The values of ``lower_constraints`` or ``upper_constraints``, [points, count]."""
         return self._over_points(name, x, y)[0] if name in self.conditions else x[:, :0]
@@ -237,7 +245,11 @@ class Oracle:
                     stack.enter_context(rewriter)
                 result = getattr(self.problem, level)(*variables, *batch)
             result = result if rewriter is None else rewriter.unstack(result)
-            return as_scalars(result, x) if level == "upper" else (as_scalar(result, x),)
+            return (
+                self.minimised(as_scalars(result, x))
+                if level == "upper"
+                else (as_scalar(result, x),)
+            )
 
         def average(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
             shares = [[share * value for value in call(x, y, batch)] for share, batch in batches]

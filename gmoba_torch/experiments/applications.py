@@ -1,43 +1,40 @@
-"""The applications' test hypervolume, beside MOML, FORUM and Optuna at equal wall time."""
+"""The applications' test hypervolume, beside other tuners at equal wall time."""
 
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.core.errors import import_extra
 from gmoba_torch.core.figures import draw_fronts
 from gmoba_torch.core.storage import write_atomically, write_csv
-from gmoba_torch.derivatives.starts import first_start, given_starts, random_rows
-from gmoba_torch.experiments.contenders import Contenders, OwnMethods, with_own
+from gmoba_torch.derivatives.starts import first_start, random_rows
+from gmoba_torch.experiments.contenders import OwnMethods, with_own
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.experiments.tables import markdown, summarize
+from gmoba_torch.experiments.tuners import Peer, peers_of
 from gmoba_torch.lower import lower_level
 from gmoba_torch.lower.spectral import largest_lower_curvature
 from gmoba_torch.methods import FORUM, MOML, Method
 from gmoba_torch.problems import bundled
 from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import measure_points
 
-# Each application, with how far from the untuned x Optuna searches.
-APPLICATIONS: dict[str, tuple[Callable[[int], Application], float]] = {
-    "cleaning": (bundled.digits_cleaning, 4.0),
-    "fairness, regression": (bundled.diabetes_fairness, 2.0),
-    "fairness, classification": (partial(bundled.diabetes_fairness, task="classification"), 2.0),
-    "representation": (bundled.digits_representation, 0.5),
+APPLICATIONS: dict[str, Callable[[int], Application]] = {
+    "cleaning": bundled.digits_cleaning,
+    "fairness, regression": bundled.diabetes_fairness,
+    "fairness, classification": partial(bundled.diabetes_fairness, task="classification"),
+    "representation": bundled.digits_representation,
 }
+_FACTOR, _WIDEST = 5.0, 6  # between a search's steps for x, and how many it may add at an edge
 OURS, UNTUNED = "AdaptiveGMOBA", "untuned"
 
 
@@ -79,31 +76,61 @@ def _runs(
     name: str, setup: Setup, store: RunStore, own: OwnMethods | None
 ) -> Iterator[tuple[int, Application, dict[str, Run]]]:
     """Each seed's runs. The others get the time that ours took, and a step search besides."""
-    make, reach = APPLICATIONS[name]
     chosen: dict[str, Method] = {}
     for seed in range(setup.seed, setup.seed + setup.instances):
-        problem, prefix = make(seed).to(resolve_device(setup.device)), f"{name}, seed {seed}"
+        problem = APPLICATIONS[name](seed).to(resolve_device(setup.device))
+        prefix = f"{name}, seed {seed}"
         runs = {UNTUNED: store.get(f"{prefix}: {UNTUNED}", partial(_untuned, problem))}
         runs[OURS] = store.get(f"{prefix}: {OURS}", partial(_ours, problem, setup))
         seconds, corner = runs[OURS]["seconds"], _corner(runs[UNTUNED]["validation"])
-        for label, settings in with_own(_baselines(problem), own).items():
-            if label not in chosen:
-                trial = partial(_gradient_method, problem, setup, seconds / 4)
-                tried = [
-                    store.get(f"{name}, search: {label} {i}", partial(trial, s))
-                    for i, s in enumerate(settings)
-                ]
-                chosen[label] = settings[
-                    int(np.argmax([_volume(run["validation"], corner) for run in tried]))
-                ]
-            runs[label] = store.get(
-                f"{prefix}: {label}",
-                partial(_gradient_method, problem, setup, seconds, chosen[label]),
+        if not chosen:
+            score = partial(
+                _score, store, name, partial(_gradient_method, problem, setup, seconds / 4), corner
             )
-        runs["Optuna"] = store.get(
-            f"{prefix}: Optuna", partial(_optuna, problem, setup, seconds, reach, seed)
-        )
+            families = _baselines(problem)
+            chosen = {
+                label: max((_inside(kind, score) for kind in kinds), key=score)
+                for label, kinds in families.items()
+            }
+            added = with_own(dict.fromkeys(families, ()), own)
+            chosen |= {
+                label: max(settings, key=score) for label, settings in added.items() if settings
+            }
+        for label, method in chosen.items():
+            runs[label] = store.get(
+                f"{prefix}: {label} {method!r}",
+                partial(_gradient_method, problem, setup, seconds, method),
+            )
+        for label, peer in peers_of(problem).items():
+            runs[label] = store.get(
+                f"{prefix}: {label}", partial(_peer, peer, problem, setup, seconds, seed)
+            )
         yield seed, problem, runs
+
+
+def _score(
+    store: RunStore, name: str, run: Callable[[Method], Run], corner: Any, method: Method
+) -> float:
+    return _volume(
+        store.get(f"{name}, search: {method!r}", partial(run, method))["validation"], corner
+    )
+
+
+def _inside(kind: Callable[[float], Method], score: Callable[[Method], float]) -> Method:
+    """The best step for x, on a grid that widens until the best is not at its edge."""
+    powers = [-1, 0, 1]
+    for _ in range(_WIDEST + 1):
+        best = max(powers, key=lambda power: (score(kind(_FACTOR**power)), -abs(power)))
+        if min(powers) < best < max(powers):
+            break
+        powers.append(best + (1 if best == max(powers) else -1))
+    return kind(_FACTOR**best)
+
+
+def _peer(peer: Peer, problem: Application, setup: Setup, seconds: float, seed: int) -> Run:
+    began = time.perf_counter()
+    front, trials = peer(problem, seconds, seed)
+    return {**_result(problem, front, time.perf_counter() - began, setup.points), "trials": trials}
 
 
 def _points(rows: Any) -> Any:
@@ -138,15 +165,20 @@ def _ours(problem: Application, setup: Setup) -> Run:
     )
 
 
-def _baselines(problem: Application) -> Contenders:
-    """Eight settings each, with a lower-level step that suits the problem's curvature."""
+def _baselines(problem: Application) -> dict[str, list[Callable[[float], Method]]]:
+    """Two settings each, as functions of the step for x. y's step suits the problem's curvature."""
     oracle, x, y = first_start(problem)
-    beta = 1 / float(largest_lower_curvature(oracle, x, y)[0])
+    beta = float(f"{1 / float(largest_lower_curvature(oracle, x, y)[0]):.4g}")
+
+    def moml(steps: int, factor: float) -> Method:
+        return MOML(30 * factor, beta, steps)
+
+    def forum(rho: float, factor: float) -> Method:
+        return FORUM(2.5 * beta * factor, beta, rho, 10)
+
     return {
-        "MOML": [MOML(nu, beta, steps) for nu, steps in product((0.3, 10.0, 300.0, 1e4), (5, 20))],
-        "FORUM": [
-            FORUM(k * beta, beta, rho, 10) for k, rho in product((0.1, 0.5, 2.5, 12.5), (0.1, 1.0))
-        ],
+        "MOML": [partial(moml, steps) for steps in (5, 20)],
+        "FORUM": [partial(forum, rho) for rho in (0.01, 0.3)],
     }
 
 
@@ -160,34 +192,3 @@ def _gradient_method(problem: Application, setup: Setup, seconds: float, method:
         problem, method=method, init=starts, max_seconds=seconds, max_steps=10**9
     )
     return {**_result(problem, front, spent, setup.points), "settings": repr(method)}
-
-
-def _optuna(problem: Application, setup: Setup, seconds: float, reach: float, seed: int) -> Run:
-    """NSGA-II over all of x, from the untuned model. Each trial fits y anew."""
-    optuna = import_extra("optuna", "peers")
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    oracle, start, zeros = given_starts(
-        problem, *tree_map(lambda t: t[None], problem.untuned_point())
-    )
-    space = {
-        str(j): optuna.distributions.FloatDistribution(-reach, reach) for j in range(start.shape[1])
-    }
-    sampler = optuna.samplers.NSGAIISampler(population_size=20, seed=seed)
-    study = optuna.create_study(directions=["minimize"] * oracle.m, sampler=sampler)
-    study.enqueue_trial(dict.fromkeys(space, 0.0))
-    tried: list[tuple[Tensor, Tensor]] = []
-    began = time.perf_counter()
-    while not tried or time.perf_counter() - began < seconds:
-        trial = study.ask(space)
-        x = start + start.new_tensor(list(map(trial.params.get, space)))
-        y = lower_level(oracle).solve(x, zeros, x.new_full((1,), 1e-3))[0]
-        point = oracle.x_layout.unflatten(x[0]), oracle.y_layout.unflatten(y[0])
-        # Without the prior on x, under which the untuned model would beat every random trial.
-        study.tell(trial, [float(v) for v in problem.objectives_on(problem.validation, *point)])
-        tried.append((x, y))
-    spent = time.perf_counter() - began
-    x, y = (
-        torch.cat(part) for part in zip(*(tried[t.number] for t in study.best_trials), strict=True)
-    )
-    front = measure_points(problem, oracle.x_layout.unflatten(x), oracle.y_layout.unflatten(y))
-    return {**_result(problem, front, spent, setup.points), "trials": len(tried)}

@@ -25,6 +25,9 @@ def paper_contenders() -> dict[str, list[Method]]:
         "MOML, y restarts": [MOML(nu, mu, 5, False) for nu, mu in grid(0.01, (1.0, 1.6))],
         "MOML, y carries over": [MOML(nu, mu, 5, True) for nu, mu in grid(0.01, (1.0, 1.6))],
         "MORBiT": [MORBiT(alpha, 1.0, gamma) for alpha, gamma in grid(0.01, (0.003, 0.0003))],
+        "MORBiT with its pull": [
+            MORBiT(alpha, 1.0, gamma, pull=3.0) for alpha, gamma in grid(0.01, (0.003, 0.0003))
+        ],
         "FORUM": [FORUM(alpha, 1.0, rho, 5) for alpha, rho in grid(0.03, (0.5, 2.0))],
         "gMOBA": [GMOBA(alpha, 1.0, eta) for alpha, eta in grid(0.0025, (0.1, 1.0))],
     }

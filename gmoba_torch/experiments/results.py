@@ -15,7 +15,7 @@ from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
 
-FILES = ("metrics.json", "front.png", "front.csv", "front.safetensors")
+FILES = ("metrics.json", "front.png", "front.csv", "front.safetensors", "report.html")
 _MOST_FOR_HYPERVOLUME = 6  # objectives; its cost grows exponentially with them
 
 
@@ -43,13 +43,16 @@ def write(problem: BilevelProblem, front: Front, seconds: float, folder: Path) -
             del figures[name]  # trained models make no such claim
         for name, value, noise in zip(front.names, front.untuned, front.noise, strict=True):
             figures |= {f"untuned_{name}": float(value), f"noise_{name}": float(noise)}
-    exact = None
+    exact, untuned = None, None
     if isinstance(problem, Quadratic):
         with suppress(InputError):  # with g or X there is no exact front
             exact = problem.exact_front(DENSE)
             figures |= _against_exact(problem, front, exact)
     if isinstance(problem, Application) and len(front.nondominated()):
-        figures |= _test_results(problem, front, folder)
+        untuned = problem.untuned(int(front.steps.max()))
+        figures |= _test_results(problem, front, untuned, folder)
+    own = None if untuned is None or front.untuned is not None else untuned.objectives[0]
+    front.to_html(folder / "report.html", saved_as=folder / "front.safetensors", untuned=own)
     front.plot(folder / "front.png", reference=exact)
     write_json(
         folder / "metrics.json",
@@ -72,14 +75,17 @@ def _against_exact(problem: Quadratic, front: Front, exact: Any) -> dict[str, An
     }
 
 
-def _test_results(problem: Application, front: Front, folder: Path) -> dict[str, float]:
+def _test_results(
+    problem: Application, front: Front, untuned: Front, folder: Path
+) -> dict[str, Any]:
+    problem.save_model(front, folder)
     for name, rows in problem.result_tables(front).items():
         write_csv(folder / f"{name}.csv", rows)
     for name, figure in problem.result_plots(front).items():
         plotting.save_figure(figure, folder / f"{name}.png")
     if problem.test is None:
         return {}
-    values, untuned = problem.test_objectives(front), problem.untuned(int(front.steps.max()))
+    values = problem.test_objectives(front)
     before = problem.test_objectives(untuned)
     columns = [*front.names, *(f"untuned {name}" for name in front.names)]
     write_csv(
@@ -88,7 +94,7 @@ def _test_results(problem: Application, front: Front, folder: Path) -> dict[str,
     )
     shown = {
         "front": values,
-        "knee": values[front.knee(), None],
+        "chosen": values[problem.chosen(front), None],
         "untuned": before,
     }
     figure = plotting.plot_fronts(shown, names=front.names, title="On the test split")

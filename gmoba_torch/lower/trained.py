@@ -68,7 +68,7 @@ class Trainee:
 
     def _upper(self, x: Tensor, batch: tuple[Any, ...]) -> Tensor:
         values = self.oracle.problem.upper(self.oracle.x_layout.unflatten(x), self._y, *batch)
-        return torch.stack(as_scalars(values, x))
+        return torch.stack(self.oracle.minimised(as_scalars(values, x)))
 
     @contextmanager
     def _running(self, buffers: list[Tensor], *draw: object) -> Iterator[None]:

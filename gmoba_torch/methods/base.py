@@ -197,6 +197,10 @@ class Method:
         oracle = state.oracle.drawing(state.iteration)
         return in_chunks(lambda rows: self.advance(oracle, rows), state, oracle.chunk)
 
+    def stored_settings(self) -> dict[str, Any]:
+        """What a resumed run must share."""
+        return dict(vars(self))
+
     def batching_mode(self, requested: str) -> str:
         require_choice("batching", requested, ("auto", "loop") if self.first_order else MODES)
         return FIRST_ORDER if self.first_order else requested

@@ -1,6 +1,7 @@
 """MORBiT: Gu et al., "Min-max multi-objective bilevel optimization" (ICLR 2023)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,16 +25,18 @@ class MORBiTState(State):
 class MORBiT(Method):
     """Minimise the worst objective by descent in x and ascent in λ:
 
-        y⁺ = y − β·∇_y f,   x⁺ = Π_X(x − α·Σ λ_i h_i),   λ⁺ = Π_simplex(λ + γ·F)
+        y⁺ = y − β·∇_y f,   x⁺ = Π_X(x − α·Σ λ_i h_i),
+        λ⁺ = Π_simplex(λ + γ·(F − pull·(λ − 1/m)))
 
     h_i is the implicit hypergradient at (x, y⁺). Its linear system gets ``adjoint_steps``
-    conjugate-gradient steps from the previous solution.
+    conjugate-gradient steps from the previous solution. The authors' code has ``pull=3``.
     """
 
     alpha: float = 0.01
     beta: float = 1.0
     gamma: float = 0.003
     adjoint_steps: int = 5
+    pull: float = 0.0
 
     handles_constraint = True
     keeps_objectives = True
@@ -42,6 +45,14 @@ class MORBiT(Method):
         for name in ("alpha", "beta", "gamma"):
             require_number(name, getattr(self, name))
         require_count("adjoint_steps", self.adjoint_steps)
+        require_number("pull", self.pull, zero=True)
+
+    def __repr__(self) -> str:
+        # Stored runs are named by this, and those without a pull must keep their names.
+        return f"MORBiT({', '.join(f'{k}={v!r}' for k, v in self.stored_settings().items())})"
+
+    def stored_settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value or name != "pull"}
 
     def start(self, state: State, goal: Goal) -> MORBiTState:
         weights = torch.full_like(state.objectives, 1 / state.oracle.m)
@@ -58,13 +69,14 @@ class MORBiT(Method):
         )
         direction = direction - local.second_products(correction)[0][:, 0]
         moved = oracle.terms.project(x - self.alpha * direction)
+        rise = local.objectives - self.pull * (state.weights - 1 / oracle.m)
         return state.replace(
             flat_x=moved,
             flat_y=y,
             adjoint=state.adjoint + correction[:, 0],
-            weights=project_on_simplex(state.weights + self.gamma * local.objectives),
+            weights=project_on_simplex(state.weights + self.gamma * rise),
             # Every weighted minimum is stationary, so λ must have settled too.
-            residual=norm(moved - x) / self.alpha + _ascent(state.weights, local.objectives),
+            residual=norm(moved - x) / self.alpha + _ascent(state.weights, rise),
             objectives=local.objectives,
         )
 

@@ -1,6 +1,7 @@
 """What the applications share: data splits, the untuned model and test results."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -77,6 +78,13 @@ class Application(BilevelProblem):
             return train_points(self, x, steps)
         return measure_points(self, x, y)
 
+    def chosen(self, front: Front) -> int:
+        """The point that results are reported for."""
+        return front.knee()
+
+    def save_model(self, front: Front, folder: Path) -> None:
+        """Write the chosen point's model, if it has a file of its own."""
+
     def result_tables(self, front: Front) -> dict[str, list[dict[str, Any]]]:
         """The application's own tables, by name."""
         return {}
@@ -94,9 +102,9 @@ class Application(BilevelProblem):
         return torch.stack([torch.stack(list(row)) for row in rows]).detach()
 
     def report(self, front: Front, untuned: Front | None = None) -> dict[str, Any]:
-        """Test results for the untuned model and for the front's knee."""
+        """Test results for the untuned model and for the chosen point, by default the knee."""
         untuned = self.untuned(int(front.steps.max())) if untuned is None else untuned
-        before, after = (self.test_figures(f[f.knee()]) for f in (untuned, front))
+        before, after = self.test_figures(untuned), self.test_figures(front[self.chosen(front)])
         pairs = (("before", before), ("after", after))
         return {f"test {name} {when}": figures[name] for name in before for when, figures in pairs}
 

@@ -11,7 +11,7 @@ from gmoba_torch.derivatives.isolation import buffer_slots, scratch_buffers
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.oracle import as_scalars
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.problem import HOOKS, BilevelProblem, Variable, copy_casts, hook
+from gmoba_torch.problem import HOOKS, BilevelProblem, Variable, copy_settings, hook
 from gmoba_torch.prox import Simplex
 
 
@@ -37,7 +37,7 @@ class Semivectorial(BilevelProblem):
             measure_batches=problem.measure_batches,
         )
         self.problem = problem
-        copy_casts(problem, self)
+        copy_settings(problem, self)
         if lower_objectives is None:
             if problem.lower_loader is not None:
                 raise InputError("With a lower_loader, Semivectorial needs lower_objectives=.")

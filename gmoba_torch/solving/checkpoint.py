@@ -51,7 +51,9 @@ def checkpoint_for(
     if file.exists() and not resume:
         raise InputError(f"{file} exists. Pass resume=True to continue it, or choose another path.")
     require_writable(file.parent)
-    fields = {k: "schedule" if callable(v) else repr(v) for k, v in vars(method).items()}
+    fields = {
+        k: "schedule" if callable(v) else repr(v) for k, v in method.stored_settings().items()
+    }
     settings = {
         "problem": fingerprint(oracle.problem),
         "sizes": [oracle.m, oracle.x_layout.size, oracle.y_layout.size],

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.errors import InputError, import_extra
+from gmoba_torch.core.report import write_report
 from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors, write_csv
@@ -58,6 +59,7 @@ class Front:
         preferences: the trade-offs asked for, [points, m], or None.
         names: a label for each objective.
         violation: the largest constraint value above 0, at either level, [points].
+        maximize: for each objective, whether more is better. All values have their own sign.
         untuned: for trained models, the objectives [m] of one trained at the start's x.
         noise: how far a second such training, with other random numbers, was from those, [m].
     """
@@ -76,6 +78,7 @@ class Front:
     untuned: Tensor | None = None
     noise: Tensor | None = None
     violation: Tensor = None  # type: ignore[assignment]
+    maximize: tuple[bool, ...] = ()
 
     def __post_init__(self) -> None:
         if self.violation is None:
@@ -84,6 +87,25 @@ class Front:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Through the constructors, so that a pickle of an earlier release gets the newer fields.
         self.__init__(**{**state, "info": RunInfo(**vars(state["info"]))})  # type: ignore[misc]
+
+    @property
+    def signs(self) -> Tensor:
+        """−1 for each objective that is maximised, and 1 for the others, [m]."""
+        return self.objectives.new_tensor(
+            [-1 if more else 1 for more in self.maximize or [False] * len(self.names)]
+        )
+
+    @property
+    def _minimised(self) -> Tensor:
+        return (self.objectives * self.signs).cpu().double()
+
+    def signed(self, maximize: Sequence[bool]) -> "Front":
+        """This front of minimised values, with the maximised objectives' own signs."""
+        marked = dataclasses.replace(self, maximize=tuple(maximize) if any(maximize) else ())
+        untuned = None if self.untuned is None else self.untuned * marked.signs
+        return dataclasses.replace(
+            marked, objectives=self.objectives * marked.signs, untuned=untuned
+        )
 
     @property
     def method_state(self) -> dict[str, Any]:
@@ -119,7 +141,7 @@ class Front:
         """
         rows, marks = self.sound_rows(), torch.zeros(len(self), dtype=torch.bool)
         if len(rows) and len(self.names) > 1:
-            values = self.objectives.cpu().double()[rows].numpy()
+            values = self._minimised[rows].numpy()
             marks[rows] = ~torch.as_tensor(moocore.is_nondominated(values, keep_weakly=True))
         return marks.to(self.objectives.device)
 
@@ -166,7 +188,7 @@ class Front:
 
     def _undominated_rows(self) -> Tensor:
         rows = self.sound_rows()
-        values = self.objectives.cpu().double()[rows]
+        values = self._minimised[rows]
         if not len(rows) or values.shape[1] == 1:
             return rows[values.argmin(0)] if len(rows) else rows
         return rows[torch.as_tensor(moocore.is_nondominated(values.numpy()))]
@@ -184,7 +206,7 @@ class Front:
         rows = self._undominated_rows()
         if not len(rows):
             raise InputError(f"The front has no usable point.\n{self.summary()}")
-        values = self.objectives.cpu().double()[rows]
+        values = self._minimised[rows]
         scaled = ((values - values.amin(0)) / (values.amax(0) - values.amin(0))).nan_to_num(0)
         sums = scaled.sum(1)
         bulges = sums.min() < sums[scaled.argmin(0)].min() - 0.01
@@ -193,18 +215,22 @@ class Front:
     def best(
         self, objective: int | str = 0, bounds: Mapping[int | str, float] | None = None
     ) -> int:
-        """The index of the point that is best in one objective, under upper bounds on others.
+        """The index of the point that is best in one objective, with others no worse than bounds.
 
         Objectives go by position or name: ``front.best("loss", {"gap": 0.01})``.
         """
         rows = self._undominated_rows()
-        values = self.objectives.cpu().double()[rows]
+        values = self._minimised[rows]
         allowed = torch.ones(len(rows), dtype=torch.bool)
         for key, bound in (bounds or {}).items():
-            allowed &= values[:, self._column(key)] <= bound
+            allowed &= values[:, self._column(key)] <= bound * float(self.signs[self._column(key)])
         if not allowed.any():
-            least = dict(zip(self.names, values.amin(0).tolist(), strict=True)) if len(rows) else {}
-            raise InputError(f"No point meets the bounds {bounds}. The least values are {least}.")
+            least = (
+                dict(zip(self.names, (values.amin(0) * self.signs.cpu()).tolist(), strict=True))
+                if len(rows)
+                else {}
+            )
+            raise InputError(f"No point meets the bounds {bounds}. The best values are {least}.")
         return int(rows[allowed][values[allowed, self._column(objective)].argmin()])
 
     def _column(self, key: int | str) -> int:
@@ -230,31 +256,54 @@ class Front:
             figures.save_figure(figure, path)
         return figure
 
+    def _records(self) -> list[dict[str, Any]]:
+        evidence: dict[str, Any] = {
+            "stationarity": self.stationarity.tolist(),
+            "converged": self.converged.tolist(),
+            "status": [status.value for status in self.status],
+            "steps": self.steps.tolist(),
+            "dominated": self.dominated.tolist(),
+            "violation": self.violation.tolist(),
+        }
+        # An objective that is named like a piece of evidence must not hide it.
+        names = [f"{name} (objective)" if name in evidence else name for name in self.names]
+        columns = dict(zip(names, self.objectives.T.tolist(), strict=True)) | evidence
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
     def to_csv(self, path: PathLike) -> None:
         """Write each point's objectives and evidence."""
-        columns = zip(
-            self.objectives.tolist(),
-            self.stationarity.tolist(),
-            self.status,
-            self.steps.tolist(),
-            self.dominated.tolist(),
-            self.violation.tolist(),
-            strict=True,
-        )
-        write_csv(
+        write_csv(path, self._records())
+
+    def to_frame(self) -> Any:
+        """The same as a pandas data frame."""
+        return import_extra("pandas", "data").DataFrame(self._records())
+
+    def to_html(
+        self, path: PathLike, *, saved_as: PathLike = "front.safetensors", untuned: Any = None
+    ) -> None:
+        """Write an interactive report, as one file that works offline.
+
+        It shows the line that loads a clicked point from ``saved_as``, and the ``untuned`` model's
+        objectives [m], by default the front's own.
+        """
+        untuned = self.untuned if untuned is None else torch.as_tensor(untuned).reshape(-1)
+        noise = [] if self.noise is None else [("noise between two trainings", self.noise.tolist())]
+        write_report(
             path,
-            (
-                dict(zip(self.names, values, strict=True))
-                | {
-                    "stationarity": residual,
-                    "converged": status == Status.CONVERGED,
-                    "status": status.value,
-                    "steps": steps,
-                    "dominated": dominated,
-                    "violation": violation,
-                }
-                for values, residual, status, steps, dominated, violation in columns
+            names=[
+                f"{name} (maximised)" if sign < 0 else name
+                for name, sign in zip(self.names, self.signs, strict=True)
+            ],
+            records=self._records(),
+            messages=self.messages,
+            baselines=dict(
+                ([] if untuned is None else [("untuned model", untuned.tolist())]) + noise
             ),
+            caption=f"{self.info.method}, measured on {self.info.measured_on}."
+            if self.info.method
+            else "",
+            first=self.knee() if len(self.sound_rows()) else 0,
+            saved_as=str(saved_as),
         )
 
     def save(self, path: PathLike) -> None:
@@ -265,6 +314,7 @@ class Front:
             if getattr(self, name) is not None
         }
         details: dict[str, Any] = {"status": self.status, "names": self.names, "state": {}}
+        details["maximize"] = self.maximize
         details["info"] = dataclasses.asdict(self.info)
         for name in ("x", "y"):
             layout = Layout.of(getattr(self, name), name, leading=1)
@@ -296,4 +346,5 @@ class Front:
                 tensors.get("untuned"),
                 tensors.get("noise"),
                 tensors.get("violation"),  # type: ignore[arg-type]
+                tuple(details.get("maximize", ())),
             )

@@ -43,23 +43,27 @@ def measured_front(
     note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
     name = type(method).__name__
     kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
-    return Front(
-        x=oracle.x_layout.unflatten(evidence.pop("x")),
-        y=oracle.y_layout.unflatten(evidence.pop("y")),
-        status=status,
-        steps=outcome.steps,
-        names=names,
-        info=RunInfo(
-            name,
-            goal.tol,
-            oracle.plan.name,
-            evaluations,
-            oracle.describe_sample(),
-            note,
-            evidence.pop("notes", {}),
-        ),
-        **evidence,
-    ).continued_by(kept)
+    return (
+        Front(
+            x=oracle.x_layout.unflatten(evidence.pop("x")),
+            y=oracle.y_layout.unflatten(evidence.pop("y")),
+            status=status,
+            steps=outcome.steps,
+            names=names,
+            info=RunInfo(
+                name,
+                goal.tol,
+                oracle.plan.name,
+                evaluations,
+                oracle.describe_sample(),
+                note,
+                evidence.pop("notes", {}),
+            ),
+            **evidence,
+        )
+        .continued_by(kept)
+        .signed(oracle.maximized)
+    )
 
 
 def _measured(
@@ -142,7 +146,7 @@ def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0
         None,
         names,
         RunInfo(),
-    )
+    ).signed(oracle.maximized)
 
 
 def measure_points(problem: BilevelProblem, x: Variable, y: Variable) -> Front:

@@ -58,7 +58,7 @@ def test_every_method_config(command, method):
     )
 
 
-@pytest.mark.parametrize("problem", options("problem"))
+@pytest.mark.parametrize("problem", [p for p in options("problem") if not p.endswith("_table")])
 def test_every_problem_config(command, problem, capsys):
     command(
         "evaluate",

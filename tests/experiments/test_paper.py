@@ -88,7 +88,7 @@ def test_the_applications_comparison(tmp_path, monkeypatch):
     monkeypatch.setattr(applications, "APPLICATIONS", {name: applications.APPLICATIONS[name]})
     run_experiment("applications", tmp_path, dataclasses.replace(TINY, seconds=0.2))
     volumes = {row["method"]: float(row["test_hypervolume"]) for row in results(tmp_path)}
-    assert list(volumes) == ["untuned", "AdaptiveGMOBA", "MOML", "FORUM", "Optuna"]
+    assert list(volumes) == ["untuned", "AdaptiveGMOBA", "MOML", "FORUM", "Optuna's TPE"]
     assert volumes["untuned"] == pytest.approx(0.25)
 
 

@@ -114,7 +114,8 @@ def test_a_released_training_resumes(tmp_path):
 def test_a_released_experiment_runs_nothing_again(tmp_path, capsys):
     shutil.copytree(RELEASE / "runs", tmp_path / "runs")
     assert "gMOBA" in run_experiment("table1", tmp_path, runs.SETUP)
-    assert "Running" not in capsys.readouterr().out
+    ran = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Running")]
+    assert all("MORBiT with its pull" in line for line in ran)  # a newer contender
 
 
 def test_metrics_and_benchmarks_keep_their_keys(tmp_path, monkeypatch):

@@ -28,6 +28,7 @@ SECTIONS = (
     "networks",
     "published",
     "kinks",
+    "tables",
 )
 MEGABYTE = 10**6
 
@@ -47,6 +48,7 @@ class Bench:
     repeats: int = 3
     training_steps: int = 300
     limit_seconds: float = 20.0
+    adult: str | None = None  # a CSV file of the Adult census rows, which we do not ship
 
     def __post_init__(self) -> None:
         resolve_device(self.device)
@@ -122,6 +124,12 @@ class Bench:
             finished.set()
             watcher.join()
         found["peak_mb"] = samples[0] / MEGABYTE
+
+
+def averaged(runs: list[dict[str, Row]]) -> Iterator[Row]:
+    """A row for each method, with its means over the runs."""
+    for method, first in runs[0].items():
+        yield {"method": method} | {k: statistics.mean(r[method][k] for r in runs) for k in first}
 
 
 def missing(*modules: str) -> Row:

@@ -3,7 +3,6 @@
 Every x is judged by a fresh plain training with other batches, on data that tuning never read.
 """
 
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,7 +16,7 @@ from torch.utils._pytree import tree_map
 
 from gmoba_torch import metrics
 from gmoba_torch.core.devices import seeded
-from gmoba_torch.experiments.benchmarks.harness import Bench, Row, missing
+from gmoba_torch.experiments.benchmarks.harness import Bench, Row, averaged, missing
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.experiments.labelled import area_under_curve, changed_labels, mnist
 from gmoba_torch.problems import LabelCleaning, Mixture
@@ -40,11 +39,6 @@ class _FreeWeights(NetworkCleaning):
         logits = self.model(y, data.features[rows])
         losses = nn.functional.cross_entropy(logits, data.targets[rows], reduction="none")
         return (x[rows].sigmoid() * losses).mean()
-
-
-def _averaged(runs: list[dict[str, Row]]) -> Iterator[Row]:
-    for method, first in runs[0].items():
-        yield {"method": method} | {k: statistics.mean(r[method][k] for r in runs) for k in first}
 
 
 def _tpe(
@@ -146,4 +140,4 @@ def networks(bench: Bench) -> Iterator[Row]:
         yield skipped
         return
     for case in (_cleaning, _mixture):
-        yield from _averaged([case(bench, seed) for seed in range(bench.repeats)])
+        yield from averaged([case(bench, seed) for seed in range(bench.repeats)])

@@ -30,6 +30,7 @@ from gmoba_torch.experiments.benchmarks import (
     networks,
     published,
     steps,
+    tables,
 )
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
 from gmoba_torch.experiments.tables import markdown
@@ -59,6 +60,7 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
         kinks.kinks,
         "The best converged point of ten; hypervolume is a share of the grid's.",
     ),
+    "tables": (tables.tables, "Means over one seed for each of the repeats."),
     "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")

@@ -1,0 +1,9 @@
+"""From a table to a linear classifier that is fair or cleaned. It needs the ``data`` extra."""
+
+from gmoba_torch.core.errors import import_extra
+
+import_extra("pandas", "data")
+
+from gmoba_torch.problems.tables.files import CleaningTable, FairnessTable  # noqa: E402
+
+__all__ = ["CleaningTable", "FairnessTable"]

@@ -1,0 +1,129 @@
+"""A logistic regression on doubtful labels, with weights that are a function of the margins."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from gmoba_torch.problems.application import Application, Split, cross_entropies
+from gmoba_torch.problems.label_noise import LabelNoise
+from gmoba_torch.prox import Box
+from gmoba_torch.solving.front import Front
+
+_FOLDS, _ROUNDS = 4, 3
+_RIDGE = 0.5  # times a row's mean squared length, over the rows: about the best on clean data
+_FIT_STEPS, _FINAL_STEPS = 25, 60  # of L-BFGS; margins need fewer than the model that is returned
+_SURE_SHARE = 0.3  # of each class: its surest rows stand in where none is trusted
+_PRIOR = 2.0  # over the trusted rows, toward the first guess, so that a few cannot mislead it
+_RIDGE_RANGE = 5.0
+
+Tuned = dict[str, Tensor]
+
+
+def _fitted(design: Tensor, targets: Tensor, ridge: float, start: Tensor, steps: int) -> Tensor:
+    """Weights [classes, features] for targets [rows, classes], which need not sum to 1."""
+    totals = targets.sum(1, keepdim=True)
+
+    def loss(flat: Any) -> tuple[float, Any]:
+        weights = torch.from_numpy(flat).to(design).view_as(start)
+        logs = (design @ weights.T).log_softmax(1)
+        value = -(targets * logs).sum() / len(design) + ridge / 2 * weights.square().sum()
+        slope = (totals * logs.exp() - targets).T @ design / len(design) + ridge * weights
+        return float(value), slope.flatten().double().numpy()
+
+    first = start.flatten().double().numpy()
+    found = minimize(loss, first, jac=True, method="L-BFGS-B", options={"maxiter": steps}).x
+    return torch.from_numpy(np.array(found)).to(design).view_as(start)
+
+
+class MarginWeights(Application):
+    """x holds the parameters of ``LabelNoise`` and the ridge's logarithm, and y a classifier.
+
+    It trades the loss on the trusted rows against the share of the labels that is set aside.
+    """
+
+    start_noise = 0.0
+
+    def __init__(
+        self, train: Split, trusted: Split | None, test: Split | None, classes: int
+    ) -> None:
+        super().__init__(
+            constraint={**LabelNoise.constraint(), "ridge": Box(-_RIDGE_RANGE, _RIDGE_RANGE)}
+        )
+        self.rows, self.test = train, test
+        sure = trusted or Split(train.features[:0], train.targets[:0])
+        self.sure_features, self.sure_targets = (
+            sure.features,
+            torch.eye(classes)[sure.targets].to(sure.features),
+        )
+        lengths = train.features[:, :-1].var(0, correction=0).sum().clamp_min(1e-3)
+        self.ridge = _RIDGE * float(lengths) / (len(train.targets) + len(sure.targets))
+        self.first_y = train.features.new_zeros(classes, train.features.shape[1])
+        self.noise = LabelNoise(train.targets, classes, self._reference, _FOLDS, _ROUNDS).float()
+        self.validation = trusted or self._surest()
+
+    def _with_trusted(self, features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.cat([features, self.sure_features]), torch.cat(
+            [targets.to(features), self.sure_targets]
+        )
+
+    def _reference(self, rows: Tensor, targets: Tensor) -> Tensor:
+        # Each fit starts from zero, as an earlier one has seen the rows that this one holds out.
+        data = self._with_trusted(self.rows.features[rows], targets)
+        self.first_y = _fitted(*data, self.ridge, torch.zeros_like(self.first_y), _FIT_STEPS)
+        return self.rows.features @ self.first_y.T
+
+    def _surest(self) -> Split:
+        order, labels = self.noise.margins.argsort(descending=True), self.rows.targets
+        own = [order[labels[order] == label] for label in labels.unique()]
+        rows = torch.cat([part[: 1 + int(_SURE_SHARE * len(part))] for part in own])
+        return Split(self.rows.features[rows], labels[rows])
+
+    def untuned_point(self) -> tuple[Tuned, Tensor]:
+        return self.noise.untuned() | {"ridge": self.first_y.new_zeros(())}, self.first_y
+
+    def initial_point(self, generator: torch.Generator) -> tuple[Tuned, Tensor]:
+        return self.untuned_point()[0] | self.noise.first_guess(), self.first_y
+
+    def lower(self, x: Tuned, y: Tensor) -> Tensor:
+        logs = (y @ self.rows.features.T).log_softmax(0)
+        fit = -(self.noise.targets(x).T * logs).sum() / logs.shape[1]
+        return fit + self.ridge / 2 * x["ridge"].exp() * y.square().sum()
+
+    def objectives_on(self, data: Split, x: Tuned, y: Tensor) -> Sequence[Tensor]:
+        loss = cross_entropies(y @ data.features.T, data.targets).mean()
+        return loss, 1 - self.noise.logits(x).sigmoid().mean()
+
+    def upper(self, x: Tuned, y: Tensor) -> Sequence[Tensor]:
+        guess = self.initial_point(torch.default_generator)[0]
+        away = sum((x[name] - guess[name]).square().mean() for name in x)
+        count: Any = self.validation.targets
+        return [value + _PRIOR / len(count) * away for value in super().upper(x, y)]
+
+    def objective_names(self) -> Sequence[str]:
+        return ["trusted loss", "share set aside"]
+
+    def chosen(self, front: Front) -> int:
+        return front.best(0)
+
+    def final_weights(self, front: Front, index: int) -> Tensor:
+        """One point's classifier, fitted to the trusted rows too."""
+        x, y = front.point(index)
+        features, targets = self._with_trusted(
+            self.rows.features.cpu().float(),
+            self.noise.targets(self.placed_point(front, index)[0]).cpu(),
+        )
+        ridge = self.ridge * float(x["ridge"].exp()) * len(self.rows.targets) / len(features)
+        return _fitted(features, targets, ridge, y.cpu().float(), _FINAL_STEPS)
+
+    def label_quality(self) -> Tensor:
+        """The estimated chance that each row's label is right."""
+        return self.noise.margins.sigmoid()
+
+    def test_figures(self, one: Front) -> dict[str, float]:
+        data = self.require_test()
+        predicted = (self.final_weights(one, 0).to(data.features) @ data.features.T).argmax(0)
+        return {"accuracy": float((predicted == data.targets).float().mean())}
