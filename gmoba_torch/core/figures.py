@@ -104,6 +104,6 @@ def _parallel_coordinates(
     ]
     for label, rows, color in layers:
         axes.plot(((rows - low) / ranges).T, color=color, alpha=0.5, lw=0.8)[0].set_label(label)
-    ticks = [f"{name}\n{a:.3g} to {b:.3g}" for name, a, b in zip(labels, low, high, strict=True)]
+    ticks = [f"{name}\n{a:.3g}\nto {b:.3g}" for name, a, b in zip(labels, low, high, strict=True)]
     axes.set_xticks(range(len(labels)), ticks, fontsize="small")
     axes.set_ylabel("share of each objective's range")

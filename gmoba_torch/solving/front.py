@@ -13,11 +13,10 @@ from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.errors import InputError, import_extra
 from gmoba_torch.core.report import write_report
-from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import Status
-from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors, write_csv
-from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.problem import Variable
+from gmoba_torch.solving.front_file import load_fields, save_fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -308,43 +307,9 @@ class Front:
 
     def save(self, path: PathLike) -> None:
         """Write the whole front as one safetensors file."""
-        tensors = {
-            name: getattr(self, name)
-            for name in (*_PER_POINT, "untuned", "noise")
-            if getattr(self, name) is not None
-        }
-        details: dict[str, Any] = {"status": self.status, "names": self.names, "state": {}}
-        details["maximize"] = self.maximize
-        details["info"] = dataclasses.asdict(self.info)
-        for name in ("x", "y"):
-            layout = Layout.of(getattr(self, name), name, leading=1)
-            tensors[name], details[name] = layout.flatten(getattr(self, name)), layout.to_json()
-        for name, value in self._state.items():
-            if isinstance(value, Tensor):
-                tensors[f"state.{name}"] = value
-            else:
-                details["state"][name] = value
-        save_tensors(path, "front", tensors, details)
+        save_fields(path, vars(self) | {"info": dataclasses.asdict(self.info)})
 
     @classmethod
     def load(cls, path: PathLike) -> "Front":
         """Read a saved front onto the CPU. No code from the file is run."""
-        with open_tensors(path, "front") as (tensors, details):
-            x, y = (Layout.from_json(name, details[name]).unflatten(tensors[name]) for name in "xy")
-            return cls(
-                x,
-                y,
-                tensors["objectives"],
-                tensors["stationarity"],
-                [Status(status) for status in details["status"]],
-                tensors["steps"],
-                tensors["used_plain_start"],
-                tensors.get("preferences"),
-                details["names"],
-                RunInfo(**details["info"]),
-                {**section(tensors, "state"), **details["state"]},
-                tensors.get("untuned"),
-                tensors.get("noise"),
-                tensors.get("violation"),  # type: ignore[arg-type]
-                tuple(details.get("maximize", ())),
-            )
+        return cls(**load_fields(path, RunInfo))
