@@ -10,8 +10,9 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
 from gmoba_torch.lower.spectral import curvatures, largest_lower_curvature
 
-# Problems whose sizes, curvature and slope agree within these factors take the same steps. They
-# are the margins by which training lengthens the steps of y and of x.
+# Training lengthens (α, β, η) by up to these shares, so the network bears so much more stiffness.
+MARGINS = (0.4, 0.05, 0.05)
+# Problems whose sizes, curvature and slope agree within these factors take the same steps.
 _ALIKE = (1.0, 1.0, 1.1, 1.4)
 
 
@@ -48,4 +49,6 @@ def factors(
         now / then
         for now, then in zip(_steps(oracle, x[:1], y[:1], weights), trained[-2:], strict=True)
     )
-    return x.new_tensor([[alpha, beta, beta]]).nan_to_num(1)
+    wanted, spare = x.new_tensor([[alpha, beta, beta]]).nan_to_num(1), 1 + x.new_tensor(MARGINS)
+    # The learnt schedule is at its best unchanged, so it changes only by what exceeds the margins.
+    return torch.ones_like(wanted).clamp(wanted / spare, wanted * spare)

@@ -14,6 +14,7 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.starts import first_start, random_rows
+from gmoba_torch.l2o.calibration import MARGINS
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
 from gmoba_torch.lower.spectral import curvatures
@@ -22,7 +23,6 @@ from gmoba_torch.problem import HOOKS, BilevelProblem, hook, non_finite_data, re
 Source = BilevelProblem | Callable[[torch.Generator], BilevelProblem]
 
 _HELD_OUT_PROBLEMS = 3
-_MARGINS = (0.4, 0.05, 0.05)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Episodes:
         shares = torch.rand(
             self.points, 3, generator=make_generator(self.seed, "pace", *key), dtype=wanted.dtype
         )
-        return Episode(oracle, start, (1 + shares * shares.new_tensor(_MARGINS)).to(x))
+        return Episode(oracle, start, (1 + shares * shares.new_tensor(MARGINS)).to(x))
 
     def objective_scale(self) -> Tensor:
         """Units [m] in which the objectives are equally steep at the starts; their product is 1."""
