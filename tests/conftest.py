@@ -1,10 +1,12 @@
 import importlib
+import signal
 import sys
 
 import pytest
 import torch
 from hypothesis import Phase, settings
 
+from gmoba_torch.core.signals import handling
 from gmoba_torch.problems import Quadratic
 
 settings.register_profile(
@@ -41,3 +43,10 @@ def command(tmp_path, monkeypatch):
         importlib.import_module(f"gmoba_torch.cli.{name}").main()
 
     return run
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_as_in_a_terminal():
+    """A shell's background job ignores SIGINT, and so would the commands that the tests start."""
+    with handling(signal.default_int_handler, signal.SIGINT):
+        yield

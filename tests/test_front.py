@@ -22,7 +22,7 @@ def test_choosing_points(front):
     assert front.knee() == 1
     assert front.best(1) == 2
     assert front.best("$gap_$", {"=loss": 0.5}) == 0
-    with pytest.raises(InputError, match="least values"):
+    with pytest.raises(InputError, match="best values"):
         front.best(0, {1: -1})
 
 

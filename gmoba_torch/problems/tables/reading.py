@@ -117,10 +117,12 @@ def read_table(
     wide = [i for i, count in enumerate(filled) if count >= max(2, max(filled) / 2)]
     top = next((i for i in wide if _plain(target) in map(_plain, rows[i])), wide[0])
     header = [cell.strip() for cell in rows[top]]
-    cells = pd.DataFrame(rows[top + 1 :], index=range(top + 2, len(rows) + 1), dtype=object)
-    cells = cells.fillna("").apply(
-        lambda column: column.map({v: " ".join(v.split()) for v in column.unique()})
-    )
+    width = max(map(len, rows))
+    cells = pd.DataFrame(
+        [row + [""] * (width - len(row)) for row in rows[top + 1 :]],
+        index=range(top + 2, len(rows) + 1),
+        dtype=object,
+    ).apply(lambda column: column.map({v: " ".join(v.split()) for v in column.unique()}))
     cells = cells[(cells != "").any(axis=1)]
     if len(spilt := cells.index[(cells.iloc[:, len(header) :] != "").any(axis=1)]):
         raise InputError(
