@@ -17,6 +17,9 @@ from gmoba_torch.lower.preconditioner import Preconditioner
 _CG_STEPS = 2000
 _PROMPT_STEPS = 3  # a solve of so few could not gain from a better preconditioner
 _FAST, _OVERSOLVE = 0.2, 0.05  # a step's reduction, and how far past its goal such a solve goes
+# Where the points' Hessians differ by this share, no shared preconditioner gains a digit in fewer
+# steps than these. The first builds are cheap enough to try anyway.
+_UNLIKE, _STEPS_A_DIGIT, _CHEAP_BUILDS = 0.1, 8, 2
 _CALL_POINTS, _MOST_COPIES = 4, 50
 _SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their end
 
@@ -79,6 +82,7 @@ class LinearSolver:
     units: Tensor | None = None
     steps: int = _CG_STEPS
     oracle: Oracle | None = None
+    unlike: bool = False  # the points' Hessians differ
 
     def scaled(self, vectors: Tensor) -> Tensor:
         """S·vectors, for [points, ny] or [points, k, ny]. Residuals are measured so."""
@@ -110,6 +114,7 @@ class LinearSolver:
                         partial(self._products_at, oracle, local, worst), residual
                     )
                 steps = min(left, _PROMPT_STEPS + math.ceil(shared.allowance / each))
+            before = norm(residual)
             found, residual, positive, used = _conjugate_gradients(
                 product, residual, target, steps, shared
             )
@@ -119,7 +124,11 @@ class LinearSolver:
                 ~(norm(residual) > target).any(1),
             )
             if oracle is not None and shared is not None:
-                wasted = max(used - _PROMPT_STEPS, 0) * each
+                fair: float = _PROMPT_STEPS
+                if self.unlike and shared.builds >= _CHEAP_BUILDS:
+                    digits = (before / norm(residual)).log10().nan_to_num(0, 0, 0).max()
+                    fair = max(fair, _STEPS_A_DIGIT * float(digits))
+                wasted = max(used - fair, 0) * each
                 oracle.memory["preconditioner"] = shared.replace(
                     allowance=shared.allowance - wasted
                 )
@@ -169,4 +178,6 @@ def linear_solver(oracle: Oracle, local: Linearization, y: Tensor) -> LinearSolv
         0.2, 1, True, interpolation="lower"
     )
     excess = (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
-    return LinearSolver(excess.rsqrt() if (excess > 1).any() else None, oracle=oracle)
+    unlike = norm(stiffness - stiffness[0]) > _UNLIKE * norm(stiffness)
+    stiff, differ = torch.stack([(excess > 1).any(), unlike.any()]).tolist()
+    return LinearSolver(excess.rsqrt() if stiff else None, oracle=oracle, unlike=differ)

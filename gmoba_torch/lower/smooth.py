@@ -64,14 +64,14 @@ def _newton(
     local = oracle.at(x, y)
     linear = linear_solver(oracle, local, y)
     slope = norm(linear.scaled(local.lower_gradient))
-    solved = slope == 0
+    enough = torch.zeros_like(slope)  # a slope at which y counts as solved
     if reduction is None:
         reduction = torch.full_like(slope, accuracy)
-        solved = slope <= 0.1 * accuracy * norm(
-            linear.scaled(local.hessian_product(y[:, None])[:, 0])
-        )
+        enough = 0.1 * accuracy * norm(linear.scaled(local.hessian_product(y[:, None])[:, 0]))
+    solved = slope <= enough
     active = ~solved & (slope + local.lower_value).isfinite()
-    forcing = (0.5 * reduction).clamp_min(_TIGHTEST_NEWTON_SOLVE)
+    forcing = 0.5 * torch.fmax(reduction, ratio(enough, slope).clamp_max(0.2))
+    forcing = forcing.clamp_min(_TIGHTEST_NEWTON_SOLVE)
     reach = torch.ones_like(slope)
     for _ in range(_NEWTON_STEPS):
         if not active.any():
