@@ -1,6 +1,7 @@
 """Problems with known answers, and an independent measure of stationarity."""
 
 import warnings
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -138,10 +139,14 @@ def cvxpy_update(x, directions, alpha, regularizers=None, constraint=None):
     program = cp.Problem(
         cp.Minimize(worst + cp.sum_squares(u - x) / (2 * alpha)), bounds + convex_set(constraint, u)
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        program.solve(solver=cp.CLARABEL, tol_gap_abs=1e-13, tol_gap_rel=1e-13, tol_feas=1e-13)
-    if program.status != cp.OPTIMAL:  # an interior-point method can stall on a thin cone
+    # An interior-point method can stall on a thin cone, short of the tightest tolerance.
+    for tol in (1e-13, 1e-12, 1e-11, 1e-10):
+        with warnings.catch_warnings(), suppress(cp.SolverError):
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            program.solve(solver=cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+        if program.status == cp.OPTIMAL:
+            break
+    else:
         program.solve(solver=cp.SCS, eps=1e-11, max_iters=10**6)
     return torch.tensor(u.value)
 

@@ -120,6 +120,7 @@ def _machine(bench: Bench) -> dict[str, dict[str, Any]]:
     for package in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
+    versions["torch"] = str(torch.__version__)  # the metadata may omit the build, such as +cu126
     return {"hardware": hardware, "versions": versions}
 
 

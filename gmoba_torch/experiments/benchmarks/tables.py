@@ -54,6 +54,9 @@ def _fairness(
         "FairClassifier": judged(ours.predict(table[~train]), ~train) | {"seconds": seconds[0]},
         "GridSearch": judged(grid.predictors_[best].predict(design[~train]), ~train)
         | {"seconds": seconds[1]},
+        "FairClassifier, at GridSearch's training gap": judged(
+            ours.select_gap(seen[best]["gap"]).predict(table[~train]), ~train
+        ),
     }
 
 
