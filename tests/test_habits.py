@@ -1,7 +1,10 @@
 """PyTorch habits that break derivatives. None may give a point that is converged and wrong."""
 
 import dataclasses
+import gc
+import importlib
 import random
+import sys
 import warnings
 from collections import UserDict, namedtuple
 from types import MappingProxyType, SimpleNamespace
@@ -319,3 +322,14 @@ def test_loaders_are_seeded_reshuffled_and_independent(name):
     assert not torch.equal(*first)
     assert torch.equal(other.sort(1).values, ROWS.expand(2, -1))
     assert random.getstate() == before or name == "workers"
+
+
+def test_a_long_run_cannot_free_none(quadratic):
+    # Any torch.optim optimizer imports the compiler, whose stance is then set in each step.
+    importlib.import_module("torch._dynamo")
+    counts = []
+    for _ in range(2):
+        solve(quadratic, 2, method=GMOBA(), tol=0, max_steps=200)
+        gc.collect()
+        counts.append(sys.getrefcount(None))
+    assert counts[1] > counts[0] - 200

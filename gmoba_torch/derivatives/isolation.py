@@ -1,5 +1,6 @@
 """The setting in which a user's functions run: autograd on, twice differentiable, no leaks."""
 
+import ctypes
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -13,6 +14,8 @@ from torch.nn.modules.batchnorm import _NormBase
 from gmoba_torch.core.devices import full_precision
 
 BufferSlot = tuple[nn.Module, str]
+
+_DROPPED_REFERENCES = 3 if sys.version_info < (3, 12) else 0  # later, None is immortal
 
 
 @contextmanager
@@ -35,6 +38,9 @@ def twice_differentiable(*, recurrent: bool) -> Iterator[None]:
             stack.enter_context(torch.backends.cudnn.flags(enabled=False))
         # Nothing is compiled before the compiler, which is slow to import, has been imported.
         if "torch._dynamo" in sys.modules and not torch.compiler.is_compiling():
+            # In torch 2.7 each stance drops references to None, and Python 3.11 aborts at zero.
+            for _ in range(_DROPPED_REFERENCES):
+                ctypes.pythonapi.Py_IncRef(ctypes.py_object(None))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield
 
