@@ -1,6 +1,6 @@
 """Random problems with answers from dense algebra. No point may be converged and wrong.
 
-``python -m tests.test_random_problems 2000`` runs a long sample, and prints its counts.
+``python -m tests.test_random_problems 0 2000`` runs a long sample, and prints its counts.
 """
 
 import sys

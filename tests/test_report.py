@@ -39,7 +39,7 @@ def test_the_report_works_offline_and_keeps_text_as_text(m, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     front = solve(problem, 6)
     front.save("it's.safetensors")
-    front.to_html("report.html", saved_as="it's.safetensors", untuned=[2.0] * m)
+    front.to_html("report.html", saved_as="it's.safetensors", untuned=[2.0] * m, chosen=5)
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update"]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
@@ -47,6 +47,7 @@ def test_the_report_works_offline_and_keeps_text_as_text(m, tmp_path, monkeypatc
         page.on("pageerror", lambda error: problems.append(error))
         page.on("request", lambda request: requests.append(request.url))
         page.goto((tmp_path / "report.html").as_uri())
+        assert page.inner_text("#code").endswith("(5)")
         box = page.locator(".scatterlayer .trace").first.locator(".point").first.bounding_box()
         page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
         page.wait_for_function("document.querySelector('#code').textContent.endsWith('(0)')")

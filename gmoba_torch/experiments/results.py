@@ -7,10 +7,11 @@ from typing import Any
 
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import format_header, write_csv, write_json
 from gmoba_torch.experiments.instance import DENSE, purity_reference_size
 from gmoba_torch.experiments.tables import markdown
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.problem import BilevelProblem, hook
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
@@ -43,16 +44,20 @@ def write(problem: BilevelProblem, front: Front, seconds: float, folder: Path) -
             del figures[name]  # trained models make no such claim
         for name, value, noise in zip(front.names, front.untuned, front.noise, strict=True):
             figures |= {f"untuned_{name}": float(value), f"noise_{name}": float(noise)}
-    exact, untuned = None, None
+    exact, untuned, chosen = None, None, None
     if isinstance(problem, Quadratic):
         with suppress(InputError):  # with g or X there is no exact front
             exact = problem.exact_front(DENSE)
             figures |= _against_exact(problem, front, exact)
-    if isinstance(problem, Application) and len(front.nondominated()):
-        untuned = problem.untuned(int(front.steps.max()))
+    # A network's test results need a further training, which an interrupted user will not wait for.
+    hurried = Status.INTERRUPTED in front.status and hook(problem, "lower_optimizer") is not None
+    if isinstance(problem, Application) and len(front.nondominated()) and not hurried:
+        untuned, chosen = problem.untuned(int(front.steps.max())), problem.chosen(front)
         figures |= _test_results(problem, front, untuned, folder)
     own = None if untuned is None or front.untuned is not None else untuned.objectives[0]
-    front.to_html(folder / "report.html", saved_as=folder / "front.safetensors", untuned=own)
+    front.to_html(
+        folder / "report.html", saved_as=folder / "front.safetensors", untuned=own, chosen=chosen
+    )
     front.plot(folder / "front.png", reference=exact)
     write_json(
         folder / "metrics.json",

@@ -278,13 +278,22 @@ class Front:
         return import_extra("pandas", "data").DataFrame(self._records())
 
     def to_html(
-        self, path: PathLike, *, saved_as: PathLike = "front.safetensors", untuned: Any = None
+        self,
+        path: PathLike,
+        *,
+        saved_as: PathLike = "front.safetensors",
+        untuned: Any = None,
+        chosen: int | None = None,
     ) -> None:
         """Write an interactive report, as one file that works offline.
 
         It shows the line that loads a clicked point from ``saved_as``, and the ``untuned`` model's
-        objectives [m], by default the front's own.
+        objectives [m], by default the front's own. It opens on ``chosen``, by default the knee.
         """
+        if chosen is None:
+            chosen = self.knee() if len(self.sound_rows()) else 0
+        elif chosen not in range(len(self)):
+            raise InputError(f"chosen is {chosen!r}. Give a point from 0 to {len(self) - 1}.")
         untuned = self.untuned if untuned is None else torch.as_tensor(untuned).reshape(-1)
         noise = [] if self.noise is None else [("noise between two trainings", self.noise.tolist())]
         write_report(
@@ -301,7 +310,7 @@ class Front:
             caption=f"{self.info.method}, measured on {self.info.measured_on}."
             if self.info.method
             else "",
-            first=self.knee() if len(self.sound_rows()) else 0,
+            first=int(chosen),
             saved_as=str(saved_as),
         )
 
