@@ -17,9 +17,8 @@ from gmoba_torch.lower.preconditioner import Preconditioner
 _CG_STEPS = 2000
 _PROMPT_STEPS = 3  # a solve of so few could not gain from a better preconditioner
 _FAST, _OVERSOLVE = 0.2, 0.05  # a step's reduction, and how far past its goal such a solve goes
-# Where the points' Hessians differ by this share, no shared preconditioner gains a digit in fewer
-# steps than these. The first builds are cheap enough to try anyway.
-_UNLIKE, _STEPS_A_DIGIT, _CHEAP_BUILDS = 0.1, 8, 2
+# Where the points' Hessians differ by this share, even one's inverse needs so many steps a digit.
+_UNLIKE, _STEPS_A_DIGIT = 0.1, 8
 _CALL_POINTS, _MOST_COPIES = 4, 50
 _SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their end
 
@@ -125,7 +124,7 @@ class LinearSolver:
             )
             if oracle is not None and shared is not None:
                 fair: float = _PROMPT_STEPS
-                if self.unlike and shared.builds >= _CHEAP_BUILDS:
+                if self.unlike and shared.next_is_dear:
                     digits = (before / norm(residual)).log10().nan_to_num(0, 0, 0).max()
                     fair = max(fair, _STEPS_A_DIGIT * float(digits))
                 wasted = max(used - fair, 0) * each

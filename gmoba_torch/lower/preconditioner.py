@@ -48,6 +48,11 @@ class Preconditioner(Rows):
             y.new_zeros(0, size), 0 if size <= _BUILT_AT_ONCE else _BATCH_DISCOUNT * _rank(size, 0)
         )
 
+    @property
+    def next_is_dear(self) -> bool:
+        """Whether a rebuild would invert a Hessian that costs much more than a sketch."""
+        return _rank(self.matrix.shape[1], self.builds) > _BUILT_AT_ONCE
+
     def __call__(self, vectors: Tensor) -> Tensor:
         if not len(self.matrix):
             return vectors
