@@ -65,6 +65,15 @@ def test_wrong_labels_are_found(paired):
     assert roc_auc_score(given == labels[train], model.label_quality_) > 0.99
 
 
+def test_overlapping_classes_are_not_taken_for_noise():
+    random = np.random.default_rng(0)
+    labels = random.random(12_000) < 0.25
+    features = random.normal(size=(len(labels), 3)) + labels[:, None] * [1.2, 0, 0]
+    best = features[3000:, 0] > 0.6 + np.log(3) / 1.2  # Bayes's rule
+    model = CleanClassifier().fit(features[:3000], labels[:3000])
+    assert model.score(features[3000:], labels[3000:]) > (best == labels[3000:]).mean() - 0.01
+
+
 class WithGroups(FairClassifier):
     """The checks know nothing of groups."""
 

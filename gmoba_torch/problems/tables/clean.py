@@ -16,7 +16,7 @@ from gmoba_torch.solving.front import Front
 _FOLDS, _ROUNDS = 4, 3
 _RIDGE = 0.5  # times a row's mean squared length, over the rows: about the best on clean data
 _FIT_STEPS, _FINAL_STEPS = 25, 60  # of L-BFGS; margins need fewer than the model that is returned
-_SURE_SHARE = 0.3  # of each class: its surest rows stand in where none is trusted
+_SURE = 0.8  # a belief in a row's class that lets it stand in, where no row is trusted
 _PRIOR = 2.0  # over the trusted rows, toward the first guess, so that a few cannot mislead it
 _RIDGE_RANGE = 5.0
 
@@ -77,9 +77,10 @@ class MarginWeights(Application):
         return self.rows.features @ self.first_y.T
 
     def _surest(self) -> Split:
-        order, labels = self.noise.margins.argsort(descending=True), self.rows.targets
-        own = [order[labels[order] == label] for label in labels.unique()]
-        rows = torch.cat([part[: 1 + int(_SURE_SHARE * len(part))] for part in own])
+        """With their believed classes. At least half the rows, or none would pin the boundary."""
+        right = self.label_quality()[:, None]
+        belief, labels = torch.lerp(self.noise.alternatives, self.noise.given, right).max(1)
+        rows = belief >= belief.median().clamp_max(_SURE)
         return Split(self.rows.features[rows], labels[rows])
 
     def untuned_point(self) -> tuple[Tuned, Tensor]:
