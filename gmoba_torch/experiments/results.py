@@ -53,7 +53,7 @@ def write(problem: BilevelProblem, front: Front, seconds: float, folder: Path) -
     hurried = Status.INTERRUPTED in front.status and hook(problem, "lower_optimizer") is not None
     if isinstance(problem, Application) and len(front.nondominated()) and not hurried:
         untuned, chosen = problem.untuned(int(front.steps.max())), problem.chosen(front)
-        figures |= _test_results(problem, front, untuned, folder)
+        figures |= _test_results(problem, front, chosen, untuned, folder)
     own = None if untuned is None or front.untuned is not None else untuned.objectives[0]
     front.to_html(
         folder / "report.html", saved_as=folder / "front.safetensors", untuned=own, chosen=chosen
@@ -81,7 +81,7 @@ def _against_exact(problem: Quadratic, front: Front, exact: Any) -> dict[str, An
 
 
 def _test_results(
-    problem: Application, front: Front, untuned: Front, folder: Path
+    problem: Application, front: Front, chosen: int, untuned: Front, folder: Path
 ) -> dict[str, Any]:
     problem.save_model(front, folder)
     for name, rows in problem.result_tables(front).items():
@@ -99,7 +99,7 @@ def _test_results(
     )
     shown = {
         "front": values,
-        "chosen": values[problem.chosen(front), None],
+        "chosen": values[chosen, None],
         "untuned": before,
     }
     figure = plotting.plot_fronts(shown, names=front.names, title="On the test split")

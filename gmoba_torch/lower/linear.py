@@ -100,7 +100,7 @@ class LinearSolver:
         Returns u, and for each point whether all curvature was positive and the targets were met.
         """
         product, residual, oracle = self._product(local), self.scaled(right_side), self.oracle
-        solution, left = torch.zeros_like(residual), self.steps
+        solution, left, length = torch.zeros_like(residual), self.steps, norm(residual)
         # A call costs much the same for any few points.
         each = residual.shape[1] * max(len(residual), _CALL_POINTS)
         while True:
@@ -108,24 +108,20 @@ class LinearSolver:
             if oracle is not None:
                 shared = shared_preconditioner(oracle, residual[:, 0])
                 if shared.allowance <= 0:
-                    worst = int(ratio(norm(residual), target).nan_to_num(0).amax(1).argmax())
+                    worst = int(ratio(length, target).nan_to_num(0).amax(1).argmax())
                     shared = shared.rebuilt(
                         partial(self._products_at, oracle, local, worst), residual
                     )
                 steps = min(left, _PROMPT_STEPS + math.ceil(shared.allowance / each))
-            before = norm(residual)
             found, residual, positive, used = _conjugate_gradients(
                 product, residual, target, steps, shared
             )
-            solution, left, reached = (
-                solution + found,
-                left - used,
-                ~(norm(residual) > target).any(1),
-            )
+            before, length = length, norm(residual)
+            solution, left, reached = solution + found, left - used, ~(length > target).any(1)
             if oracle is not None and shared is not None:
                 fair: float = _PROMPT_STEPS
                 if self.unlike and shared.next_is_dear:
-                    digits = (before / norm(residual)).log10().nan_to_num(0, 0, 0).max()
+                    digits = (before / length).log10().nan_to_num(0, 0, 0).max()
                     fair = max(fair, _STEPS_A_DIGIT * float(digits))
                 wasted = max(used - fair, 0) * each
                 oracle.memory["preconditioner"] = shared.replace(
