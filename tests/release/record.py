@@ -3,6 +3,7 @@
 python -m tests.release.record RELEASE_CHECKOUT tests/fixtures/release_COMMIT
 """
 
+import copy
 import importlib
 import inspect
 import json
@@ -18,13 +19,15 @@ import torch
 from omegaconf import OmegaConf
 
 from gmoba_torch import solve
+from gmoba_torch.estimators import FairClassifier
 from gmoba_torch.experiments import results, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.training import train_initializer
 from tests.release import runs
+from tests.test_twin_optimizer import build, fit
 
 MODULES = ("", "prox", "optim", "problems", "methods", "stopping", "metrics", "plotting", "l2o")
-MODULES += ("l2o.training", "experiments", "experiments.benchmarks")
+MODULES += ("l2o.training", "experiments", "experiments.benchmarks", "lower", "estimators")
 GROUPS = {"evaluate": ("problem", "method", "experiment"), "train": ("problem", "l2o")}
 
 
@@ -119,6 +122,14 @@ def record_files(folder, scratch):
     run_experiment("table1", scratch, runs.SETUP)
     run_benchmarks(Bench(sections=["growth"], n=2, points=2, layers=1, repeats=1), scratch)
     shutil.copytree(scratch / "runs", folder / "runs")
+    optimizer, logits = build()
+    fit(optimizer, logits, 10)
+    saved = [optimizer.state_dict(), optimizer.model.state_dict(), logits.detach().clone()]
+    torch.save([*copy.deepcopy(saved), fit(optimizer, logits, 50)], folder / "twin_optimizer.pt")
+    model = FairClassifier().fit(*runs.table(), sensitive_features=runs.table()[0].age > 0).model_
+    model.save(folder / "model.safetensors")
+    chances = model.predict_proba(runs.table()[0]).tolist()
+    (folder / "model_output.json").write_text(json.dumps(chances))
     kept = ("front.safetensors", "initializer.safetensors", "last.ckpt", "metrics.json")
     for name in (*kept, "benchmark.json"):
         shutil.copy(scratch / name, folder)

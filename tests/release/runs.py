@@ -1,10 +1,14 @@
 """The small runs behind the release's files. They use public names alone."""
 
-from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMOBA
+import pandas as pd
+
+from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMOBA, prox
 from gmoba_torch.experiments import Setup
 from gmoba_torch.l2o.training import TrainingSettings
 from gmoba_torch.problems import Fairness, LabelCleaning, Quadratic
-from tests.known import noisy_wells, normal
+from tests.known import noisy_wells, normal, two_wells
+from tests.methods.test_twin import trained
+from tests.test_kinks import hooked
 
 TRAINING = TrainingSettings(layers=2, batch_size=2, validate_every=1)
 SETUP = Setup(n=2, points=2, instances=1, max_steps=5, search=False, training_steps=1, layers=2)
@@ -26,6 +30,20 @@ def fairness():
     return Fairness(*splits)
 
 
+def table():
+    age, noise, town = normal(3, 60).numpy()
+    columns = {"age": age, "pay": pd.Series(noise).where(noise > -1), "town": town.round()}
+    return pd.DataFrame(columns).astype({"town": str}), age + noise > 0
+
+
+def kinked():
+    return hooked(two_wells(), lower_term=lambda x: prox.L1(0.1))
+
+
+def limited():
+    return hooked(two_wells(), upper_constraints=lambda x, y: x - 1.8)
+
+
 def adaptive(points=6, **options):
     return {"points": points, "method": AdaptiveGMOBA(history=3), "batching": "loop", **options}
 
@@ -41,6 +59,9 @@ SOLVES = {
     "preferences": (quadratic, adaptive(2, preferences=[[1, 3], [3, 1]]), "final"),
     "cleaning": (cleaning, {"points": 3, "batching": "loop"}, 3),
     "fairness": (fairness, {"points": 3, "batching": "loop"}, 3),
+    "kinked": (kinked, adaptive(), "coarse"),
+    "limited": (limited, adaptive(), "coarse"),
+    "twin": (lambda: trained(two_wells()), {"points": 2, "max_steps": 60}, 200),
     "gmoba": (quadratic, fixed(GMOBA(0.05, 0.5, 0.5)), 25),
     "moml": (quadratic, fixed(MOML()), 25),
     "morbit": (quadratic, fixed(MORBiT()), 25),

@@ -1,4 +1,4 @@
-"""What release 1376c1a promised. Its own code wrote these fixtures; they are never rewritten."""
+"""What each release promised. Its own code wrote its fixtures; they are never rewritten."""
 
 import json
 import pkgutil
@@ -9,25 +9,39 @@ import pytest
 import torch
 
 from gmoba_torch import ConvergenceWarning, Front, L2OInitializer, metrics, solve
+from gmoba_torch.estimators import TableModel
 from gmoba_torch.experiments import results, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.training import train_initializer
 from tests.processes import ROOT
 from tests.release import runs
 from tests.release.record import arguments, composed
+from tests.test_twin_optimizer import build, fit
 
-RELEASE = ROOT / "tests/fixtures/release_1376c1a"
+FIRST, SECOND = RELEASES = [ROOT / f"tests/fixtures/release_{c}" for c in ("1376c1a", "1371d17")]
 # The upgrade notes in docs/formats.md give each of these.
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
-def stored(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def stored(release, name):
+    return json.loads((release / f"{name}.json").read_text())
 
 
-def test_every_name_takes_its_released_arguments():
-    for path, released in stored("names").items():
+def each_entry_of(name):
+    cases = [(release, key) for release in RELEASES for key in stored(release, name)]
+    return pytest.mark.parametrize(
+        ("release", "key"), cases, ids=[f"{r.name}-{k}" for r, k in cases]
+    )
+
+
+@pytest.fixture(params=RELEASES, ids=lambda release: release.name)
+def release(request):
+    return request.param
+
+
+def test_every_name_takes_its_released_arguments(release):
+    for path, released in stored(release, "names").items():
         now = arguments(pkgutil.resolve_name(path))
         by_position = [entry for entry in released if entry[1] in POSITIONAL]
         assert [entry[:2] for entry in now[: len(by_position)]] == [
@@ -41,68 +55,70 @@ def test_every_name_takes_its_released_arguments():
         assert required <= {name for name, _, _ in released}, path
 
 
-@pytest.mark.parametrize("command", stored("configs"))
-def test_every_config_key_keeps_its_default(command):
-    released, now = stored("configs")[command], composed(ROOT / "configs", command)
-    released |= NEW_DEFAULTS.get(command, {})
+@each_entry_of("configs")
+def test_every_config_key_keeps_its_default(release, key):
+    released, now = stored(release, "configs")[key], composed(ROOT / "configs", key)
+    released |= NEW_DEFAULTS.get(key, {})
     assert {key: now.get(key, "is gone") for key in released} == released
 
 
-@pytest.mark.parametrize("page", stored("manual"))
+@each_entry_of("manual")
 @pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
-def test_the_released_manual_runs(page, tmp_path, monkeypatch):
+def test_the_released_manual_runs(release, key, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    for example in stored("manual")[page]:
+    for example in stored(release, "manual")[key]:
         exec(example, names)
-    assert names["front"].converged.all()
+    assert ("front" not in names and release != FIRST) or names["front"].converged.all()
 
 
-@pytest.mark.parametrize("name", runs.SOLVES)
-def test_a_solve_that_the_release_interrupted_resumes(name, tmp_path):
-    make, options, _ = runs.SOLVES[name]
-    path, seen = shutil.copy(RELEASE / f"solve_checkpoint_{name}.safetensors", tmp_path), []
+@each_entry_of("unbroken")
+def test_a_solve_that_the_release_interrupted_resumes(release, key, tmp_path):
+    make, options, _ = runs.SOLVES[key]
+    path, seen = shutil.copy(release / f"solve_checkpoint_{key}.safetensors", tmp_path), []
     front = solve(
         make(), checkpoint=path, resume=True, callback=lambda s: seen.append(s.iteration), **options
     )
-    unbroken = torch.tensor(stored("unbroken")[name], dtype=torch.float64)
+    unbroken = torch.tensor(stored(release, "unbroken")[key], dtype=torch.float64)
     assert seen[0] > (25 if "tol" in options else 1)
     if "tol" in options:
         torch.testing.assert_close(front.objectives, unbroken)
+    elif key == "twin":
+        torch.testing.assert_close(front.objectives, unbroken, atol=0.05, rtol=0)
     else:
         assert front.converged.all()
         assert metrics.hypervolume_ratio(front, unbroken) > 0.98
 
 
-def test_a_released_state_steps_on():
+def test_a_released_state_steps_on(release):
     method, problem = runs.adaptive()["method"], runs.quadratic()
-    state = method.load_state(problem, RELEASE / "state.safetensors")
+    state = method.load_state(problem, release / "state.safetensors")
     for _ in range(60):
         state = method.step(problem, state)
     assert state.iteration == 63
     assert metrics.stationarity(problem, state.x, state.y).max() < 1e-4
 
 
-def test_a_released_front_continues_exactly():
+def test_a_released_front_continues_exactly(release):
     make, options, _ = runs.SOLVES["gmoba"]
-    front = Front.load(RELEASE / "front.safetensors")
+    front = Front.load(release / "front.safetensors")
     continued = solve(make(), init=front, **{**options, "max_steps": 35})
     assert continued.objectives.flatten().tolist() == pytest.approx(
-        [value for row in stored("unbroken")["gmoba"] for value in row]
+        [value for row in stored(release, "unbroken")["gmoba"] for value in row]
     )
 
 
-def test_a_released_initializer_gives_the_same_output():
-    front = Front.load(RELEASE / "front.safetensors")
-    network = L2OInitializer.load(RELEASE / "initializer.safetensors")
+def test_a_released_initializer_gives_the_same_output(release):
+    front = Front.load(release / "front.safetensors")
+    network = L2OInitializer.load(release / "initializer.safetensors")
     torch.testing.assert_close(
         torch.cat(network(runs.quadratic(), front.x, front.y), 1),
-        torch.tensor(stored("initializer_output"), dtype=torch.float64),
+        torch.tensor(stored(release, "initializer_output"), dtype=torch.float64),
     )
 
 
-def test_a_released_training_resumes(tmp_path):
-    shutil.copy(RELEASE / "last.ckpt", tmp_path)
+def test_a_released_training_resumes(release, tmp_path):
+    shutil.copy(release / "last.ckpt", tmp_path)
     before = torch.load(tmp_path / "last.ckpt", weights_only=True)["curves"]
     train_initializer(
         runs.quadratic(), runs.TRAINING, max_steps=4, output_dir=tmp_path, resume=True
@@ -111,20 +127,36 @@ def test_a_released_training_resumes(tmp_path):
     assert (len(after), after[: len(before)]) == (5, before)
 
 
-def test_a_released_experiment_runs_nothing_again(tmp_path, capsys):
-    shutil.copytree(RELEASE / "runs", tmp_path / "runs")
+def test_a_released_experiment_runs_nothing_again(release, tmp_path, capsys):
+    shutil.copytree(release / "runs", tmp_path / "runs")
     assert "gMOBA" in run_experiment("table1", tmp_path, runs.SETUP)
     ran = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Running")]
     assert all("MORBiT with its pull" in line for line in ran)  # a newer contender
 
 
-def test_metrics_and_benchmarks_keep_their_keys(tmp_path, monkeypatch):
+def test_metrics_and_benchmarks_keep_their_keys(release, tmp_path, monkeypatch):
     monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        results.write(runs.quadratic(), Front.load(RELEASE / "front.safetensors"), 0.1, tmp_path)
+        results.write(runs.quadratic(), Front.load(release / "front.safetensors"), 0.1, tmp_path)
     run_benchmarks(Bench(sections=["growth"], n=2, points=2, layers=1, repeats=1), tmp_path)
     now = {n: json.loads((tmp_path / f"{n}.json").read_text()) for n in ("metrics", "benchmark")}
-    assert all(stored(name).keys() <= now[name].keys() for name in now)
-    rows = (found["results"]["growth"][0] for found in (stored("benchmark"), now["benchmark"]))
+    assert all(stored(release, name).keys() <= now[name].keys() for name in now)
+    rows = (
+        found["results"]["growth"][0] for found in (stored(release, "benchmark"), now["benchmark"])
+    )
     assert next(rows).keys() <= next(rows).keys()
+
+
+def test_a_released_twin_optimizer_continues():
+    state, weights, x, unbroken = torch.load(SECOND / "twin_optimizer.pt", weights_only=True)
+    optimizer, logits = build()
+    logits.data.copy_(x)
+    optimizer.model.load_state_dict(weights)
+    optimizer.load_state_dict(state)
+    torch.testing.assert_close(fit(optimizer, logits, 50), unbroken, atol=0.01, rtol=0)
+
+
+def test_a_released_table_model_predicts_the_same():
+    chances = TableModel.load(SECOND / "model.safetensors").predict_proba(runs.table()[0])
+    assert chances.tolist() == [pytest.approx(row) for row in stored(SECOND, "model_output")]
