@@ -7,4 +7,5 @@ defaults:
 
 trainer:  # add Lightning's own arguments with +trainer.NAME=
   max_steps: ${training.max_steps}
+  max_seconds: null
   devices: 1

@@ -26,6 +26,8 @@ class BilevelProblem(nn.Module):
     * ``lower_term(x)``: a ``prox`` term on y that is added to f, and may depend on x.
     * ``lower_constraints(x, y)``: a tensor, convex in y, that the lower level keeps ≤ 0.
     * ``upper_constraints(x, y)``: a tensor that the upper level keeps ≤ 0.
+    * ``context()``: a tensor or a dict of tensors that sets this member of a family apart, for an
+      amortized initializer to read.
 
     Args:
         regularizers: one g_i or ``None`` per objective. For a dict x, each may be a dict too.
@@ -106,18 +108,19 @@ HOOKS = {
     "upper_constraints": ("x", "y"),
 }
 CONDITIONS = tuple(HOOKS)[1:]  # those that change the problem itself, and so may never be ignored
+_ARGUMENTS = {**HOOKS, "context": ()}
 
 
 def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
-    """One of ``HOOKS``, if the class has it as a method. An attribute of that name is no hook."""
+    """An optional method, if the class has it. An attribute of that name is no hook."""
     found = inspect.getattr_static(type(problem), name, None)
     if not (inspect.isfunction(found) or isinstance(found, staticmethod | classmethod)):
         return None
     method = found.__get__(problem, type(problem))
     try:
-        inspect.signature(method).bind(*HOOKS[name])
+        inspect.signature(method).bind(*_ARGUMENTS[name])
     except TypeError:
-        wanted = f"{name}(self, {', '.join(HOOKS[name])})"
+        wanted = f"{name}({', '.join(['self', *_ARGUMENTS[name]])})"
         warnings.warn(f"{name} is not used, as it does not have the form {wanted}.", stacklevel=1)
         return None
     return method

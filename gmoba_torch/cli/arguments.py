@@ -23,8 +23,11 @@ _PATH_KEYS = (
     "problem.group",
     "problem.trusted",
     "problem.decimal",
+    "problem.time",
+    "problem.sun",
+    "problem.day",
 )
-_PATH_LISTS = ("problem.sources", "problem.goals", "problem.ignore")
+_PATH_LISTS = ("problem.sources", "problem.goals", "problem.ignore", "problem.zones")
 _QUOTES = "'\""
 
 

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,10 +18,11 @@ from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
 from gmoba_torch.core.devices import make_generator, resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
-from gmoba_torch.experiments import Setup, results, run_experiment
+from gmoba_torch.experiments import Setup, learnt_report, results, run_experiment
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.l2o import L2OInitializer
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.l2o.amortized.network import AmortizedInitializer
+from gmoba_torch.problem import BilevelProblem, placement
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 from gmoba_torch.stopping import ObjectiveChange
@@ -62,14 +63,17 @@ def _ranks() -> Iterator[bool]:
             dist.destroy_process_group()
 
 
-def _problem(config: DictConfig, shared: bool) -> BilevelProblem:
+def _problem(config: DictConfig, shared: bool) -> tuple[BilevelProblem, Any]:
+    """The problem, and what it was taken from."""
     own_gpu = shared and config.device == "cuda"
     device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if own_gpu else config.device)
     require_count("seed", config.seed, 0)
     with seeded(config.seed):
-        problem = build(config.problem, "problem")
+        problem = source = build(config.problem, "problem")
         if hasattr(problem, "held_out"):
             problem = problem.held_out()
+        elif isinstance(problem, Sequence) and len(problem):
+            problem = problem[-1]
         elif callable(problem) and not isinstance(problem, torch.nn.Module):
             problem = problem(make_generator("evaluation", config.seed))
     if not isinstance(problem, BilevelProblem):
@@ -80,11 +84,11 @@ def _problem(config: DictConfig, shared: bool) -> BilevelProblem:
     if config.dtype is not None:
         require_choice("dtype", config.dtype, ("float32", "float64"))
         problem = problem.to(getattr(torch, config.dtype))
-    return problem.to(device)
+    return problem.to(device), source
 
 
 def _solve(config: DictConfig, shared: bool) -> None:
-    problem, writes = _problem(config, shared), not shared or dist.get_rank() == 0
+    (problem, source), writes = _problem(config, shared), not shared or dist.get_rank() == 0
     options: dict[str, Any] = {name: config[name] for name in _PASSED_ON}
     options["method"] = build(config.method, "method") if config.method.get("_target_") else None
     options["preferences"] = (
@@ -92,11 +96,11 @@ def _solve(config: DictConfig, shared: bool) -> None:
     )
     if config.initializer is not None:
         options["init"] = L2OInitializer.load(Path(str(config.initializer)).expanduser())
+        options["init"].to(device=placement(problem, []).device)
     if config.stop_change is not None:
         options["stop"] = ObjectiveChange(config.stop_change)
-    claimed = [
-        claim_folder(config, "evaluate", results.FILES, "solve*.safetensors") if writes else Path()
-    ]
+    files = results.FILES + learnt_report.FILES
+    claimed = [claim_folder(config, "evaluate", files, "solve*.safetensors") if writes else Path()]
     if shared:
         dist.broadcast_object_list(claimed)
     folder, began = claimed[0], time.perf_counter()
@@ -113,7 +117,11 @@ def _solve(config: DictConfig, shared: bool) -> None:
     if writes:
         print(results.write(problem, front, time.perf_counter() - began, folder))
         if config.compare and "init" in options and Status.INTERRUPTED not in front.status:
-            print(_saving(problem, points, options, front))
+            network = options["init"]
+            if options["max_steps"] != 0:
+                print(_saving(problem, points, options, front))
+            if isinstance(network, AmortizedInitializer) and hasattr(source, "held_out_members"):
+                print(learnt_report.write(source, problem, front, network, folder))
         save_config(config, folder, "evaluate")
         print(f"Wrote {folder}")
         for message in dict.fromkeys(str(warning.message) for warning in caught):

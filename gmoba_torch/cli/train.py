@@ -16,7 +16,8 @@ def train(config: DictConfig) -> None:
     resolve_device(config.device)
     require_count("seed", config.seed, 0)
     for name in ("max_steps", "devices"):
-        require_count(f"trainer.{name}", config.trainer[name])
+        if name == "devices" or config.trainer[name] is not None:
+            require_count(f"trainer.{name}", config.trainer[name])
     with seeded(config.seed):
         source = build(config.problem, "problem")
     from gmoba_torch.l2o.training import run  # Lightning is slow to import

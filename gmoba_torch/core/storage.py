@@ -23,7 +23,7 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "front": 2,
-    "initializer": 2,
+    "initializer": 3,
     "solve checkpoint": 2,
     "training checkpoint": 1,
     "experiment run": 1,

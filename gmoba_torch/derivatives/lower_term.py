@@ -20,6 +20,7 @@ class LowerTerm:
         self, make: Callable[[Any], Any], x_layout: Layout, y_layout: Layout, x: Tensor, y: Tensor
     ) -> None:
         self._make, self._x_layout, self._y_layout = make, x_layout, y_layout
+        self.over_points: Callable[..., Tensor] = over_points  # how rows are batched
         placed = list(self._placed(make(x_layout.unflatten(x)), ()))
         if not placed:
             raise InputError(
@@ -92,7 +93,7 @@ class LowerTerm:
 
     def prox(self, x: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The prox of step·g(x, ·) at z [points, ny] for ``step`` [points], and g's value there."""
-        both = over_points(self._at_one, x, z, step)
+        both = self.over_points(self._at_one, x, z, step)
         return both[:, :-1], both[:, -1]
 
     def jacobian(self, x: Tensor, z: Tensor, step: Tensor) -> Tensor:

@@ -119,10 +119,10 @@ class Oracle:
         ):
             before = random_state(x.device)
             sampled = self.drawing(0) if self.streams else self
-            self.m = len(sampled._one_point("upper", None)(x, y))
-            sampled._one_point("lower", None)(x, y)
+            self.m = len(sampled.one_point("upper", None)(x, y))
+            sampled.one_point("lower", None)(x, y)
             counts = {
-                n: len(self._one_point(n, None)(x, y)[0])
+                n: len(self.one_point(n, None)(x, y)[0])
                 for n in self.conditions.keys() - {"lower_term"}
             }
             self.columns = self.m + counts.get("upper_constraints", 0)
@@ -180,11 +180,11 @@ class Oracle:
 
     def upper(self, x: Tensor, y: Tensor) -> list[Tensor]:
         """F_1..F_m, each of shape [points]."""
-        return self._over_points("upper", x, y)
+        return self.on_rows("upper", x, y)
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
         """f, of shape [points]."""
-        return self._over_points("lower", x, y)[0]
+        return self.on_rows("lower", x, y)[0]
 
     def minimised(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """The problem's objectives, negated where more is better."""
@@ -194,7 +194,7 @@ class Oracle:
 
     def constraints(self, name: str, x: Tensor, y: Tensor) -> Tensor:
         """The values of ``lower_constraints`` or ``upper_constraints``, [points, count]."""
-        return self._over_points(name, x, y)[0] if name in self.conditions else x[:, :0]
+        return self.on_rows(name, x, y)[0] if name in self.conditions else x[:, :0]
 
     def limits(self, x: Tensor, y: Tensor) -> list[Tensor]:
         """The upper constraints, each of shape [points]."""
@@ -209,14 +209,15 @@ class Oracle:
         """Whether y*(x) is only piecewise smooth."""
         return self.lower_limits > 0 or "lower_term" in self.conditions
 
-    def _over_points(self, level: str, x: Tensor, y: Tensor) -> list[Tensor]:
+    def on_rows(self, level: str, x: Tensor, y: Tensor) -> list[Tensor]:
+        """The results of one of the problem's methods, each with a leading points axis."""
         with isolation.twice_differentiable(recurrent=self._recurrent):
             if self.plan.batches(len(x)):
                 rewriter = ProductRewriter() if self.plan.rewrite else None
-                results = torch.vmap(self._one_point(level, rewriter))(x, y)
+                results = torch.vmap(self.one_point(level, rewriter))(x, y)
                 self.plan.note(rewriter)
                 return list(results)
-            function = self._one_point(level, None)
+            function = self.one_point(level, None)
             rows = [self._isolated(function, level, *point) for point in zip(x, y, strict=True)]
             return [torch.stack(column) for column in zip(*rows, strict=True)]
 
@@ -227,7 +228,7 @@ class Oracle:
         with seeded(seed, x.device), isolation.scratch_buffers(self.written_buffers):
             return function(x, y)
 
-    def _one_point(
+    def one_point(
         self, level: str, rewriter: ProductRewriter | None
     ) -> Callable[[Tensor, Tensor], tuple[Tensor, ...]]:
         batches: Sequence[tuple[float, Any]] = []

@@ -18,7 +18,18 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
-from gmoba_torch.prox import L1, Ball, Box, Constraint, Custom, GroupL2, Simplex, Term, Terms
+from gmoba_torch.prox import (
+    L1,
+    Ball,
+    Box,
+    Constraint,
+    Custom,
+    GroupL2,
+    Simplex,
+    Term,
+    Terms,
+    project_on_simplex,
+)
 
 # The objective that a term belongs to; None marks the constraint.
 Placed = tuple[int | None, Term]
@@ -177,6 +188,8 @@ class _Block:
             z = over_points(term.prox, z.reshape(shaped), step[:, 0] * total).reshape(z.shape)
         if type(self.constraint) is Box:
             return z.clamp(constants[-2], constants[-1])
+        if type(self.constraint) is Simplex:
+            return project_on_simplex(z, self.constraint.total)
         if self.constraint is not None:
             return over_points(self.constraint.prox, z.reshape(shaped), step[:, 0]).reshape(z.shape)
         return z

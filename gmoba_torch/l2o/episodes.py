@@ -1,13 +1,14 @@
 """What an initializer trains on: problems, starts and preferences, each a function of a seed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import derive_seed, make_generator, seeded
+from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm
 from gmoba_torch.core.weights import even_weights
@@ -15,12 +16,11 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.l2o.calibration import MARGINS
+from gmoba_torch.l2o.sources import Draws, Source
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
 from gmoba_torch.lower.spectral import curvatures
-from gmoba_torch.problem import HOOKS, BilevelProblem, hook, non_finite_data, require_problem
-
-Source = BilevelProblem | Callable[[torch.Generator], BilevelProblem]
+from gmoba_torch.problem import HOOKS, BilevelProblem, hook, non_finite_data
 
 _HELD_OUT_PROBLEMS = 3
 
@@ -35,15 +35,11 @@ class Episode:
 
 
 class Episodes:
-    """Draws from one problem, or from a sampler that maps a generator to a problem."""
+    """Starts and preferences on a source's problems."""
 
     def __init__(self, source: Source, points: int, seed: int, device: torch.device | None) -> None:
-        if isinstance(source, type) or not callable(source):
-            raise InputError(
-                "Training needs an instance of BilevelProblem, or a function from a "
-                f"torch.Generator to one, but got {source!r}."
-            )
-        self.source, self.points, self.seed, self.device = source, points, seed, device
+        self.draws = Draws(source, seed, device, _HELD_OUT_PROBLEMS)
+        self.source, self.points, self.seed = source, points, seed
         self._single: tuple[Oracle, Tensor] | None = None
         count = 1 if isinstance(source, BilevelProblem) else _HELD_OUT_PROBLEMS
         self.held_out = [self._episode(("validation", i), even=True) for i in range(count)]
@@ -57,20 +53,14 @@ class Episodes:
             )
         return episode
 
-    def _oracle(self, key: tuple[object, ...]) -> tuple[Oracle, Tensor]:
+    def _oracle(self, key: tuple[Any, ...]) -> tuple[Oracle, Tensor]:
         if self._single is not None:
             return self._single
-        problem = self.source
-        if not isinstance(problem, BilevelProblem):
-            with seeded(derive_seed(self.seed, "sampler", *key)):
-                problem = problem(make_generator(self.seed, "problem", *key))
-        if self.device is not None and isinstance(problem, BilevelProblem):
-            problem = problem.to(self.device)
-        require_problem(problem)
+        problem = self.draws(*key)
         if names := [name for name in HOOKS if hook(problem, name)]:
             raise InputError(
-                f"An initializer unrolls gMOBA, which cannot follow {names[0]}. Solve this "
-                "problem without one."
+                f"This initializer unrolls gMOBA, which cannot follow {names[0]}. Solve this "
+                "problem without one. The amortized kind takes lower_term and lower_constraints."
             )
         oracle, like, _ = first_start(problem, seed=self.seed)
         start = [row.requires_grad_() for row in random_rows(oracle, like, 1, self.seed)]

@@ -1,8 +1,8 @@
 """The unrolled network, and its file."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +15,19 @@ from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
 from gmoba_torch.core.weights import as_preferences, even_weights
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.starts import given_starts
+from gmoba_torch.derivatives.starts import first_start, given_starts, random_rows
 from gmoba_torch.l2o.unroll import Iterate, layer
 from gmoba_torch.problem import BilevelProblem, Variable
 
-KINDS = ("paper", "conditioned")
 PAPER_STEPS = (0.0025, 1.0, 0.1)
+
+
+def checked_steps(steps: Sequence[float]) -> Tensor:
+    if len(steps) != 3:
+        raise InputError(f"steps must be (alpha, beta, eta), but got {steps!r}.")
+    for name, step in zip(("alpha", "beta", "eta"), steps, strict=True):
+        require_number(name, step)
+    return torch.tensor(list(steps), dtype=torch.float64)
 
 
 class L2OInitializer(nn.Module):
@@ -28,7 +35,8 @@ class L2OInitializer(nn.Module):
 
     ``kind="paper"`` is L2O-gMOBA: layer k has weights softmax(λ^k), and a factor γ^k on all three
     steps. ``kind="conditioned"`` takes its weights from each point's preference, and learns a step,
-    a momentum and a lead for each of x, y and v in every layer.
+    a momentum and an extrapolation for each of x, y and v in every layer. ``load`` also opens an
+    amortized initializer, which ``train_initializer`` makes for the sizes of one family.
 
     Args:
         objectives: m.
@@ -36,10 +44,18 @@ class L2OInitializer(nn.Module):
         steps: the base steps (α, β, η) that the learnt factors multiply.
     """
 
+    kinds: ClassVar[tuple[str, ...]] = ("paper", "conditioned")
+    least_layers: ClassVar[int] = 1
+
     steps: Tensor
     objective_scale: Tensor
     # What training saw, if it estimated the steps; they are then estimated for each problem anew.
     trained_on: list[float] | None = None
+
+    def __init_subclass__(cls, kinds: tuple[str, ...] = (), **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.kinds = kinds or cls.kinds
+        KINDS.update(dict.fromkeys(kinds, cls))
 
     def __init__(
         self,
@@ -52,15 +68,16 @@ class L2OInitializer(nn.Module):
     ) -> None:
         super().__init__()
         require_count("objectives", objectives)
-        require_count("layers", layers)
-        require_choice("kind", kind, KINDS)
-        if len(steps) != 3:
-            raise InputError(f"steps must be (alpha, beta, eta), but got {steps!r}.")
-        for name, step in zip(("alpha", "beta", "eta"), steps, strict=True):
-            require_number(name, step)
-        self.objectives, self.layers, self.kind = objectives, layers, kind
+        require_count("layers", layers, self.least_layers)
+        if kind in KINDS and kind not in self.kinds:
+            raise InputError(
+                f"An initializer of kind {kind!r} takes its sizes from a family. Make it with "
+                f"train_initializer(source, TrainingSettings(kind={kind!r}))."
+            )
+        require_choice("kind", kind, self.kinds)
+        self.objectives, self.layers, self.kind = objectives, int(layers), kind
         self._source = "This initializer"
-        self.register_buffer("steps", torch.tensor(list(steps), dtype=torch.float64))
+        self.register_buffer("steps", checked_steps(steps))
         self.register_buffer("objective_scale", torch.ones(objectives, dtype=torch.float64))
         if self.conditioned:
             # Parameters that all layers share let training move the whole schedule at once.
@@ -80,7 +97,7 @@ class L2OInitializer(nn.Module):
     @property
     def conditioned(self) -> bool:
         """Whether the network takes a preference."""
-        return self.kind == "conditioned"
+        return self.kind != "paper"
 
     def forward(
         self, problem: BilevelProblem, x: Variable, y: Variable, preferences: Any = None
@@ -98,21 +115,42 @@ class L2OInitializer(nn.Module):
             if len(wanted) != len(flat_x):
                 raise InputError(f"There are {len(wanted)} preferences for {len(flat_x)} starts.")
             start = Iterate(flat_x, flat_y, torch.zeros_like(flat_y), wanted)
-            end = self.unroll(
-                oracle, start, differentiable=differentiable, pace=self.pace(oracle, flat_x, flat_y)
-            )
+            end = self.run(oracle, start, differentiable=differentiable)
         unflatten_y = oracle.y_layout.unflatten
         return oracle.x_layout.unflatten(end.x), unflatten_y(end.y), unflatten_y(end.v)
+
+    def predict(self, problem: BilevelProblem, preferences: Any) -> tuple[Variable, Variable]:
+        """(x, y) with a leading points axis, for preferences [points, m]. Nothing is measured.
+
+        x lies in X, and y is the network's estimate of y*(x). For the same points with a solved y
+        and evidence, call ``solve(problem, preferences=…, init=self, max_steps=0)``.
+        """
+        with autograd_enabled():
+            oracle, like, _ = first_start(problem)
+            self.check_fits(oracle)
+            wanted = as_preferences(preferences, oracle.m).to(like)
+            x, y = random_rows(oracle, like, len(wanted), oracle.seed)
+            end = self.run(oracle, Iterate(x, y, torch.zeros_like(y), wanted))
+        return oracle.x_layout.unflatten(end.x), oracle.y_layout.unflatten(end.y)
+
+    def run(self, oracle: Oracle, start: Iterate, *, differentiable: bool = False) -> Iterate:
+        """The whole network on flat rows."""
+        pace = self.pace(oracle, start.x, start.y)
+        return self.unroll(oracle, start, differentiable=differentiable, pace=pace)
 
     def check_fits(self, oracle: Oracle) -> None:
         if oracle.conditions:
             raise InputError(
-                f"An initializer cannot take {' or '.join(oracle.conditions)}. Solve without one."
+                f"An initializer of kind {self.kind!r} cannot take "
+                f"{' or '.join(oracle.conditions)}. Solve without one, or use the amortized kind."
             )
-        if oracle.m != self.objectives:
+        self.check_objectives(oracle.m)
+
+    def check_objectives(self, m: int) -> None:
+        if m != self.objectives:
             raise InputError(
                 f"{self._source} was trained for m = {self.objectives} objectives, and the problem "
-                f"has {oracle.m}. Train an initializer for this problem."
+                f"has {m}. Train an initializer for this problem."
             )
 
     def weights(self, preference: Tensor) -> Tensor:
@@ -179,26 +217,39 @@ class L2OInitializer(nn.Module):
             rows = run(range(self.layers), steps, extra, *rows)
         return start.replace(x=rows[0], y=rows[1], v=rows[2])
 
-    def save(self, path: PathLike) -> None:
-        """Write the initializer as one safetensors file."""
-        details = {
+    def details(self) -> dict[str, Any]:
+        """What the file holds beside the ``state_dict``."""
+        return {
             "objectives": self.objectives,
             "layers": self.layers,
             "kind": self.kind,
             "trained_on": self.trained_on,
         }
-        save_tensors(path, "initializer", self.state_dict(), details)
+
+    @classmethod
+    def blank(cls, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> Self:
+        """An untrained network that a file's tensors fit."""
+        per_layer = tensors["per_layer" if details["kind"] == "conditioned" else "gamma"]
+        initializer = cls(len(tensors["objective_scale"]), len(per_layer), details["kind"])
+        initializer.trained_on = details.get("trained_on")
+        return initializer
+
+    def save(self, path: PathLike) -> None:
+        """Write the initializer as one safetensors file."""
+        save_tensors(path, "initializer", self.state_dict(), self.details())
 
     @classmethod
     def load(cls, path: PathLike) -> "L2OInitializer":
-        """Read a saved initializer, in evaluation mode. No code from the file is run."""
+        """Read a saved initializer of any kind, in evaluation mode. The file runs no code."""
         with open_tensors(path, "initializer") as (tensors, details):
-            per_layer = tensors["per_layer" if details["kind"] == "conditioned" else "gamma"]
-            initializer = cls(len(tensors["objective_scale"]), len(per_layer), details["kind"])
+            owner = cls if details["kind"] in cls.kinds else KINDS[details["kind"]]
+            initializer = owner.blank(tensors, details)
             initializer.load_state_dict(tensors)
-            initializer.trained_on = details.get("trained_on")
         initializer._source = str(path)
         return initializer.eval()
 
     def extra_repr(self) -> str:
         return f"objectives={self.objectives}, layers={self.layers}, kind={self.kind!r}"
+
+
+KINDS: dict[str, type[L2OInitializer]] = dict.fromkeys(L2OInitializer.kinds, L2OInitializer)

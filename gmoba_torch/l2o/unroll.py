@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows
+from gmoba_torch.core.rows import Rows, mix
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower import Guess, lower_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ def layer(
         u⁺  = u − step·(d + lead·(d − d⁻)) + momentum·(u − u⁻)
 
     x then goes through the prox of α·Σ λ_i g_i and X. The lead makes up for y and v lagging.
+    Where y*(x) has kinks, no such adjoint exists: y is solved, and d_x is the exact gradient.
 
     Args:
         carried: (x, y, v); after a layer with inertia, also their previous values and directions.
@@ -39,9 +41,16 @@ def layer(
         inertia: the momenta and the leads, [2, 3]. The paper's layer has none.
     """
     now = carried[:3]
-    local = oracle.at(now[0], now[1], differentiable=differentiable)
-    for_x, for_v = local.weighted_directions(weights, now[2])
-    directions, sizes = (for_x, local.lower_gradient, for_v), steps[..., None].unbind(-2)
+    if oracle.has_kinks:
+        v = now[2].detach()
+        guess = Guess(now[0].detach(), now[1].detach(), v[:, None].expand(-1, oracle.m, -1))
+        found, still = lower_level(oracle).respond(guess), torch.zeros_like(v)
+        now, directions = (now[0], found.y, v), (mix(weights, found.gradients), still, still)
+    else:
+        local = oracle.at(now[0], now[1], differentiable=differentiable)
+        for_x, for_v = local.weighted_directions(weights, now[2])
+        directions = for_x, local.lower_gradient, for_v
+    sizes = steps[..., None].unbind(-2)
     origins: Sequence[Tensor] = now
     headings: Sequence[Tensor] = directions
     if inertia is not None and len(carried) > 3:

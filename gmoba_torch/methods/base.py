@@ -81,7 +81,7 @@ class Goal:
     max_steps: int
     max_seconds: float | None = None
     preferences: Tensor | None = None
-    adjoint: Tensor | None = None  # a first v, [points, ny]
+    adjoint: Tensor | None = None  # a first v: [points, m, ny], or [points, ny] for their mix
     warm: bool = False  # the starts are already near the front
     rank: int = 0
     ranks: int = 1  # this process finishes points rank, rank + ranks, …

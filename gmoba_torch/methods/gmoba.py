@@ -50,7 +50,7 @@ class GMOBA(Method):
     def start(self, state: State, goal: Goal) -> GMOBAState:
         v = state.zero_adjoints()
         if goal.adjoint is not None:
-            v = v + goal.adjoint[:, None]
+            v = v + goal.adjoint.view(len(v), -1, v.shape[2])
         weights = v.new_full(v.shape[:2], 1 / state.oracle.m)
         return state.extended(GMOBAState, v=v, weights=weights)
 

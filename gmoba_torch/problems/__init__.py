@@ -6,6 +6,8 @@ from gmoba_torch.problems.mixture import Mixture
 from gmoba_torch.problems.quadratic import Quadratic, QuadraticFamily
 from gmoba_torch.problems.representation import Representation
 from gmoba_torch.problems.semivectorial import Semivectorial
+from gmoba_torch.problems.tariff import Tariff
+from gmoba_torch.problems.tariff_days import TariffDays
 
 __all__ = [
     "Fairness",
@@ -15,4 +17,6 @@ __all__ = [
     "QuadraticFamily",
     "Representation",
     "Semivectorial",
+    "Tariff",
+    "TariffDays",
 ]

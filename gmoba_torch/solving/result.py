@@ -85,7 +85,7 @@ def _measured(
     oracle.tally.deadline += _GRACE_SECONDS
     if goal.check_derivatives:
         codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes, names)
-    if goal.max_steps == 0:
+    if goal.max_steps == 0 and not start.predicted:
         y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
     elif late.any():
         objectives[late] = objectives_at(oracle, outcome.x[late], y[late])

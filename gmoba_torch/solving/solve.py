@@ -113,7 +113,7 @@ def solve(
         saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
 
         oracle.tally.deadline = clock.loop_ends
-        learnt = isinstance(init, L2OInitializer) and goal.max_steps > 0
+        learnt = isinstance(init, L2OInitializer) and init.layers > 0 and goal.max_steps > 0
         count = (method.initialized_starts if learnt else method.starts_needed)(points, oracle.m)
         start = make_starts(oracle, like, init, count, wanted if count == points else None)
         goal = dataclasses.replace(goal, max_seconds=clock.loop_seconds)

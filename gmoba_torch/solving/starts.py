@@ -14,9 +14,10 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_rows, random_rows
+from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.unroll import Iterate
-from gmoba_torch.lower import lower_level
+from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.solving.front import Front
 
 
@@ -27,6 +28,7 @@ class Starts:
     adjoint: Tensor | None = None
     warm: bool = False
     used_plain_start: Tensor | None = None
+    predicted: bool = False  # y is only a network's estimate, so evidence never rests on it
     state: dict[str, Any] = field(default_factory=dict)
 
 
@@ -46,6 +48,8 @@ def make_starts(
         wanted = torch.cat([even_weights(oracle.m, oracle.m), even_weights(1, oracle.m)])
     plain = Iterate(x, y, torch.zeros_like(y), wanted.to(like))
     try:
+        if isinstance(init, AmortizedInitializer):
+            return _predicted(oracle, init, plain)
         pace = init.pace(oracle, x, y)
         chosen = in_chunks(lambda rows: _initialized(oracle, init, rows, pace), plain, oracle.chunk)
     except OutOfTimeError:
@@ -59,6 +63,13 @@ def make_starts(
         )
     start = chosen.start
     return Starts(start.x, start.y, start.v, count < points, chosen.used_plain_start)
+
+
+def _predicted(oracle: Oracle, network: AmortizedInitializer, plain: Iterate) -> Starts:
+    found = network.guess(oracle, plain.preference)
+    lost = ~torch.cat([found.x, found.y, found.v.flatten(1)], 1).isfinite().all(1)
+    found = Guess(plain.x, plain.y, torch.zeros_like(found.v)).where(lost, found)
+    return Starts(found.x, found.y, found.v, True, lost, predicted=True)
 
 
 def check_init(init: Any) -> None:

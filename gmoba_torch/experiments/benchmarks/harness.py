@@ -23,6 +23,7 @@ SECTIONS = (
     "growth",
     "large",
     "initializers",
+    "amortized",
     "limits",
     "compile",
     "networks",
@@ -47,6 +48,7 @@ class Bench:
     layers: int = 100
     repeats: int = 3
     training_steps: int = 300
+    training_seconds: float = 120.0
     limit_seconds: float = 20.0
     adult: str | None = None  # a CSV file of the Adult census rows, which we do not ship
 
@@ -54,7 +56,8 @@ class Bench:
         resolve_device(self.device)
         for name in ("n", "points", "layers", "repeats", "training_steps"):
             require_count(name, getattr(self, name))
-        require_number("limit_seconds", self.limit_seconds)
+        for name in ("training_seconds", "limit_seconds"):
+            require_number(name, getattr(self, name))
         for section in self.chosen:
             require_choice("Each of sections", section, SECTIONS)
 

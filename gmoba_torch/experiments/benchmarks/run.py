@@ -22,6 +22,7 @@ from gmoba_torch.core.storage import (
     write_json,
 )
 from gmoba_torch.experiments.benchmarks import (
+    amortized,
     compiled,
     fronts,
     growth,
@@ -49,6 +50,10 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     "initializers": (
         initializers.initializers,
         "Unseen instances, solved to a stationarity of 0.1.",
+    ),
+    "amortized": (
+        amortized.amortized,
+        "Held-out members, 20 points. Hypervolume is a share of a cold solve's.",
     ),
     "limits": (growth.limits, "Peak memory of a new process."),
     "compile": (compiled.compiled, "A GMOBA step with its derivatives as one graph."),

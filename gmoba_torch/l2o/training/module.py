@@ -1,31 +1,25 @@
-"""The Lightning module. An epoch is one step, whose data depend only on the step's number."""
+"""The Lightning module of the paper's and the conditioned initializer."""
 
 import math
-import multiprocessing
 from contextlib import ExitStack
-from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
-from gmoba_torch.core.signals import ENDINGS, Held, handling
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.l2o.episodes import Episode, Episodes, Source, frozen
+from gmoba_torch.l2o.calibration import reference
+from gmoba_torch.l2o.episodes import Episode, Episodes, frozen
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.losses import output_loss
-from gmoba_torch.l2o.training.checkpoint import stamped
+from gmoba_torch.l2o.sources import Source
+from gmoba_torch.l2o.training.base import TrainingModule, copied_weights
 from gmoba_torch.l2o.training.settings import TrainingSettings
 
-_SAVE_EVERY = 5
 _HALVING_STEPS = 150  # the conditioned network's learning rate has halved after this many
 
 
-class L2OModule(pl.LightningModule):
-    """Trains an initializer, and keeps its best weights and its curves in the checkpoint."""
-
+class L2OModule(TrainingModule):
     def __init__(
         self,
         initializer: L2OInitializer,
@@ -34,14 +28,11 @@ class L2OModule(pl.LightningModule):
         identity: dict[str, Any],
         leverage: list[float],
     ) -> None:
-        super().__init__()
-        self.initializer, self.settings, self.identity = initializer, settings, identity
+        super().__init__(initializer, settings, identity)
         self.leverage = leverage
         self._source = [source]  # in a list, so that the problem's data stay out of the checkpoint
         self._episodes: Episodes | None = None
         self._freezing = ExitStack()
-        self.best: dict[str, Any] = {"loss": math.inf}
-        self.curves: list[dict[str, float]] = []
 
     @property
     def episodes(self) -> Episodes:
@@ -77,10 +68,7 @@ class L2OModule(pl.LightningModule):
             losses = [float(self.mean_loss(episode)) for episode in episodes.held_out]
         return sum(losses) / len(losses) if all(map(math.isfinite, losses)) else math.inf
 
-    def train_dataloader(self) -> list[int]:
-        return [0]
-
-    val_dataloader = test_dataloader = train_dataloader
+    val_dataloader = test_dataloader = TrainingModule.train_dataloader
 
     def configure_optimizers(self) -> Any:
         parameters, rate = self.initializer.parameters(), self.settings.rate
@@ -98,29 +86,12 @@ class L2OModule(pl.LightningModule):
         self._freezing.enter_context(frozen(episode.oracle.problem))
         number = self.global_step * self.trainer.world_size + self.global_rank
         loss = self.mean_loss(episode, number)
-        self.curves.append({"step": self.global_step + 1, "training_loss": float(loss.detach())})
-        self.log("training_loss", self.curves[-1]["training_loss"], batch_size=1)
-        # Where nothing depends on a parameter, as at a stationary start, its gradient is 0.
-        return loss + 0 * sum(parameter.sum() for parameter in self.initializer.parameters())
+        return self.noted(loss, float(loss.detach()))
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        self._freezing.close()
-        parameters = list(self.initializer.parameters())
-        for parameter in parameters:  # an episode that overflows must not spoil the weights
-            if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+        super().on_before_optimizer_step(optimizer)
         if self.initializer.conditioned:
-            torch.nn.utils.clip_grad_norm_(parameters, 1.0)
-
-    def on_train_start(self) -> None:
-        if not self.curves:
-            self.curves.append({"step": 0})
-            self.keep_if_best()
-
-    def on_train_batch_end(self, *_: Any) -> None:
-        # By the step, as Lightning's own count of epochs can shift on resuming.
-        if self.global_step % self.settings.validate_every == 0:
-            self.log("validation_loss", self.keep_if_best(), batch_size=1)
+            torch.nn.utils.clip_grad_norm_(self.initializer.parameters(), 1.0)
 
     def validation_step(self, *_: Any) -> None:
         self.log("validation_loss", self.validation_loss(self.episodes), batch_size=1)
@@ -128,68 +99,20 @@ class L2OModule(pl.LightningModule):
     test_step = validation_step
 
     def keep_if_best(self) -> float:
-        """Validate the present weights, and note the result on the last row of the curves."""
         loss = self.curves[-1]["validation_loss"] = self.validation_loss(self.episodes)
         if loss < self.best["loss"]:
-            weights = {
-                name: t.detach().cpu().clone() for name, t in self.initializer.state_dict().items()
-            }
-            self.best = {"loss": loss, "weights": weights}
+            self.best = {"loss": loss, "weights": copied_weights(self.initializer)}
         return loss
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamped(checkpoint, identity=self.identity, best=self.best, curves=self.curves)
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.best, self.curves = checkpoint["best"], checkpoint["curves"]
+    def result(self) -> L2OInitializer:
+        episodes, initializer = self.episodes, self.initializer.cpu()
+        loss = self.curves[-1]["validation_loss"] = self.validation_loss(episodes)
+        if not loss < self.best["loss"]:
+            initializer.load_state_dict(self.best["weights"])
+        if initializer.conditioned and self.settings.steps is None:
+            seen = [(one.oracle, one.start.x, one.start.y) for one in episodes.held_out]
+            initializer.trained_on = reference(seen, initializer.even_weights())
+        return initializer
 
     def release(self) -> None:
-        """Unfreeze the problem after a step that did not finish."""
         self._freezing.close()
-
-
-class Forwarded(Held):
-    """Also tells the processes that this one spawned to stop."""
-
-    def __call__(self, number: int, frame: Any) -> None:
-        super().__call__(number, frame)
-        for child in multiprocessing.active_children():
-            child.terminate()
-
-
-class Bookkeeping(pl.Callback):
-    """Writes ``last.ckpt`` as training goes and on a signal, and shows one bar for the run."""
-
-    def __init__(self, path: Path, progress: bool | None) -> None:
-        self.path, self.progress, self.signals = path, progress, Forwarded()
-
-    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        # In place of Lightning's handlers, which end a step halfway and exit with 0 or 1.
-        self._handlers = ExitStack()
-        self._handlers.enter_context(handling(self.signals, *ENDINGS))
-        hidden = None if self.progress is None else not self.progress
-        self.bar = tqdm(
-            desc="Training",
-            total=trainer.max_steps,
-            initial=trainer.global_step,
-            unit="step",
-            leave=False,
-            disable=hidden if trainer.is_global_zero else True,
-        )
-
-    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self.bar.set_postfix(best=module.best["loss"], refresh=False)
-        self.bar.update()
-        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(
-            bool(self.signals.numbers), all=False
-        )
-        if (
-            trainer.should_stop
-            or trainer.global_step % _SAVE_EVERY == 0
-            or trainer.global_step in (1, trainer.max_steps)
-        ):
-            trainer.save_checkpoint(self.path, weights_only=False)
-
-    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
-        self.bar.close()
-        self._handlers.close()

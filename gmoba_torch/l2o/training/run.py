@@ -5,6 +5,7 @@ import inspect
 import logging
 import math
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,15 +24,20 @@ from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.core.storage import PathLike, require_same_run, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.l2o.calibration import reference
-from gmoba_torch.l2o.episodes import Episodes, Source
+from gmoba_torch.l2o.episodes import Episodes
 from gmoba_torch.l2o.initializer import L2OInitializer
+from gmoba_torch.l2o.sources import Source
+from gmoba_torch.l2o.training.amortized import AmortizedModule
+from gmoba_torch.l2o.training.base import TrainingModule
+from gmoba_torch.l2o.training.bookkeeping import Bookkeeping
 from gmoba_torch.l2o.training.checkpoint import SafeCheckpointIO, read_checkpoint
-from gmoba_torch.l2o.training.module import Bookkeeping, L2OModule
-from gmoba_torch.l2o.training.settings import TrainingSettings
+from gmoba_torch.l2o.training.module import L2OModule
+from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default
 from gmoba_torch.problem import fingerprint
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
+_AMORTIZED_STEPS = 2000  # where no limit is given
+_CLOSING_SHARE = 0.03  # of max_seconds, for the last validation and the files
 _RECOMPUTE_ABOVE = 2**29
 _BYTES_PER_LAYER = 200_000  # autograd's own nodes, whatever the size of the problem
 
@@ -40,7 +46,8 @@ def train_initializer(
     source: Source,
     settings: TrainingSettings | None = None,
     *,
-    max_steps: int = 300,
+    max_steps: int | None = Default(300),
+    max_seconds: float | None = None,
     output_dir: PathLike | None = None,
     resume: bool = False,
     device: str = "cpu",
@@ -49,17 +56,28 @@ def train_initializer(
     progress: bool | None = None,
     **trainer_options: Any,
 ) -> L2OInitializer:
-    """Train with Adam on fresh starts and Dirichlet preferences, and return the best weights.
+    """Train on fresh problems and preferences, and return the weights that validated best.
 
     Args:
-        source: a problem, or a function from a ``torch.Generator`` to a problem.
+        source: a problem, a function from a ``torch.Generator`` to a problem, or a sequence of
+            problems, of which a tenth is held out for validation.
+        max_steps: by default 300, or 2,000 for the amortized kind; no limit with ``max_seconds``.
+        max_seconds: the time for the whole training, a resumed run's earlier part included. The
+            amortized kind fits its schedule to it, so its result then depends on the machine.
         output_dir: gets ``initializer.safetensors``, ``last.ckpt`` and the curves.
         resume: continue from the ``last.ckpt`` there, if there is one.
         devices: the number of DDP processes. Above 1, ``source`` must be picklable.
         trainer_options: further arguments of Lightning's ``Trainer``, such as ``logger``.
     """
-    settings = settings or TrainingSettings()
-    require_count("max_steps", max_steps)
+    began, settings = time.time(), settings or TrainingSettings()
+    if max_seconds is not None:
+        require_number("max_seconds", max_seconds)
+    if max_steps is None or is_default(max_steps):
+        usual = _AMORTIZED_STEPS if settings.amortized else 300
+        max_steps = usual if max_seconds is None else None
+    if max_steps is not None:
+        require_count("max_steps", max_steps)
+    seconds = (1 - _CLOSING_SHARE) * (max_seconds or math.inf)
     require_count("devices", devices)
     if memory_gb is not None:
         require_number("memory_gb", memory_gb)
@@ -70,15 +88,21 @@ def train_initializer(
         folder = Path(scratch if output_dir is None else output_dir).absolute()
         require_writable(folder)
         last = folder / CHECKPOINT
-        episodes = Episodes(
-            source, settings.batch_size, settings.seed, None if place.type == "cpu" else place
-        )
-        module = new_module(episodes, _within_memory(settings, episodes, memory_gb), devices)
-        done = _steps_done(last, module.identity, resume)
-        if done < max_steps:
+        elsewhere = None if place.type == "cpu" else place
+        module: TrainingModule
+        if settings.amortized:
+            module = AmortizedModule.on(source, settings, elsewhere, seconds, memory_gb)
+            module.falls_with_steps = max_steps is not None
+            module.identity["devices"] = devices
+        else:
+            episodes = Episodes(source, settings.batch_size, settings.seed, elsewhere)
+            module = new_module(episodes, _within_memory(settings, episodes, memory_gb), devices)
+        done, module.earlier_seconds = _progress(last, module.identity, resume)
+        module.began, module.max_seconds = began, seconds
+        if done < (max_steps or math.inf) and module.earlier_seconds < seconds:
             with _quiet_lightning():
                 books = Bookkeeping(last, progress)
-                trainer = _trainer(place, devices, max_steps, books, trainer_options)
+                trainer = _trainer(place, devices, int(max_steps or -1), books, trainer_options)
                 try:
                     with uninterrupted(books.signals):
                         trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
@@ -87,11 +111,15 @@ def train_initializer(
             writes = trainer.is_global_zero
         else:
             writes = True
-        initializer = _best_initializer(module, episodes, read_checkpoint(last))
+        stored = read_checkpoint(last)
+        module.load_state_dict(stored["state_dict"])
+        module.on_load_checkpoint(stored)
+        initializer = module.result().eval()
+        initializer.zero_grad()
         if output_dir is not None and writes:
             initializer.save(folder / INITIALIZER)
             write_csv(folder / "curves.csv", module.curves)
-            save_figure(_plot(module.curves, settings.loss_name), folder / "curves.png")
+            save_figure(_plot(module.curves, settings), folder / "curves.png")
     return initializer
 
 
@@ -125,17 +153,7 @@ def new_module(episodes: Episodes, settings: TrainingSettings, devices: int) -> 
         oracle.m, settings.layers, settings.kind, steps, seed=settings.seed
     )
     initializer.objective_scale.copy_(scale)
-    identity = {
-        **{
-            name: getattr(settings, name)
-            for name in ("kind", "layers", "batch_size", "validate_every", "seed")
-        },
-        "loss": settings.loss_name,
-        "learning_rate": float(settings.rate),
-        "steps": None if settings.steps is None else [float(step) for step in steps],
-        "devices": devices,
-        "problem": fingerprint(oracle.problem),
-    }
+    identity = settings.identity() | {"devices": devices, "problem": fingerprint(oracle.problem)}
     module = L2OModule(initializer, episodes.source, settings, identity, leverage)
     if not math.isfinite(module.validation_loss(episodes)):
         raise InputError(
@@ -145,14 +163,15 @@ def new_module(episodes: Episodes, settings: TrainingSettings, devices: int) -> 
     return module
 
 
-def _steps_done(last: Path, identity: dict[str, Any], resume: bool) -> int:
+def _progress(last: Path, identity: dict[str, Any], resume: bool) -> tuple[int, float]:
+    """The steps and the seconds of the run so far."""
     if not last.exists():
-        return 0
+        return 0, 0.0
     if not resume:
         raise InputError(f"{last} exists. Set resume to continue it, or choose another output_dir.")
     stored = read_checkpoint(last)
     require_same_run(last, stored["identity"], identity)
-    return int(stored["global_step"])
+    return int(stored["global_step"]), stored.get("seconds", 0.0)
 
 
 def _trainer(
@@ -184,23 +203,6 @@ def _trainer(
     return pl.Trainer(**{**defaults, **options, **fixed, "callbacks": callbacks})
 
 
-def _best_initializer(
-    module: L2OModule, episodes: Episodes, stored: dict[str, Any]
-) -> L2OInitializer:
-    """The last weights compete only here, so that stopping early changes no later result."""
-    module.load_state_dict(stored["state_dict"])
-    module.on_load_checkpoint(stored)
-    initializer = module.initializer.cpu()
-    loss = module.curves[-1]["validation_loss"] = module.validation_loss(episodes)
-    if not loss < module.best["loss"]:
-        initializer.load_state_dict(module.best["weights"])
-    if initializer.conditioned and module.settings.steps is None:
-        seen = [(episode.oracle, episode.start.x, episode.start.y) for episode in episodes.held_out]
-        initializer.trained_on = reference(seen, initializer.even_weights())
-    initializer.zero_grad()
-    return initializer.eval()
-
-
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
@@ -216,14 +218,18 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _plot(curves: list[dict[str, float]], loss: str) -> Any:
+def _plot(curves: list[dict[str, float]], settings: TrainingSettings) -> Any:
     """The training and validation losses against the step."""
     figure = new_figure()
     axes = figure.add_subplot()
     for name, style in (("training", {"alpha": 0.5}), ("validation", {"marker": "o"})):
         rows = [(row["step"], row[f"{name}_loss"]) for row in curves if f"{name}_loss" in row]
         axes.plot(*zip(*rows, strict=True), label=name, **style)
-    axes.set(xlabel="step", ylabel=f"loss ({loss})")
+    axes.set(xlabel="step", ylabel=f"loss ({settings.loss_name})")
+    if settings.amortized:
+        label = "training: scaled gradient\nvalidation: hypervolume short of the best"
+        axes.set_yscale("symlog", linthresh=1e-4)
+        axes.set(ylabel=label, ylim=(0, None))
     axes.grid(alpha=0.25)
     axes.legend()
     return figure

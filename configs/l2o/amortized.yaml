@@ -1,0 +1,13 @@
+# @package _global_
+l2o:
+  kind: amortized
+  layers: 0
+  loss: chebyshev
+  steps: null  # of the layers; estimated from the problem
+  learning_rate: 0.2
+  batch_size: null  # members in each step: 64, or fewer if they are large
+  validate_every: 100
+  recompute: null
+
+trainer:
+  max_steps: null  # 2,000, unless trainer.max_seconds is given

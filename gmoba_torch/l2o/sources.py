@@ -1,0 +1,63 @@
+"""What an initializer trains on: one problem, a sampler, or a sequence of problems."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+
+from gmoba_torch.core.devices import derive_seed, make_generator, seeded
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.problem import BilevelProblem, require_problem
+
+Source = BilevelProblem | Callable[[torch.Generator], BilevelProblem] | Sequence[BilevelProblem]
+
+_HELD_OUT_SHARE = 0.1  # of a sequence; a shorter one than this allows validates on itself
+
+
+@dataclass
+class Draws:
+    """A source's problems as a function of a key, so that a run can resume.
+
+    A key that begins with "validation" gives a problem that no other key gives, where the source
+    has enough. ``most_held_out`` bounds how many of a sequence are kept for that.
+    """
+
+    source: Source
+    seed: int
+    device: torch.device | None
+    most_held_out: int
+
+    def __post_init__(self) -> None:
+        usable = len(self.source) if isinstance(self.source, Sequence) else callable(self.source)
+        if isinstance(self.source, type | str) or not usable:
+            raise InputError(
+                "Training needs an instance of BilevelProblem, a function from a torch.Generator "
+                f"to one, or a non-empty sequence of them, but got {self.source!r}."
+            )
+
+    @cached_property
+    def _splits(self) -> dict[str, list[int]] | None:
+        if isinstance(self.source, BilevelProblem):
+            return {"validation": [0], "training": [0]}
+        if not isinstance(self.source, Sequence):
+            return None
+        order = torch.randperm(len(self.source), generator=make_generator(self.seed)).tolist()
+        count = min(int(_HELD_OUT_SHARE * len(order)), self.most_held_out)
+        return {"validation": order[:count] or order, "training": order[count:]}
+
+    def count(self, split: str) -> int | None:
+        """The number of different problems for "training" or "validation"; None for no end."""
+        return None if self._splits is None else len(self._splits[split])
+
+    def __call__(self, split: str, number: int, *rest: int) -> BilevelProblem:
+        key, problem = (split, number, *rest), self.source
+        if isinstance(problem, Sequence) and self._splits is not None:
+            rows = self._splits[split]
+            problem = problem[rows[(derive_seed(*key) if rest else number) % len(rows)]]
+        elif callable(problem) and not isinstance(problem, BilevelProblem):
+            with seeded(derive_seed(self.seed, "sampler", *key)):
+                problem = problem(make_generator(self.seed, "problem", *key))
+        require_problem(problem)
+        assert isinstance(problem, BilevelProblem)
+        return problem if self.device is None else problem.to(self.device)

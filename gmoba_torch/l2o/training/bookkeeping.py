@@ -1,0 +1,58 @@
+"""The checkpoint, the time limit, signals and the progress bar of a training run."""
+
+import multiprocessing
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from tqdm.auto import tqdm
+
+from gmoba_torch.core.signals import ENDINGS, Held, handling
+
+
+class Forwarded(Held):
+    """Also tells the processes that this one spawned to stop."""
+
+    def __call__(self, number: int, frame: Any) -> None:
+        super().__call__(number, frame)
+        for child in multiprocessing.active_children():
+            child.terminate()
+
+
+class Bookkeeping(pl.Callback):
+    """Writes ``last.ckpt`` as training goes and on a signal, and shows one bar for the run."""
+
+    def __init__(self, path: Path, progress: bool | None) -> None:
+        self.path, self.progress, self.signals = path, progress, Forwarded()
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        # In place of Lightning's handlers, which end a step halfway and exit with 0 or 1.
+        self._handlers = ExitStack()
+        self._handlers.enter_context(handling(self.signals, *ENDINGS))
+        hidden = None if self.progress is None else not self.progress
+        self.bar = tqdm(
+            desc="Training",
+            total=trainer.max_steps if trainer.max_steps > 0 else None,
+            initial=trainer.global_step,
+            unit="step",
+            leave=False,
+            disable=hidden if trainer.is_global_zero else True,
+        )
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.bar.set_postfix(best=module.best["loss"], refresh=False)
+        self.bar.update()
+        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(
+            bool(self.signals.numbers) or module.seconds >= module.max_seconds, all=False
+        )
+        if (
+            trainer.should_stop
+            or trainer.global_step % module.save_every == 0
+            or trainer.global_step in (1, trainer.max_steps)
+        ):
+            trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.bar.close()
+        self._handlers.close()
