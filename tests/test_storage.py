@@ -18,6 +18,7 @@ from gmoba_torch.experiments.store import RunStore
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.problems import Quadratic
 from tests.known import two_wells
+from tests.l2o.families import Wells
 from tests.test_solve import Nested
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -68,6 +69,13 @@ def test_initializer_version_2():
     network = L2OInitializer.load(FIXTURES / "initializer_v2.safetensors")
     assert network.trained_on[:3] == pytest.approx([1, 2, 2])  # the sizes, and ∇²_yy f
     assert not solve(two_wells(), 3, init=network).used_plain_start.any()
+
+
+def test_initializer_version_3():
+    network = L2OInitializer.load(FIXTURES / "initializer_v3_amortized.safetensors")
+    released = json.loads((FIXTURES / "initializer_v3_outputs.json").read_text())
+    found = torch.cat(network.predict(Wells(), [[1, 0], [1, 3]]), 1)
+    assert found.flatten().tolist() == pytest.approx(released, abs=1e-5)
 
 
 @pytest.mark.parametrize(("version", "name"), [(1, "gmoba"), (1, "adaptive"), (2, "adaptive")])

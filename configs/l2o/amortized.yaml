@@ -4,7 +4,7 @@ l2o:
   layers: 0
   loss: chebyshev
   steps: null  # of the layers; estimated from the problem
-  learning_rate: 0.2
+  learning_rate: 0.4
   batch_size: null  # members in each step: 64, or fewer if they are large
   validate_every: 100
   recompute: null

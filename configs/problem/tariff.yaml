@@ -2,7 +2,7 @@
 problem:
   _target_: gmoba_torch.problems.TariffDays
   path: null  # an hourly CSV file or sheet; by default, Tetouan in 2017
-  time: null  # the column of dates and hours; by default, the first
+  time: null  # the column of dates and hours; by default, it is found
   zones: null  # the columns of demand; by default, all other columns of numbers
   sun: null  # the column of sunshine; by default, one named sun, if there is one
   day: null  # for evaluate: a date such as 2017-07-01; by default, a held-out day

@@ -26,6 +26,7 @@ from gmoba_torch.solving.result import measure_points
 _CALLS = 20  # of predict, whose median is its time
 _STOPPED_MEMBERS = 3  # on which a cold solve is stopped early, as finding when takes several solves
 _STEP_GROWTH = 1.5
+_EQUAL = 0.999  # counts as equal to any higher share, which only another spacing gives
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def _seconds_to_reach(solved: Solved, share: float) -> float:
     while steps < solved.front.steps.max():
         options = {"max_steps": int(steps), "check_derivatives": False}
         front, seconds = timed_solve(solved.problem, len(solved.front), **options)
-        if metrics.hypervolume_ratio(front, solved.front) >= share:
+        if metrics.hypervolume_ratio(front, solved.front) >= min(share, _EQUAL):
             return min(seconds, solved.seconds)
         steps = max(_STEP_GROWTH * steps, steps + 1)
     return solved.seconds

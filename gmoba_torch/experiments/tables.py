@@ -11,7 +11,8 @@ def cell(value: Any) -> str:
     if value is None:
         return "–"
     if isinstance(value, float):
-        digits = ".0f" if 100 <= abs(value) < 1e6 else ".4f" if 0.99 < value < 1 else ".3g"
+        near_one = 0 < abs(value - 1) < 0.01
+        digits = ".0f" if 100 <= abs(value) < 1e6 else ".4f" if near_one else ".3g"
         return format(value, digits)
     return re.sub(r"([|<`*\[\\])", r"\\\1", " ".join(str(value).split()))
 

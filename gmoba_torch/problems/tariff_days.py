@@ -1,5 +1,6 @@
 """The days of an hourly file, as a family of ``Tariff`` problems."""
 
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.resources import as_file, files
@@ -20,7 +21,7 @@ class TariffDays(Sequence[Tariff]):
 
     Args:
         path: an hourly CSV file or sheet. By default, three zones of Tetouan in 2017.
-        time, zones, sun: its columns. By default the first, all other numbers, and any "sun".
+        time, zones, sun: its columns. By default the dates, all other numbers, and any "sun".
         day: the date that ``held_out`` gives; by default, the middle one of the held-out days.
         dayfirst: whether 01/02/2024 is in February, where the file leaves it open.
         form: ``encoding`` and ``decimal``, as for any table.
@@ -80,7 +81,10 @@ def _read(
         import_module(f"gmoba_torch.problems.tables.{n}") for n in ("reading", "hourly")
     )
     table = reading.read_table(path, time, **form)
-    time = table.columns[0] if time is None else reading.column_named(table, time, "time")
+    if time is None:
+        texts = table.select_dtypes(exclude="number")
+        time = texts.nunique().idxmax() if len(texts.columns) else table.columns[0]
+    time = reading.column_named(table, time, "time")
     if sun is None:
         sun = next((name for name in table.columns if name.casefold() == "sun"), None)
     else:
@@ -89,9 +93,8 @@ def _read(
     if zones is None:
         zones = [name for name in numeric if name != sun]
         if others := [name for name in table.columns if name not in (time, *numeric)]:
-            raise InputError(
-                f"The column {others[0]!r} of {path} does not hold numbers. Correct it, or name "
-                "the columns of demand, as in problem.zones=[north,south]."
+            warnings.warn(
+                f"The columns {others} of {path} hold no numbers, and are left out.", stacklevel=1
             )
     zones = [reading.column_named(table, name, "zone") for name in np.atleast_1d(zones)]
     used = [*zones, *([] if sun is None else [sun])]

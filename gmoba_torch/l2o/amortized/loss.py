@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import huber_loss
 
 from gmoba_torch.core.rows import choose_rows, mix, norm, ratio
+from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.stacking import numbered
 from gmoba_torch.l2o.amortized.members import Batch
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer, Output
@@ -21,7 +22,7 @@ from gmoba_torch.prox import project_on_simplex
 _SOFTNESS = 0.04  # of the maximum, in ranges: a point may end about so far from its target
 _AUGMENTATION = 0.01  # every objective's least weight, which rules out weakly optimal points
 _REDUCTION = 0.2  # of the errors of the predicted y and v, before the gradient is taken
-_LEAST_RANGE = 0.02  # of an objective's change over x's spread, while the ends still coincide
+_LEAST_RANGE = 0.1  # of an objective's change over x's spread, while the ends still coincide
 _TIED = 0.01  # of a range: rows so near an objective's least all stand for its end
 _CLIP = 4.0  # times the median row's gradient, as a few members may be far steeper
 _ON_BOUNDARY = 0.15  # the chance that a training preference leaves an objective out
@@ -89,7 +90,9 @@ def _mapping(
     forward = found.x[:, :-1] - steps * mix(weights, found.gradients[..., :-1]).nan_to_num(0, 0, 0)
     if found.rescue is not None:  # where no y is feasible, head for where one is
         forward = choose_rows(found.stranded, (found.x + found.rescue)[:, :-1], forward)
-    backward = batch.oracle.terms.prox(numbered(forward, len(batch.contexts)), weights, steps)
+    backward = batch.oracle.terms.prox(
+        numbered(forward.requires_grad_(), len(batch.contexts)), weights, steps
+    )
     return forward, backward[:, :-1]
 
 
@@ -98,8 +101,8 @@ def predicted(
 ) -> tuple[Output, Tensor]:
     """The perceptrons' output, and its x as numbered rows."""
     output = network.output(batch.contexts, preferences)
-    whole = output.replace(z=numbered(output.z, len(batch.contexts)))
-    return output, whole.x(batch.oracle.terms, network.x_steps.to(preferences))
+    z = numbered(output.z, len(batch.contexts))
+    return output, network.placed(z, batch.oracle.terms)
 
 
 def batch_loss(
@@ -113,19 +116,20 @@ def batch_loss(
     found, sound = respond(batch, x, output.y, output.v, _REDUCTION)
     weights = _weights(found, sound, preferences, members, scale[:nx])
     forward, backward = _mapping(batch, found, weights, steps)
-    error = x.detach()[:, :-1] - backward
+    error = (x[:, :-1] - backward).detach()
     if terms:
-        # Where the prox holds x still, z heads past the bound or into the kink, as in Robinson's
-        # normal map. x then lies exactly there, and z can come back.
-        excess = forward - backward
+        # Where the prox holds the step's end still, z heads past that bound, as in Robinson's
+        # normal map, or for the middle of that kink. x then lies exactly there.
+        offset, excess = (output.z - backward).detach(), (forward - backward).detach()
         if not terms.has_regularizers:
-            excess = excess / (excess / scale[:nx]).abs().amax(1, keepdim=True).clamp_min(1)
-        offset = output.z.detach() - backward - excess
-        error = (
-            error + offset - torch.autograd.grad(x[:, :-1], output.z, offset, retain_graph=True)[0]
-        )
+            offset = offset - excess / (excess / scale[:nx]).abs().amax(1, True).clamp_min(1)
+        error = error + offset - pull_back([backward], [offset], [forward])[0]
     gradient = _clipped(error / steps * scale[:nx], sound | found.stranded)
-    loss = (gradient * output.z / scale[:nx]).sum()
+    # The ends set the other rows' targets, so those must not outvote them and drag them along.
+    m, points = network.objectives, len(x) // members
+    votes = torch.ones_like(x[:points, :1])
+    votes[m:] = min(1, m / (2 * max(points - m, 1)))
+    loss = (votes.repeat(members, 1) * gradient * output.z / scale[:nx]).sum()
 
     wanted = (torch.cat([found.y, found.v.flatten(1), weights.log()], 1) - centre[nx:]) / scale[nx:]
     wanted = choose_rows(sound, wanted.to(output.standard), output.standard.detach())
@@ -151,7 +155,7 @@ def _layers_loss(
     found, sound = respond(batch, end.x, end.y, before.v, _REDUCTION)
     weights = _weights(found, sound, preferences, len(batch.contexts), for_x)
     steps = network.x_steps.to(end.x).expand(len(end), -1)
-    error = found.x[:, :-1] - _mapping(batch, found, weights, steps)[1]
+    error = found.x[:, :-1] - _mapping(batch, found, weights, steps)[1].detach()
     gradient = _clipped(error / steps * for_x, sound)
     lag = _clipped((end.y.detach() - found.y) / for_y, sound) / len(for_y)
     return (gradient * end.x[:, :-1] / for_x).sum() + (lag * end.y / for_y).sum()

@@ -67,10 +67,6 @@ class Output(Rows):
     weights: Tensor  # the λ at which x is stationary, for objectives that each have the range 1
     standard: Tensor  # y, v and log λ as they left their perceptron
 
-    def x(self, terms: NonsmoothTerms, steps: Tensor) -> Tensor:
-        """The prox of z, which puts x in X and on the kinks of the g_i."""
-        return terms.prox(self.z, self.weights.detach(), steps.expand(len(self), -1))
-
     def iterate(self, x: Tensor) -> Iterate:
         """The input of the layers, which take one adjoint for the weighted objectives."""
         return Iterate(x, self.y, mix(self.weights, self.v), self.weights)
@@ -132,6 +128,11 @@ class AmortizedInitializer(L2OInitializer, kinds=("amortized",)):
         z, y, v, logs = joined.to(preferences).split(self.sizes, 1)
         return Output(z, y, v.unflatten(1, (self.objectives, -1)), logs.exp(), standard)
 
+    def placed(self, z: Tensor, terms: NonsmoothTerms) -> Tensor:
+        """The prox of z, which puts x in X and on the kinks of the g_i."""
+        weights = self.centre[-self.objectives :].exp().to(z).expand(len(z), -1)
+        return terms.prox(z, weights, self.x_steps.to(z).expand(len(z), -1))
+
     def _own_output(self, problem: BilevelProblem, preferences: Tensor) -> Output:
         context, _ = read_context(problem, self.encoder.shapes)
         self.encoder.warn_if_unlike(context)
@@ -156,13 +157,13 @@ class AmortizedInitializer(L2OInitializer, kinds=("amortized",)):
         terms = NonsmoothTerms(
             problem.regularizers, problem.constraint, layouts[0], self.objectives
         )
-        x = found.x(terms, self.x_steps.to(like))
+        x = self.placed(found.z, terms)
         return layouts[0].unflatten(x), layouts[1].unflatten(found.y)
 
     def guess(self, oracle: Oracle, preferences: Tensor) -> Guess:
         """x, y and each objective's adjoint, for preferences [points, m]."""
         found = self._own_output(oracle.problem, preferences)
-        start = found.iterate(found.x(oracle.terms, self.x_steps.to(preferences)))
+        start = found.iterate(self.placed(found.z, oracle.terms))
         end = self.unroll(oracle, start)
         # The least change of the adjoints that gives their weighted sum the layers' change.
         shares = ratio(found.weights, norm(found.weights)[:, None].square())

@@ -12,7 +12,8 @@ from torch import Tensor
 
 _LONGEST_AXIS = 512  # a longer one keeps its own basis, as its eigenvectors would cost too much
 _RENEW_EVERY = 20
-_MEAN, _SQUARE = 0.9, 0.99  # the decay of the running means
+# The decay of the running means. The targets move with the ends, and more momentum overshoots them.
+_MEAN, _SQUARE = 0.7, 0.99
 
 
 class SOAP(torch.optim.Optimizer):

@@ -11,6 +11,7 @@ from torch import Tensor
 import gmoba_torch.l2o.amortized.network as network
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.l2o.amortized.context import ContextEncoder
@@ -28,14 +29,15 @@ from gmoba_torch.problem import fingerprint
 _HELD_OUT = 24
 _PILOTS, _COMPARED = 3, 8  # members that are roughly solved, and that are compared for ``check``
 _FIRST_DRAWN = 256  # members whose contexts set the input's units
-_SET_UP_SHARE = 0.08  # of max_seconds, after which no further pilot begins
-_DRAWING_SHARE = 0.25  # of max_seconds, for a slow sampler
+# Of max_seconds: for each pilot, and for a slow sampler before and during the training.
+_PILOT_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.05, 0.25
 _USES = 5  # of each drawn member, on average
 _FEWEST_ROWS, _BATCH_BYTES = 48, 2**25  # beyond these bytes, more rows cost their full time
 _MOST_BATCHES = 6  # in one step, as each costs a lower solve of its own
-_WARM_UP, _HALVING_STEPS = 30, 300
-_AVERAGED = 0.05  # the share of the steps so far that the returned weights average over
-_LAYERS_RATE = 0.15  # of the perceptrons' rate
+_WARM_UP, _HALVING_STEPS = 30, 100
+_AVERAGED = 0.1  # the share of the steps so far that the returned weights average over
+_LONGEST_MOVE = 0.3  # times the rate: how far one step may move x, in units of its spread
+_LAYERS_RATE = 0.1  # of the perceptrons' rate
 
 
 class AmortizedModule(TrainingModule):
@@ -52,11 +54,12 @@ class AmortizedModule(TrainingModule):
         members.check(drawn)
         while len(drawn) < min(count or _FIRST_DRAWN, members.kept) and time.monotonic() < deadline:
             drawn.append(members("training", len(drawn)))
-        deadline += _SET_UP_SHARE * seconds
-        fronts = [rough_front(first, members.like, deadline)]
-        for member in drawn[1:_PILOTS]:
-            if time.monotonic() < deadline - _SET_UP_SHARE * seconds:
-                fronts.append(rough_front(members.oracle(member), members.like, deadline))
+        fronts = [
+            rough_front(
+                members.oracle(one), members.like, time.monotonic() + _PILOT_SHARE * seconds
+            )
+            for one in drawn[:_PILOTS]
+        ]
         members.check(drawn[:_COMPARED], fronts[0].x, fronts[0].y)
         members.share_preconditioner(first)
 
@@ -66,6 +69,7 @@ class AmortizedModule(TrainingModule):
         size = min(size, max(rows // (fixed + 1), _MOST_BATCHES)) if is_default(size) else size
         size = min(size, count or size, size if members.stackable else _MOST_BATCHES)
         self.size, self.drawn = int(size), len(drawn)
+        self.probes = torch.stack([one.context for one in drawn[:_COMPARED]])
         self.inner = max(_FEWEST_ROWS // size - fixed, 1) if first.m > 1 else 0
         self.rows = self.size * (fixed + self.inner)
         most = max(size // 2, _MOST_BATCHES // 2)
@@ -151,6 +155,23 @@ class AmortizedModule(TrainingModule):
                 loss, residual = batch_loss(self.initializer, batch, wanted.to(like))
                 total, residuals = total + loss, [*residuals, residual]
         return self.noted(total / self.rows, float(torch.cat(residuals).mean()))
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        """A trust region on the output. Where x is short, the rows' gradients agree, and a rate
+        that suits a long x would swing the front's ends past each other."""
+        own, like = self.initializer, self.members.like
+        contexts = self.probes.to(like.device)
+        wanted = even_weights(own.objectives + 1, own.objectives).repeat(len(contexts), 1).to(like)
+        with torch.no_grad():
+            before = own.output(contexts, wanted).z
+            weights = [weight.clone() for weight in own.for_x.parameters()]
+        super().optimizer_step(*arguments, **options)
+        with torch.no_grad():
+            moved = (own.output(contexts, wanted).z - before) / own.scale[: own.sizes[0]]
+            longest = _LONGEST_MOVE * self.trainer.optimizers[0].param_groups[0]["lr"]
+            undone = 1 - (longest / moved.square().mean().sqrt()).nan_to_num(1).clamp_max(1)
+            for new, old in zip(own.for_x.parameters(), weights, strict=True):
+                new.lerp_(old, undone.to(new))
 
     def backward(self, loss: Tensor, *_: Any, **__: Any) -> None:
         loss.backward(inputs=list(self.initializer.parameters()))  # not the problems' own

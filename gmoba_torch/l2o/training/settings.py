@@ -23,7 +23,7 @@ _DEFAULTS = {
     "amortized": {"layers": 0, "batch_size": 64, "validate_every": 100},
 }
 _LOSSES = {"paper": "L1", "conditioned": "residual", "amortized": "chebyshev"}
-_RATES = {"paper": 0.01, "conditioned": 0.1, "amortized": 0.2}
+_RATES = {"paper": 0.01, "conditioned": 0.1, "amortized": 0.4}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class TrainingSettings:
         loss: "L1" to "L4" or "residual". By default, "L1" for the paper's network, else "residual".
             The amortized kind has only its own, "chebyshev".
         steps: the base steps (α, β, η); by default, estimated from the problem's curvature.
-        learning_rate: by default 0.01, 0.1 and 0.2 for the paper, conditioned and amortized kinds.
+        learning_rate: by default 0.01, 0.1 and 0.4 for the paper, conditioned and amortized kinds.
         batch_size: the starts in each step, on each process. For the amortized kind, the members:
             by default 64, or fewer if they are large.
         validate_every: in steps; 100 by default for the amortized kind.

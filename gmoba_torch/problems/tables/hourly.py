@@ -11,6 +11,7 @@ from gmoba_torch.core.errors import InputError
 HOURS = 24
 _MOST_MENDED = 2  # missing hours in a day; with more, too much of it would be made up
 _FEWEST_DAYS = 2
+_SERIAL_DAYS = (25_569, 73_051)  # a spreadsheet's numbers for 1970 and 2100
 
 
 def _readings(cells: pd.Series, dayfirst: bool | None) -> list[pd.Series]:
@@ -48,6 +49,8 @@ def _in_order(cells: pd.Series, times: pd.Series, dayfirst: bool) -> bool:
 def local_times(column: pd.Series, dayfirst: bool | None = None) -> pd.Series:
     """The times on the local clock, which is the one that prices follow."""
     if pd.api.types.is_numeric_dtype(column):
+        if column.between(*_SERIAL_DAYS).all():
+            return pd.to_datetime(column, unit="D", origin="1899-12-30").dt.round("min")
         raise InputError(
             f"The column {column.name!r} holds numbers, not dates with hours. Name the right one "
             "with problem.time=."
