@@ -2,7 +2,8 @@
 
 Fronts are tensors or arrays of shape [points, m], with all objectives minimised. Beside a ``Front``
 that maximises some, references have the same signs as it. A row with
-NaN or infinity is a diverged point: ``purity`` counts it as impure, and the others leave it out.
+NaN or infinity is a failed point, as is one with such a status: ``purity``
+ counts it as impure, and the others leave it out.
 With no row left, distances are infinite, hypervolume is 0, and spreads are NaN.
 """
 
@@ -175,6 +176,6 @@ def stationarity(problem: BilevelProblem, x: Variable, y: Variable) -> Tensor:
 
 
 def feasibility(problem: BilevelProblem, x: Variable, y: Variable) -> float:
-    """The mean of f(x, y) − f(x, y*(x)) over the points."""
+    """The mean of f(x, y) − f(x, y*(x)) over the points; infinite if any is not finite."""
     gaps = _at_points(problem, x, y)[1]
-    return float(gaps[gaps.isfinite()].mean()) if gaps.isfinite().any() else math.inf
+    return float(gaps.nan_to_num(math.inf, math.inf).mean())

@@ -31,10 +31,11 @@ class ModuleVariable(nn.Module):
         self._names = [name for name, p in module.named_parameters() if p.requires_grad]
         if not self._names:
             raise InputError("The module has no trainable parameter. Unfreeze at least one.")
+        self._modes: dict[str, bool] = {}  # whether each norm layer has trained; absent if unused
         self._locate()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_modes": {}, **state})
         self._locate()
 
     def _locate(self) -> None:
@@ -47,6 +48,7 @@ class ModuleVariable(nn.Module):
             for key, parameter in part.named_parameters(recurse=False, remove_duplicate=False)
             if parameter in names
         ]
+        self._norms = _tracking_norms(module)
         # The older weight_norm, and pruning, keep a weight that each call computes anew.
         self._deriving = [part for part in module.modules() if _plain_tensors(part)]
 
@@ -62,6 +64,9 @@ class ModuleVariable(nn.Module):
         """The module's output with these parameters."""
         if not isinstance(parameters, Mapping) or parameters.keys() != set(self._names):
             raise InputError(f"The first argument must be the variable: a dict of {self._names}.")
+        if torch.is_grad_enabled():
+            for name, part in self._norms.items():
+                self._modes[name] = self._modes.get(name, False) or part.training
         with self._holding(parameters), recomputing_within(lambda: self._holding(parameters)):
             return self.module(*args, **kwargs)
 
@@ -83,8 +88,9 @@ class ModuleVariable(nn.Module):
     def build(self, parameters: Mapping[str, Tensor], inputs: Any = None) -> nn.Module:
         """An ordinary module in evaluation mode, for one point's parameters.
 
-        A front holds no running statistics. If the module has batch norm in training mode,
-        they are computed from ``inputs``: a tensor, or a loader whose batches begin with one.
+        A front holds no running statistics, so those of each batch norm that ran in training mode
+        are computed from ``inputs``: a tensor, or a loader whose batches begin with one. A layer
+        that only ever ran in evaluation mode was trained on its old statistics, and keeps them.
         """
         shapes = {name: tuple(tensor.shape) for name, tensor in self.initial().items()}
         if not isinstance(parameters, Mapping) or shapes != {
@@ -99,7 +105,14 @@ class ModuleVariable(nn.Module):
         with torch.no_grad():
             for name, parameter in self._trainable(built).items():
                 parameter.copy_(parameters[name])
-        _recompute_statistics(built, inputs)
+        # For a module that has not run here, as with a loaded front, giving inputs is the sign.
+        everything = inputs is not None and not any(p.training for p in self.module.modules())
+        tracking = [
+            part
+            for name, part in _tracking_norms(built).items()
+            if self._modes.get(name, part.training or everything)
+        ]
+        _recompute_statistics(built, tracking, inputs)
         return built.eval()
 
 
@@ -107,9 +120,14 @@ def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in vars(module).items() if isinstance(value, Tensor)}
 
 
-def _recompute_statistics(module: nn.Module, inputs: Any) -> None:
-    norms = [part for part in module.modules() if isinstance(part, _NormBase)]
-    tracking = [part for part in norms if part.training and part.track_running_stats]
+def _tracking_norms(module: nn.Module) -> dict[str, _NormBase]:
+    parts = module.named_modules()
+    return {
+        n: part for n, part in parts if isinstance(part, _NormBase) and part.track_running_stats
+    }
+
+
+def _recompute_statistics(module: nn.Module, tracking: list[_NormBase], inputs: Any) -> None:
     if not tracking:
         return
     if inputs is None:

@@ -149,6 +149,14 @@ def maximized(problem: BilevelProblem, m: int) -> list[bool]:
     return [i in chosen or any(name in chosen for name in names[i : i + 1]) for i in range(m)]
 
 
+def objective_names(problem: BilevelProblem, m: int) -> list[str]:
+    given = problem.objective_names()
+    names = [f"F{i + 1}" for i in range(m)] if given is None else [str(name) for name in given]
+    if len(names) != m or len(set(names)) != m:
+        raise InputError(f"objective_names must give {m} different names, but gave {names}.")
+    return names
+
+
 def fingerprint(problem: BilevelProblem) -> str:
     """A short text that differs between problems with other data, but not with their rounding."""
     dense = [t for t in owned_tensors(problem).values() if t.layout == torch.strided]

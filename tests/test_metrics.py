@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -6,8 +7,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gmoba_torch import InputError, metrics
+from gmoba_torch import InputError, Status, metrics, solve
 from tests import known
+from tests.known import two_wells
 
 REFERENCE = [[0, 4], [2, 2], [4, 0]]
 FRONT = [[0, 4], [1, 3], [5, 4]]
@@ -79,3 +81,10 @@ def test_a_large_reference():
 def test_a_wrong_shape_is_refused():
     with pytest.raises(InputError, match="2 objectives"):
         metrics.purity(FRONT, [[1, 2, 3]])
+
+
+def test_a_failed_point_earns_no_hypervolume():
+    front = solve(two_wells(), 3)
+    flattering = dataclasses.replace(front, status=[Status.CONVERGED] * 2 + [Status.INFEASIBLE])
+    assert metrics.hypervolume(flattering, [2, 2]) == metrics.hypervolume(front[:2], [2, 2])
+    assert metrics.purity(flattering, front) == pytest.approx(2 / 3)

@@ -1,6 +1,6 @@
 import copy
 import io
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 
 import pytest
@@ -83,6 +83,8 @@ def test_autocast_a_scaler_and_clipping(dtype):
         scaler.update()
         optimizer.zero_grad()
     assert logits.softmax(0)[0] > 0.9
+    plain = fit(*build(), 70)
+    torch.testing.assert_close(logits.softmax(0), plain.softmax(0), atol=0.03, rtol=0)
 
 
 def test_state_dict_continues_exactly():
@@ -111,7 +113,7 @@ class Module(pl.LightningModule):
         return TwinOptimizer([self.logits], self.model, ADAM, twin=self.twin, every=6)
 
     def training_step(self, *_):
-        return loss(self.optimizers().optimizer, self.logits)
+        return loss(self.optimizers(), self.logits)
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -138,6 +140,20 @@ def work_on_one_of_two_ranks():
     rank, mesh = dist.get_rank(), init_device_mesh("cpu", (2,))
     wrappers = nn.parallel.DistributedDataParallel, partial(fully_shard, mesh=mesh)
     found = [fit(*build(wrap), 18, [slice(16 * rank, 16 * rank + 16)]) for wrap in wrappers]
+    for wrap in wrappers:
+        optimizer, logits = build(wrap)
+        for _ in range(18):
+            for last, first in enumerate((16 * rank, 16 * rank + 8)):
+                with ExitStack() as stack:
+                    for network in (optimizer.model, optimizer.twin):
+                        if hasattr(network, "set_requires_gradient_sync"):
+                            network.set_requires_gradient_sync(bool(last))
+                        elif not last:
+                            stack.enter_context(network.no_sync())
+                    (loss(optimizer, logits, slice(first, first + 8)) / 2).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+        found.append(logits.detach())
     front = solve(trained(two_wells()), 3, max_steps=60, distributed=True)
     torch.save([found, front.x], f"{rank}.pt")
     dist.destroy_process_group()
@@ -146,7 +162,7 @@ def work_on_one_of_two_ranks():
 @pytest.mark.filterwarnings("ignore::gmoba_torch.ConvergenceWarning")
 def test_ddp_fsdp_and_solve_on_two_ranks(tmp_path):
     python(*TORCHRUN, "-m", "tests.test_twin_optimizer", cwd=tmp_path)
-    alone = [[fit(*build(), 18)] * 2, solve(trained(two_wells()), 3, max_steps=60).x]
+    alone = [[fit(*build(), 18)] * 4, solve(trained(two_wells()), 3, max_steps=60).x]
     for rank in (0, 1):
         torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), alone, atol=1e-3, rtol=0)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -12,7 +13,10 @@ Array = NDArray[np.float64]
 
 
 def as_rows(values: Any, name: str = "front") -> Array:
-    """A front, a tensor or an array as float64 [points, m]."""
+    """A front, a tensor or an array as float64 [points, m]. A failed point is NaN."""
+    if hasattr(values, "sound_rows"):
+        failed = torch.tensor([status.failed for status in values.status], dtype=torch.bool)
+        values = values.objectives.detach().cpu().masked_fill(failed[:, None], torch.nan)
     values = getattr(values, "objectives", values)
     rows = np.asarray(
         values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64

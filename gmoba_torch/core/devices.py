@@ -1,8 +1,9 @@
 """What differs between devices: presence, timing, free memory, precision, random state."""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.generators import GLOBAL, reseed, rewound, state_of
 
 _READ_EVERY = 3  # most loops end within a few rounds, and a wasted round costs about one stall
 
@@ -114,11 +116,17 @@ def make_generator(*parts: object) -> torch.Generator:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
-    """Seed the global generators inside the block, and restore them after it."""
+def seeded(
+    seed: int, device: torch.device | None = None, generators: Sequence[Any] = ()
+) -> Iterator[None]:
+    """Seed the global generators and the given ones inside the block, and restore them after it."""
     device = device or torch.device("cpu")
-    with same_draws(device):
+    with same_draws(device, generators=generators):
         torch.default_generator.manual_seed(seed)
+        for generator in GLOBAL:
+            reseed(generator, seed)
+        for number, generator in enumerate(generators, 1):
+            reseed(generator, seed + number)
         if device.type not in ("cpu", "meta"):
             backend = torch.get_device_module(device)
             with backend.device(device) if hasattr(backend, "device") else ExitStack():
@@ -126,16 +134,20 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         yield
 
 
-def same_draws(device: torch.device) -> AbstractContextManager[None]:
-    """After the block, the global generators repeat the numbers that it drew."""
-    if device.type in ("cpu", "meta"):
-        return torch.random.fork_rng(devices=[])
-    return torch.random.fork_rng(devices=[device], device_type=device.type)
+@contextmanager
+def same_draws(*devices: torch.device, generators: Sequence[Any] = ()) -> Iterator[None]:
+    """After the block, the global generators and the given ones repeat the numbers that it drew."""
+    with ExitStack() as stack:
+        stack.enter_context(rewound([torch.default_generator, *GLOBAL, *generators]))
+        for device in devices:
+            if device.type not in ("cpu", "meta"):
+                stack.enter_context(torch.random.fork_rng([device], device_type=device.type))
+        yield
 
 
-def random_state(device: torch.device) -> list[Tensor]:
-    """The states of the global generators that code on this device draws from."""
-    states = [torch.get_rng_state()]
+def random_state(device: torch.device, generators: Sequence[Any] = ()) -> bytes:
+    """What changes when code on this device draws from a global generator or a given one."""
+    states = [state_of(own) for own in (torch.default_generator, *GLOBAL, *generators)]
     if device.type not in ("cpu", "meta"):
         states.append(torch.get_device_module(device).get_rng_state(device))
-    return states
+    return pickle.dumps([s.numpy().tobytes() if isinstance(s, Tensor) else s for s in states])

@@ -1,5 +1,8 @@
 """Refusing work that cannot fit in memory."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import torch
 
 from gmoba_torch.core.devices import free_bytes
@@ -21,3 +24,21 @@ def require_memory(
             f"{budget / GIGABYTE:.3g} GB {source}. {remedy}"
         )
     return budget
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    )
+
+
+@contextmanager
+def refusing_exhaustion(what: str, remedy: str) -> Iterator[None]:
+    """For an allocation that no estimate foresaw, such as one inside the user's own functions."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not is_exhaustion(error):
+            raise
+        cause = str(error).partition("\n")[0].rpartition("DefaultCPUAllocator: ")[2][:160]
+        raise InputError(f"{what} does not fit in memory ({cause}). {remedy}") from error

@@ -79,7 +79,8 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "No place was found that meets the constraints; front.violation says by how much. Loosen "
-        "them, or start nearer to where they hold."
+        "them, or start nearer to where they hold. Write an equality h = 0 as the two constraints "
+        "[h, -h], as a square or an absolute value has no useful gradient there."
     ),
     Status.TRAINED: (
         "y is a plain training at this x. No stationarity is claimed: compare the objectives with "

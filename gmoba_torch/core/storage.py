@@ -7,11 +7,13 @@ import os
 import pickle
 import tempfile
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -152,10 +154,33 @@ def open_tensors(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Tensor],
         raise InputError(f"{path} is damaged ({error!r}). Restore it or write it anew.") from error
 
 
+def plain_data(content: Any) -> Any:
+    """An optimizer's or a scheduler's state with NumPy's types as Python's or torch's, and without
+    its functions, which the code that resumes supplies again."""
+    if isinstance(content, np.generic | np.ndarray):
+        return content.item() if content.ndim == 0 else torch.as_tensor(content)
+    if type(content) in (list, tuple):
+        return type(content)(map(plain_data, content))
+    if isinstance(content, dict):
+        kept = {plain_data(k): plain_data(v) for k, v in content.items() if not callable(v)}
+        return Counter(kept) if isinstance(content, Counter) else kept
+    return content
+
+
 def to_bytes(content: Any) -> Tensor:
     """Nested plain data and tensors, such as an optimizer's state, as one tensor of bytes."""
     stream = io.BytesIO()
-    torch.save(content, stream)
+    try:
+        torch.save(plain_data(content), stream)
+        unsafe = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(stream.getvalue()))
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        unsafe = [str(error)]
+    if unsafe:
+        raise InputError(
+            f"The optimizer or its scheduler keeps a state that is not plain data ({unsafe[0]}), "
+            "so a checkpoint could not be loaded without running code. Keep numbers and tensors "
+            "in that state, or run without checkpoint."
+        )
     return torch.frombuffer(stream.getbuffer(), dtype=torch.uint8)
 
 

@@ -16,7 +16,7 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import OutOfTimeError, Tally
 from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
-from gmoba_torch.derivatives.second_order import require_second_derivatives
+from gmoba_torch.derivatives.second_order import explaining, require_second_derivatives
 from gmoba_torch.derivatives.tracing import Replay, record
 from gmoba_torch.problem import BilevelProblem
 
@@ -50,13 +50,15 @@ def batched_oracle(
         x, y = x[:1].detach(), y[:1].detach()
         if not x.is_meta:
             leaf = (y + _OFF_START).requires_grad_()
-            require_second_derivatives(
-                oracle.drawing(0).lower(x, leaf)
-                + oracle.constraints("lower_constraints", x, leaf).sum(),
-                [leaf],
-            )
+            with explaining():
+                require_second_derivatives(
+                    oracle.drawing(0).lower(x, leaf)
+                    + oracle.constraints("lower_constraints", x, leaf).sum(),
+                    [leaf],
+                )
         oracle.tally.deadline = deadline
         try:
+            oracle.skip_undefined_batches(x[0], y[0])
             oracle.plan = _choose(oracle, x, y, mode)
         except OutOfTimeError:
             oracle.plan = Plan("loop", most_points=1)
@@ -67,11 +69,14 @@ def batched_oracle(
 def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     """The plan for a problem. x and y are one row."""
     if mode == "loop":
+        with explaining():
+            _differentiate(oracle, Plan("loop"), x, y)
         return _sized(oracle, Plan("loop"), x, y)
     try:
         batched = _sized(oracle, _working_vmap(oracle, x, y), x, y)
     except (RuntimeError, ValueError, TypeError) as error:
-        _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
+        with explaining():
+            _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
         if mode != "auto":
             raise InputError(
                 f"vmap cannot take this problem ({error}). Use batching=loop."
@@ -92,7 +97,7 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
 
 def bytes_per_point(oracle: Oracle) -> int:
     """An estimate of the working memory for differentiating at one point."""
-    vectors = 8 * (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
+    vectors = 8 * (oracle.columns + 1) * (oracle.x_layout.size + oracle.y_layout.size)
     dense = _MATRICES * (oracle.y_layout.size + oracle.lower_limits) ** 2 if oracle.has_kinks else 0
     return 3 * oracle.plan.graph_bytes + 8 * (vectors + dense)
 

@@ -13,7 +13,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.second_order import explained
+from gmoba_torch.derivatives.second_order import explaining
 
 _ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
 
@@ -60,7 +60,7 @@ def pull_back(
     found: Sequence[Tensor | None] = [None] * len(inputs)
     if live:
         roots, seeds = zip(*live, strict=True)
-        try:
+        with explaining():
             found = torch.autograd.grad(
                 roots,
                 inputs,
@@ -69,10 +69,6 @@ def pull_back(
                 create_graph=create_graph,
                 allow_unused=True,
             )
-        except RuntimeError as error:
-            if (known := explained(error)) is error:
-                raise
-            raise known from error
     return [torch.zeros_like(t) if g is None else g for g, t in zip(found, inputs, strict=True)]
 
 

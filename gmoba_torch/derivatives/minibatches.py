@@ -1,26 +1,21 @@
 """Batches from a ``DataLoader`` as a function of their number, so that a run can resume."""
 
 import copy
-import random
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import chain, count, islice
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from gmoba_torch.core.containers import count_rows, map_tensors, parts
+from gmoba_torch.core.containers import count_rows, map_tensors
 from gmoba_torch.core.devices import derive_seed, seeded
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.generators import SMALL_SEEDS, generators_of, reseed, rewound
 
 _END = object()
-_GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
-_DEEPEST = 4  # a loader, its batch sampler, a wrapped sampler, and that one's own
-_SMALL_SEEDS = 2**31  # NumPy's older generator takes no larger one
 
 
 class BatchStream:
@@ -31,7 +26,7 @@ class BatchStream:
             raise InputError("A loader must be iterable many times. Give a DataLoader or a list.")
         self.loader, self.seed, self.like, self.sample_size = loader, seed, like, sample_size
         # Not a method: a cycle through this stream would keep a loader's workers alive.
-        self._epoch = partial(_epoch, loader, seed, [random, np.random, *_generators(loader)])
+        self._epoch = partial(_epoch, loader, seed, list(generators_of(loader)))
         self._position = -1
         self._batches: Iterator[Any] = iter(())
         self._current: Any = None
@@ -69,7 +64,7 @@ class BatchStream:
 
 def _epoch(loader: Iterable[Any], seed: int, generators: list[Any], name: object) -> Iterator[Any]:
     with _seeded(generators, derive_seed(seed, name)):
-        batches = iter(_for_epoch(loader, derive_seed(seed, name) % _SMALL_SEEDS))
+        batches = iter(_for_epoch(loader, derive_seed(seed, name) % SMALL_SEEDS))
     for number in count():
         with _seeded(generators, derive_seed(seed, name, number)):
             batch = next(batches, _END)
@@ -82,37 +77,10 @@ def _epoch(loader: Iterable[Any], seed: int, generators: list[Any], name: object
 
 @contextmanager
 def _seeded(generators: list[Any], seed: int) -> Iterator[None]:
-    with ExitStack() as stack, seeded(seed):
+    with seeded(seed), rewound(generators):
         for generator in generators:
-            stack.callback(_reseed(generator, seed))
+            reseed(generator, seed)
         yield
-
-
-def _generators(holder: Any, depth: int = 0) -> Iterator[Any]:
-    """The random generators that a loader, its samplers or its data set keep."""
-    if isinstance(holder, _GENERATORS):
-        yield holder
-    elif depth < _DEEPEST and not isinstance(holder, Mapping | tuple | list):
-        for part in parts(holder).values():
-            yield from _generators(part, depth + 1)
-
-
-def _reseed(generator: Any, seed: int) -> Callable[[], Any]:
-    """Seed a generator, and return what puts its state back."""
-    if isinstance(generator, torch.Generator):
-        undo: Any = partial(generator.set_state, generator.get_state())
-        generator.manual_seed(seed)
-    elif isinstance(generator, np.random.Generator):
-        bits = generator.bit_generator
-        undo = partial(setattr, bits, "state", bits.state)
-        bits.state = type(bits)(seed).state
-    elif hasattr(generator, "getstate"):
-        undo = partial(generator.setstate, generator.getstate())
-        generator.seed(seed)
-    else:
-        undo = partial(generator.set_state, generator.get_state())
-        generator.seed(seed % _SMALL_SEEDS)
-    return undo
 
 
 def _for_epoch(holder: Any, number: int) -> Any:

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from gmoba_torch.core.devices import derive_seed, random_state, seeded
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives import isolation
+from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import Linearization, Tally
 from gmoba_torch.derivatives.lower_term import LowerTerm
@@ -19,7 +21,7 @@ from gmoba_torch.derivatives.minibatches import BatchStream
 from gmoba_torch.derivatives.products import ProductRewriter
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.derivatives.tracing import Replay
-from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, maximized
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, maximized, objective_names
 
 FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
@@ -62,6 +64,8 @@ class Oracle:
         plan: how points are batched.
         chunk: how many points to differentiate at once.
         memory: what the lower level keeps from call to call.
+        generators: the random generators that the problem keeps, beside the global ones.
+        check: what a run has seen of missing gradients.
         written_buffers: the buffers that a level writes to, such as batch norm's.
     """
 
@@ -91,9 +95,14 @@ class Oracle:
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
         self.conditions = {name: found for name in CONDITIONS if (found := hook(problem, name))}
         self.maximized: list[bool] = []
+        owners = (problem.upper, problem.lower)
+        self.generators = list({id(g): g for own in owners for g in generators_of(own)}.values())
+        self._undefined: list[list[bool]] = []
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
         self.maximized = maximized(problem, self.m)
+        regularized = [i for i, term in enumerate(problem.regularizers or []) if term is not None]
+        self.check = GradientCheck(objective_names(problem, self.m), self.x_layout, regularized)
         self.lower_term: LowerTerm | None = None
         if make := self.conditions.get("lower_term"):
             self.lower_term = LowerTerm(
@@ -113,11 +122,11 @@ class Oracle:
         self.is_random = False
         self.written_buffers: list[isolation.BufferSlot] = []
         with (
-            seeded(self.seed, x.device),
+            seeded(self.seed, x.device, self.generators),
             isolation.scratch_buffers(isolation.buffer_slots(self.problem)) as written,
             isolation.twice_differentiable(recurrent=self._recurrent),
         ):
-            before = random_state(x.device)
+            before = random_state(x.device, self.generators)
             sampled = self.drawing(0) if self.streams else self
             self.m = len(sampled.one_point("upper", None)(x, y))
             sampled.one_point("lower", None)(x, y)
@@ -127,8 +136,20 @@ class Oracle:
             }
             self.columns = self.m + counts.get("upper_constraints", 0)
             self.lower_limits = counts.get("lower_constraints", 0)
-            self.is_random = not all(map(torch.equal, before, random_state(x.device)))
+            self.is_random = before != random_state(x.device, self.generators)
         self.written_buffers = written
+
+    def skip_undefined_batches(self, x: Tensor, y: Tensor) -> None:
+        """Leave each batch of the fixed sample out of an objective that it alone makes NaN, as a
+        mean over no rows does. x and y are one point."""
+        if "upper" in self.streams and not x.is_meta:
+            calls = (self.one_point("upper", None, b) for b in self.streams["upper"].sample())
+            with isolation.twice_differentiable(recurrent=self._recurrent):
+                rows = [torch.stack(self._isolated(call, "upper", x, y)) for call in calls]
+            lost = ~torch.stack(rows).isfinite()
+            lost &= ~lost.all(0)
+            self.check.note_skipped(lost.any(0))
+            self._undefined = lost.tolist() if lost.any() else []
 
     @property
     def has_side_effects(self) -> bool:
@@ -225,14 +246,20 @@ class Oracle:
         if not self.has_side_effects:
             return function(x, y)
         seed = derive_seed(self.seed, level, self._draw)
-        with seeded(seed, x.device), isolation.scratch_buffers(self.written_buffers):
+        with (
+            seeded(seed, x.device, self.generators),
+            isolation.scratch_buffers(self.written_buffers),
+        ):
             return function(x, y)
 
     def one_point(
-        self, level: str, rewriter: ProductRewriter | None
+        self, level: str, rewriter: ProductRewriter | None, only: tuple[float, Any] | None = None
     ) -> Callable[[Tensor, Tensor], tuple[Tensor, ...]]:
         batches: Sequence[tuple[float, Any]] = []
-        if level in self.streams:
+        undefined = self._undefined if level == "upper" and self._draw is None else []
+        if only is not None:
+            batches, undefined = [only], []
+        elif level in self.streams:
             stream = self.streams[level]
             batches = stream.sample() if self._draw is None else [(1.0, stream.batch(self._draw))]
 
@@ -254,7 +281,11 @@ class Oracle:
 
         def average(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
             shares = [[share * value for value in call(x, y, batch)] for share, batch in batches]
-            return tuple(sum(column[1:], column[0]) for column in zip(*shares, strict=True))
+            columns = list(zip(*shares, strict=True))
+            for i, lost in enumerate(zip(*undefined, strict=True)):
+                kept = [k for k, gone in enumerate(lost) if not gone]
+                columns[i] = tuple(columns[i][k] / sum(batches[j][0] for j in kept) for k in kept)
+            return tuple(sum(column[1:], column[0]) for column in columns)
 
         return average if batches else call
 

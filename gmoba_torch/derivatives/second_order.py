@@ -1,7 +1,8 @@
 """Refusing an operation that has no second derivative, which autograd may silently take as 0."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -10,27 +11,68 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.memory import is_exhaustion
 
 _NOT_IMPLEMENTED = re.compile(r"derivative for '?([\w:]+)'? is not implemented")
+
+
+_FIRST_ORDER = (
+    "take the first-order route: define lower_optimizer in the problem, or use "
+    "optim.TwinOptimizer in your own loop."
+)
+
+
+class DerivativeError(InputError, RuntimeError):
+    """A backward pass failed. Code that falls back on torch's own error catches this one too."""
 
 
 def _refusal(operation: str) -> InputError:
     return InputError(
         f"The operation {operation} has no second derivative, which this method needs. Write it "
-        "with differentiable operations, or take the first-order route: define lower_optimizer "
-        "in the problem, or use optim.TwinOptimizer in your own loop."
+        f"with differentiable operations, or {_FIRST_ORDER}"
     )
 
 
-def explained(error: RuntimeError) -> Exception:
-    """What to raise for an error from a backward pass."""
-    if found := _NOT_IMPLEMENTED.search(str(error)):
+@contextmanager
+def explaining() -> Iterator[None]:
+    """Turn torch's errors from differentiating a problem that has already run into our own."""
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, InputError) or is_exhaustion(error):
+            raise
+        raise _explained(error) from error
+
+
+def _explained(error: RuntimeError) -> InputError:
+    text = str(error)
+    if found := _NOT_IMPLEMENTED.search(text):
         return _refusal(found[1].removesuffix("_backward"))
-    if "use_reentrant" in str(error):
+    if "use_reentrant" in text:
         return _refusal("checkpoint(use_reentrant=True), unlike use_reentrant=False,")
-    if "double backward" in str(error):
+    if "double backward" in text:
         return _refusal("torch.compile")
-    return error
+    remedy = "Write that part with differentiable torch operations"
+    if "sparse" in text.casefold():
+        remedy = "Its gradient is sparse, so pass sparse=False to nn.Embedding and the like"
+    elif "inplace" in text.replace("-", ""):
+        remedy = "Replace the operation in place, such as += or inplace=True, by a plain one"
+    cause = text.strip().partition("\n")[0][:200]
+    return DerivativeError(
+        f"The problem cannot be differentiated twice, as this method needs ({cause}). {remedy}, "
+        f"or {_FIRST_ORDER}"
+    )
+
+
+def graph_nodes(output: Tensor) -> list[Any]:
+    """The nodes of the backward pass from a tensor."""
+    seen: dict[Any, None] = {}
+    waiting = [output.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            seen[node] = None
+            waiting += [following for following, _ in node.next_functions]
+    return list(seen)
 
 
 def require_second_derivatives(loss: Tensor, inputs: Sequence[Tensor]) -> None:
@@ -38,21 +80,16 @@ def require_second_derivatives(loss: Tensor, inputs: Sequence[Tensor]) -> None:
 
     Any backward is linear in its seed, so with a seed that has a graph, its result must have one.
     """
-    hooks: list[Any] = []
-    seen, waiting = set(), [loss.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [following for following, _ in node.next_functions]
-            if isinstance(node, BackwardCFunction):
-                hooks.append(node.register_hook(partial(_require_graph, node.name())))
+    hooks = [
+        node.register_hook(partial(_require_graph, node.name()))
+        for node in graph_nodes(loss)
+        if isinstance(node, BackwardCFunction)
+    ]
     try:
         if hooks:
             seed = torch.ones_like(loss).requires_grad_()
-            torch.autograd.grad(loss, inputs, seed, create_graph=True, allow_unused=True)
-    except RuntimeError as error:
-        raise explained(error) from error
+            with explaining():
+                torch.autograd.grad(loss, inputs, seed, create_graph=True, allow_unused=True)
     finally:
         for hook in hooks:
             hook.remove()

@@ -2,71 +2,70 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import softplus
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.family import Family
 from gmoba_torch.prox import Box, Term
 
-_MODES = 4  # of a random field, along each axis
+_CONTEXT = 124
 
 
-def _field(size: int, generator: torch.Generator) -> Tensor:
-    """A smooth random function on a square grid, of order 1."""
-    places, orders = torch.linspace(0, torch.pi, size).double(), torch.arange(_MODES).double()
-    waves = (orders[:, None] * places).cos() / (1 + orders[:, None])
-    return waves.T @ torch.randn(_MODES, _MODES, generator=generator, dtype=torch.float64) @ waves
+class Structure(BilevelProblem):
+    """Forces x on a structure of nonlinear springs, and the displacements y at which it rests.
 
-
-class Plate(BilevelProblem):
-    """Heaters x ≥ 0 under a plate that conducts unevenly and radiates; y is its temperature.
-
-    f is the energy of −∇·(k∇y) + y³ = x, with cold edges. The goals are the squared distance from
-    a wanted temperature, and the heaters' squared power. k and the wanted field are the context.
+    f = yᵀKy/2 + 0.02·Σ softplus(2y + load) − xᵀy, for a fixed K with eigenvalues from 0.003 to 1.
+    Each goal is the squared distance from a wanted shape, plus 0.1·‖x‖². The load and both shapes
+    are fixed linear functions of the context.
     """
 
-    conductivity: Tensor
-    wanted: Tensor
+    stiffness: Tensor
+    fields: Tensor
+    conditions: Tensor
 
-    def __init__(self, size: int = 32, seed: int = 0) -> None:
-        super().__init__(constraint=Box(0.0, torch.inf))
-        generator = make_generator("plate", seed)
-        window = torch.linspace(0, torch.pi, size + 2).double().sin()[1:-1]
-        self.register_buffer("conductivity", (0.5 * _field(size + 1, generator)).exp())
-        hill = window[:, None] * window
-        self.register_buffer("wanted", 3 * hill * (0.3 * _field(size, generator)).exp())
+    def __init__(self, size: int = 100, seed: int = 0) -> None:
+        super().__init__()
+        stiffness, maps, offsets = _structure(size)
+        generator = make_generator("conditions", seed)
+        conditions = torch.randn(_CONTEXT, generator=generator, dtype=torch.float64)
+        self.register_buffer("stiffness", stiffness)
+        self.register_buffer("conditions", conditions)
+        self.register_buffer("fields", maps @ conditions + offsets)
 
-    def context(self) -> dict[str, Tensor]:
-        return {"conductivity": self.conductivity.log(), "wanted": self.wanted}
-
-    def objective_names(self) -> Sequence[str]:
-        return ["temperature error", "power"]
+    def context(self) -> Tensor:
+        return self.conditions
 
     def initial_point(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        heaters = torch.rand([len(self.wanted) // 2] * 2, generator=generator, dtype=torch.float64)
-        return heaters.to(self.wanted), torch.zeros_like(self.wanted)
+        x = 0.1 * torch.randn(len(self.stiffness), generator=generator, dtype=torch.float64)
+        return x.to(self.fields), torch.zeros_like(self.fields[0])
 
     def upper(self, x: Tensor, y: Tensor) -> Sequence[Tensor]:
-        return (y - self.wanted).square().sum(), x.square().mean()
+        return [(y - shape).square().sum() + 0.1 * x.square().sum() for shape in self.fields[1:]]
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
-        whole, k, size = pad(y, (1, 1, 1, 1)), self.conductivity, len(y)
-        flow = (k[:, 1:] * whole[:, 1:-1].diff(dim=0).square()).sum()
-        flow = flow + (k[1:] * whole[1:-1].diff(dim=1).square()).sum()
-        heated = (x * y.view(len(x), 2, len(x), 2).sum((1, 3))).sum()
-        return flow / 2 + (y.square().square().sum() / 4 - heated) / size**2
+        return (y * (y @ self.stiffness / 2 - x) + 0.02 * softplus(2 * y + self.fields[0])).sum()
+
+
+@cache
+def _structure(size: int) -> tuple[Tensor, Tensor, Tensor]:
+    generator = make_generator("structure")
+    square, maps, offsets = (
+        torch.randn(shape, generator=generator, dtype=torch.float64)
+        for shape in ((size, size), (3, size, _CONTEXT), (3, size))
+    )
+    basis = torch.linalg.qr(square).Q
+    return basis * torch.logspace(0, -2.5, size).double() @ basis.T, maps / _CONTEXT**0.5, offsets
 
 
 @dataclass(frozen=True)
-class Plates(Family):
-    n: int = 32  # an even number of cells along each side
-
-    def instance(self, seed: int) -> Plate:
-        return Plate(self.n, seed)
+class Structures(Family):
+    def instance(self, seed: int) -> Structure:
+        return Structure(self.n, seed)
 
 
 class Tolls(BilevelProblem):

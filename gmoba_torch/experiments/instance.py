@@ -121,7 +121,7 @@ class Instance(ExactQuadratic):
         def watch(state: State) -> None:
             nonlocal watching
             now = time.perf_counter()
-            typical = float(self.stationarity(state.flat_x).nanmedian())
+            typical = float(self.stationarity(state.flat_x).nan_to_num(torch.inf).median())
             curve.append((state.iteration, now - began - watching, typical))
             watching += time.perf_counter() - now
 

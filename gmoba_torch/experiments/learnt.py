@@ -42,7 +42,7 @@ class Solved:
     def share(self, x: Any, y: Any) -> float:
         """The hypervolume of these x, each at an exactly solved y, as a share of this front's."""
         found = measure_points(self.problem, x, y)
-        return metrics.hypervolume_ratio(found[found.sound_rows()], self.front)
+        return metrics.hypervolume_ratio(found, self.front)
 
 
 def solved_within(

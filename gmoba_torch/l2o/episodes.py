@@ -13,6 +13,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.probing import warn_of_missing_gradients
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.l2o.calibration import MARGINS
@@ -107,7 +108,7 @@ class Episodes:
         alpha, beta = torch.cat(steps).amin(0).tolist()
         return [alpha, beta, beta], torch.cat(leverage).median(0).values.tolist()
 
-    def require_finite(self) -> None:
+    def check(self) -> None:
         for episode in self.held_out:
             local = episode.oracle.at(episode.start.x, episode.start.y)
             if not (local.objectives.sum(1) + local.lower_value).isfinite().all():
@@ -115,6 +116,8 @@ class Episodes:
                     "The problem gives NaN or infinity at its starts. Check the data and "
                     f"initial_point. {non_finite_data(episode.oracle.problem)}".strip()
                 )
+        first = self.held_out[0]
+        warn_of_missing_gradients(first.oracle, first.start.x, first.start.y)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 
 from gmoba_torch.core.devices import derive_seed, seeded
 from gmoba_torch.core.errors import InputError
@@ -43,6 +43,17 @@ def optimized(optimizer: torch.optim.Optimizer) -> list[Tensor]:
     return [parameter for group in optimizer.param_groups for parameter in group["params"]]
 
 
+def step_scheduler(scheduler: Any, loss: Tensor | None) -> None:
+    """After a batch with this loss."""
+    if isinstance(scheduler, ReduceLROnPlateau):
+        scheduler.step(float("nan") if loss is None else loss)
+    # OneCycleLR raises past its end, which a long tuning reaches; its last rate then stays.
+    elif scheduler is not None and not (
+        isinstance(scheduler, OneCycleLR) and scheduler.last_epoch >= scheduler.total_steps - 1
+    ):
+        scheduler.step()
+
+
 class Trainee:
     """One copy of y, with its own optimizer and running statistics. x is one flat row [nx]."""
 
@@ -76,7 +87,7 @@ class Trainee:
         seed, device = derive_seed(self.oracle.seed, "training", *draw), self.parameters[0].device
         with (
             torch.enable_grad(),
-            seeded(seed, device),
+            seeded(seed, device, self.oracle.generators),
             own_buffers(self.oracle.written_buffers, buffers),
         ):
             yield
@@ -90,32 +101,27 @@ class Trainee:
             value = as_scalar(self.oracle.problem.lower(variable, self._y, *batch), x)
             return value.detach(), self._backward(value, x)
 
-    def differentiate_upper(
-        self, weights: Tensor, x: Tensor, batch: tuple[Any, ...], draw: int
-    ) -> Tensor:
-        """The same for Σ weights_i·F_i, returning ∇_x. It leaves the statistics alone."""
+    def goals(self, x: Tensor, batch: tuple[Any, ...], draw: int) -> Sequence[Tensor]:
+        """The F_i with their graph. It leaves the statistics alone."""
+        self.oracle.tally.evaluations += 1
         with self._running([buffer.clone() for buffer in self.buffers], draw, "upper"):
-            for_x = self._backward(weights @ self._upper(x, batch), x)
-        return torch.zeros_like(x) if for_x is None else for_x
+            return self._upper(x, batch).unbind()
 
     def _backward(self, value: Tensor, x: Tensor) -> Tensor | None:
         inputs = [*self.parameters, *([x] if x.requires_grad else [])]
-        gradients: Sequence[Any] = [None] * len(inputs)
+        for tensor in inputs:
+            tensor.grad = None
         if value.requires_grad:
-            gradients = torch.autograd.grad(value, inputs, allow_unused=True)
+            # Unlike autograd.grad, this gives each its own tensor, which an optimizer may write to.
+            value.backward(inputs=inputs)
         self.oracle.tally.evaluations += 1
-        for parameter, gradient in zip(self.parameters, gradients, strict=False):
-            # Optimizers may write to a gradient, and autograd may return a broadcast view.
-            dense = gradient is not None and gradient.layout == torch.strided
-            parameter.grad = gradient.contiguous() if dense else gradient
-        return gradients[-1] if x.requires_grad else None
+        return x.grad if x.requires_grad else None
 
     def step(self, closure: Callable[[], Tensor], value: Tensor, draw: int) -> None:
         """One step along the gradients in place. Only the likes of L-BFGS call ``closure``."""
         with self._running(self.buffers[:], draw, "optimizer"):
             self.optimizer.step(*([closure] if self._needs_closure else []))  # type: ignore[arg-type]
-        if self.scheduler is not None:
-            self.scheduler.step(*([value] if isinstance(self.scheduler, ReduceLROnPlateau) else []))
+        step_scheduler(self.scheduler, value)
 
     def objectives(self, x: Tensor) -> Tensor:
         """F_i + g_i [m] on the fixed sample. It leaves no trace in the running statistics."""
@@ -123,7 +129,11 @@ class Trainee:
         sample = [(1.0, ())] if stream is None else [(s, (b,)) for s, b in stream.sample()]
         scratch = [buffer.clone() for buffer in self.buffers]
         with self._running(scratch, "measure"):
-            values = sum(share * self._upper(x, batch).detach() for share, batch in sample)
+            values = torch.stack([self._upper(x, batch).detach() for _, batch in sample])
+        finite = values.isfinite()
+        self.oracle.check.note_skipped(finite.any(0) & ~finite.all(0))
+        shares = values.new_tensor([share for share, _ in sample])[:, None] * finite
+        values = (shares * values.nan_to_num(0, 0, 0)).sum(0) / shares.sum(0)
         return values + self.oracle.terms.values(x[None])[0]
 
     def state_dict(self) -> dict[str, Any]:
@@ -132,7 +142,7 @@ class Trainee:
             "y": self.flat(),
             "buffers": self.buffers,
             "optimizer": self.optimizer.state_dict(),
-            "scheduler": {name: value for name, value in schedule.items() if not callable(value)},
+            "scheduler": schedule,
         }
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:

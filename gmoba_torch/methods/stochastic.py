@@ -158,7 +158,11 @@ def _update(oracle: Oracle, rows: Iterates, scale: Tensor, decay: float, k: int)
         alpha=rows.alpha / 4,
         beta=rows.beta / 2,
     )
-    return moved.where(calm & values.isfinite().all(1), retreat)
+    # An objective that fails at every point is the batch's fault, and no reason for shorter steps.
+    undefined = ~values.isfinite().any(0) & local.lower_value.isfinite().any()
+    oracle.check.note_skipped(undefined)
+    stepped = moved.where(calm & values.isfinite().all(1), retreat)
+    return rows.where(undefined.any().expand(len(rows)), stepped)
 
 
 def _steered(rows: Iterates, scale: Tensor, decay: float) -> Tensor:

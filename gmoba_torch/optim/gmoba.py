@@ -9,12 +9,13 @@ from torch import Tensor
 from gmoba_torch.core.devices import free_to_read
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
 from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.optim.groups import Group, Member, as_groups, members, terms_on
+from gmoba_torch.optim.groups import Group, Member, as_groups, gradient_check, members, terms_on
 from gmoba_torch.optim.ranks import average_over_ranks
 from gmoba_torch.optim.update import running_mean, step_upper
 from gmoba_torch.prox import Term
@@ -40,6 +41,8 @@ class GMOBAOptimizer(torch.optim.Optimizer):
 
     _step_supports_amp_scaling = True  # so that a GradScaler reaches step, and gets its answer
     _checks_left = 3  # for second derivatives; at a start of zeros, a fault may not show
+    _check: GradientCheck | None = None
+    _steps = 0
 
     def __init__(
         self,
@@ -136,6 +139,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
             preference = self._preference(losses)
             objectives = list(losses) if preference is None else [preference @ torch.stack(losses)]
             for_x, for_y, for_v = self._derivatives(objectives, lower_loss, upper, lower)
+            self._look_at(losses, preference, for_x, upper, lower)
         with torch.inference_mode(False), torch.no_grad():
             values = torch.stack([*losses, lower_loss])
             if self.distributed:
@@ -158,6 +162,30 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                     change, alpha=group["adjoint_lr"]
                 )
         return values[:-1], values[-1]
+
+    def _look_at(
+        self,
+        losses: Sequence[Tensor],
+        preference: Tensor | None,
+        for_x: list[Tensor],
+        upper: list[Member],
+        lower: list[Member],
+    ) -> None:
+        """Tell the gradient check. It reads values only at steps 1, 2, 4, 8, …"""
+        gradient = torch.cat([part.abs().sum(0).reshape(-1) for part in for_x])
+        if self._check is None or self._check.layout.size != len(gradient):
+            self._check = gradient_check(upper, self.regularizers, len(losses))
+        self._check.note_x(gradient)
+        self._steps += 1
+        if self._steps & (self._steps - 1) or gradient.is_meta:
+            return
+        for i, loss in enumerate(losses):
+            if self._check.doubts(i) and (preference is None or preference[i] > 0):
+                levels = ([tensor for _, tensor in level] for level in (upper, lower))
+                found = (pull_back([loss], [torch.ones_like(loss)], level) for level in levels)
+                reached = [any(part.to_dense().any() for part in parts) for parts in found]
+                self._check.note_objective(i, float(loss.detach()), loss.requires_grad, *reached)
+        self._check.warn()
 
     def _preference(self, losses: Sequence[Tensor]) -> Tensor | None:
         if self.preference is None:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 
@@ -48,3 +49,13 @@ def terms_on(upper: list[Member], regularizers: Any, constraint: Any, m: int) ->
     layout = Layout.of({keys[x]: x for _, x in upper}, "upper_params")
     each = None if regularizers is None else [placed(spec) for spec in regularizers]
     return NonsmoothTerms(each, placed(constraint), layout, m)
+
+
+def gradient_check(upper: list[Member], regularizers: Any, m: int) -> GradientCheck:
+    """The check for an optimizer's x, whose messages name parameters as the user did."""
+    names = {
+        x: n for group, _ in upper for n, x in zip(group["names"], group["params"], strict=False)
+    }
+    layout = Layout.of({names.get(x, i): x for i, (_, x) in enumerate(upper)}, "upper_params")
+    regularized = [i for i, term in enumerate(regularizers or []) if term is not None]
+    return GradientCheck([f"objective {i + 1}" for i in range(m)], layout, regularized)

@@ -1,21 +1,37 @@
 """``TwinGMOBA``'s update as a ``torch.optim.Optimizer``, on live modules."""
 
-import copy
+import inspect
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from gmoba_torch.core.devices import same_draws
 from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.generators import generators_of
+from gmoba_torch.core.storage import plain_data
 from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.derivatives.gradient_check import GradientCheck
+from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
-from gmoba_torch.lower.trained import checked_optimizer, optimized
-from gmoba_torch.lower.twins import UPPER_EVERY, Twins
-from gmoba_torch.methods.twin.pacing import Pacing
-from gmoba_torch.optim.groups import as_groups, members, terms_on
+from gmoba_torch.lower.trained import checked_optimizer, optimized, step_scheduler
+from gmoba_torch.methods.twin.update import Goals, TwinUpdate, joined_gradient
+from gmoba_torch.optim.groups import Group, as_groups, gradient_check, members, terms_on
+from gmoba_torch.optim.mirroring import copy_values, is_sharded, mirror_settings, twin_of
 from gmoba_torch.optim.ranks import average_over_ranks
+
+
+@dataclass
+class _Progress:
+    """What changes between steps. Lightning's wrapper would keep new attributes to itself."""
+
+    check: GradientCheck | None = None
+    loss: Tensor | None = None  # f of the model, which a plateau scheduler watches
+    generators: dict[int, list[Any]] = field(default_factory=dict)  # by function
 
 
 class TwinOptimizer(torch.optim.Optimizer):
@@ -24,7 +40,7 @@ class TwinOptimizer(torch.optim.Optimizer):
     Each step is ``optimizer.loss(lower, upper).backward()``, ``step()`` and ``zero_grad()``.
 
     Args:
-        upper_params: x, as parameters or groups.
+        upper_params: x, as parameters or groups. The model may hold them too.
         model: trained on ``lower`` alone.
         lower_optimizer: a function from parameters to an optimizer, or to that and a scheduler.
         preference: the objectives' weights [m]; equal by default.
@@ -52,43 +68,91 @@ class TwinOptimizer(torch.optim.Optimizer):
     ) -> None:
         require_number("lr", lr, zero=True)
         require_count("every", every)
-        if twin is None and isinstance(model, nn.parallel.DistributedDataParallel):
-            raise InputError("With DDP, pass twin=: a copy of the module in a wrapper of its own.")
-        self.model, self.twin = model, copy.deepcopy(model) if twin is None else twin
-        own, others = ([p for p in net.parameters() if p.requires_grad] for net in self._both)
+        self._upper_groups: list[Group] = []
+        super().__init__(as_groups("upper", upper_params), {"lr": lr})
+        x = set(optimized(self))
+        self.model, self.twin = model, twin_of(model, twin, optimized(self))
+        own, others = (
+            [p for p in net.parameters() if p.requires_grad and p not in x]
+            for net in (self.model, self.twin)
+        )
         if [p.shape for p in own] != [p.shape for p in others] or set(own) & set(others):
             raise InputError("twin must be a separate module with the same parameters as model.")
+        if not own:
+            raise InputError("model has no trainable parameter beside upper_params. Unfreeze one.")
         plain, self._scheduler = checked_optimizer(lower_optimizer, own, "lower_optimizer")
-        self._twins = Twins(plain, checked_optimizer(lower_optimizer, others, "lower_optimizer")[0])
-        super().__init__(as_groups("upper", upper_params), {"lr": lr})
-        self._upper_groups = self.param_groups
-        for group in self._upper_groups:
-            group["names"] = group.get("param_names", [])
-        if set(optimized(self)) & set(own):
-            raise InputError("upper_params must not be parameters of model.")
+        second = checked_optimizer(lower_optimizer, others, "lower_optimizer")[0]
+        self._update, self._progress = TwinUpdate(plain, second), _Progress()
+        # For the schedulers that cycle the momentum too.
+        cycled = {k: v for k, v in plain.defaults.items() if k in ("betas", "momentum")}
+        for settings in (self.defaults, *self._upper_groups):
+            settings.update(cycled)
         self._join_groups()
         self.preference, self.every = preference, every
         self.regularizers, self.constraint = regularizers, constraint
-        self.objectives: Tensor | None = None
-        self._pacing: Pacing | None = None
-        self._direct: Tensor | None = None  # ∇_x F, until the step that uses it
-        _copy(self.twin.parameters(), model.parameters())
-        _copy(self.twin.buffers(), model.buffers())
+        self._copy_model()
+        # Distributed checkpointing takes a trial step on an optimizer that has no state.
+        self.state[optimized(self)[0]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "step"}
 
     @property
-    def _both(self) -> tuple[nn.Module, nn.Module]:
-        return self.model, self.twin
+    def objectives(self) -> Tensor | None:
+        return self._update.objectives
+
+    def _copy_model(self) -> None:
+        copy_values(self.twin.parameters(), self.model.parameters())
+        copy_values(self.twin.buffers(), self.model.buffers())
 
     def _join_groups(self) -> None:
-        inner = self._twins.plain.param_groups + self._twins.twin.param_groups
-        self.param_groups = self._upper_groups + inner
+        twins = self._update.twins
+        self.param_groups[:] = (
+            self._upper_groups + twins.plain.param_groups + twins.twin.param_groups
+        )
 
-    def _weights(self) -> Tensor:
-        if self.objectives is None:
-            raise InputError("Call loss(lower, upper).backward() before step().")
-        m = len(self.objectives)
+    def add_param_group(self, param_group: Group) -> None:
+        """Train further parameters of the model, such as an unfrozen layer, or tune more x."""
+        given = param_group["params"]
+        given = [given] if isinstance(given, Tensor) else list(given)
+        tensors = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
+        ready, copies = hasattr(self, "_update"), {}
+        if ready:
+            copies = dict(zip(self.model.parameters(), self.twin.parameters(), strict=False))
+        if not any(tensor in copies for tensor in tensors):
+            names = [entry[0] for entry in given if isinstance(entry, tuple)]
+            super().add_param_group(
+                {**param_group, "params": tensors, "level": "upper", "names": names}
+            )
+            self._upper_groups.append(self.param_groups[-1])
+            self._upper_groups[-1]["own_lr"] = self._upper_groups[-1]["lr"]
+            if ready:
+                self._update.steps = self._update.direct = self._progress.check = None
+        elif all(tensor in copies for tensor in tensors):
+            mirror_settings(self.model, self.twin)
+            self._update.twins.add_group(param_group, tensors, [copies[t] for t in tensors])
+        else:
+            raise InputError("A group must hold parameters of the model alone, or x alone.")
+        if ready:
+            self._join_groups()
+
+    def _same_draws(self, function: Callable[..., Any]) -> AbstractContextManager[None]:
+        """For every generator that the function or the model may use, on any of their devices."""
+        known, key = self._progress.generators, id(getattr(function, "__code__", type(function)))
+        if key not in known:
+            known[key] = [*generators_of(function), *generators_of(self.model)]
+        devices = {tensor.device for tensor in optimized(self)}
+        return same_draws(*devices, generators=[*known[key], *generators_of(function, 1)])
+
+    def weights(self, m: int) -> Tensor:
         given = [1.0] * m if self.preference is None else self.preference
-        return as_preferences(given, m, "preference")[0].to(self.objectives)
+        return as_preferences(given, m, "preference")[0].to(self._upper_groups[0]["params"][0])
+
+    def _check(self, m: int) -> GradientCheck:
+        if self._progress.check is None:
+            upper = members(self._upper_groups, "upper")
+            self._progress.check = gradient_check(upper, self.regularizers, m)
+        return self._progress.check
 
     def loss(
         self, lower: Callable[[nn.Module], Tensor], upper: Callable[[nn.Module], Any]
@@ -97,115 +161,158 @@ class TwinOptimizer(torch.optim.Optimizer):
 
         ``lower(module)`` gives f and ``upper(module)`` the F_i, for the module that they get.
         ``lower`` is called twice, and must use the same batch. ``upper`` is called in one step
-        of three, and differentiated at once.
+        of three, and differentiated at once; at first and after an overflow, several times.
         """
-        x = self._upper_groups[0]["params"][0]
-        if self._twins.needs_push and self._direct is None:
-            self._differentiate_upper(upper, x)
-        with same_draws(x.device):
+        x, update = self._upper_groups[0]["params"][0], self._update
+        first = update.objectives is None
+        if first:  # weights may have been loaded since the optimizer was made
+            self._copy_model()
+        mirror_settings(self.model, self.twin)
+        if update.needs_goals:
+            statistics = [buffer for buffer in self.twin.buffers() if not buffer.requires_grad]
+            before = [buffer.clone() for buffer in statistics]
+            with kept_modes(self.twin):
+                update.differentiate(_ModuleGoals(self, upper))
+            copy_values(statistics, before)
+        with self._same_draws(lower):
             plain = as_scalar(lower(self.model), x)
-        total = as_scalar(lower(self.twin), x) - plain
+        second = as_scalar(lower(self.twin), x)
+        if first and update.objectives is not None:
+            self._check(len(update.objectives)).note_copies(plain.detach(), second.detach())
+        self._progress.loss = plain.detach()
+        total = second - plain
         return total - total.detach() + plain.detach()
-
-    def _differentiate_upper(self, upper: Callable[[nn.Module], Any], like: Tensor) -> None:
-        """By ``backward``, as FSDP needs, on gradients and statistics that are put back after."""
-        xs = [x for _, x in members(self._upper_groups, "upper")]
-        tensors = [*xs, *(p for p in self.twin.parameters() if p.requires_grad)]
-        held, statistics = [t.grad for t in tensors], [b.clone() for b in self.twin.buffers()]
-        for tensor in tensors:
-            tensor.grad = None
-        with same_draws(like.device):
-            values = torch.stack(as_scalars(upper(self.twin), like))
-        self.objectives = values.detach()
-        with torch.autocast(like.device.type, enabled=False):
-            (self._weights() @ values).backward()
-        if not any(
-            "FSDP" in type(part).__name__ or hasattr(part, "_fsdp_wrapped_module")
-            for part in self.twin.modules()
-        ):
-            # DDP has not averaged them under no_sync, or inside Lightning's training_step.
-            average_over_ranks(
-                [w.grad for w in tensors[len(xs) :] if w.grad is not None and not w.grad.is_sparse]
-            )
-        self._twins.take_push()
-        self._direct = UPPER_EVERY * _joined_gradient(xs)
-        for tensor, gradient in zip(tensors, held, strict=True):
-            tensor.grad = gradient
-        _copy(self.twin.buffers(), statistics)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of both models, and every ``every`` steps a move of x."""
         with torch.enable_grad():
             result = None if closure is None else closure()
-        weights, upper = self._weights(), members(self._upper_groups, "upper")
+        update, upper = self._update, members(self._upper_groups, "upper")
+        if update.objectives is None:
+            raise InputError("Call loss(lower, upper).backward() before step().")
+        check, xs = self._check(len(update.objectives)), [x for _, x in upper]
         with torch.no_grad():
-            if all(x.grad is None for _, x in upper):
-                raise InputError("x has no gradient. Use it in lower, and call backward first.")
-            for y in optimized(self._twins.plain):
+            if all(x.grad is None for x in xs):
+                raise InputError(
+                    "x has no gradient. Use upper_params in lower, without detach() or a copy, "
+                    "and call backward first."
+                )
+            if all(w.grad is None for w in optimized(update.twins.twin)):
+                raise InputError("lower ignores the module that it is given. Call that one.")
+            for y in optimized(update.twins.plain):
                 if y.grad is not None:
                     y.grad.neg_()  # f(model) enters the loss with a minus, for x's sake
-            self._twins.prepare()
-            gradient = _joined_gradient([x for _, x in upper]) / self._twins.penalty
-            if self._direct is not None:
-                gradient, self._direct = gradient + self._direct, None
-            average_over_ranks([gradient])
-            pacing = Pacing.at(gradient) if self._pacing is None else self._pacing
-            self._pacing = pacing.adding(gradient.nan_to_num(0, 0, 0))
-            self._twins.plain.step()
-            self._twins.twin.step()
-            if self._scheduler is not None:
-                self._scheduler.step()
-            if self._twins.finish():
-                _copy(self.twin.buffers(), self.model.buffers())
-            if self._pacing.gradients >= self.every and self._twins.needs_push:
-                self._pacing = self._move(self._pacing, upper, weights)
+            difference = joined_gradient(xs)
+            average_over_ranks([difference])
+            if update.step(difference, self._step_both, check):
+                copy_values(self.twin.buffers(), self.model.buffers())
+            if update.due(self.every):
+                self._move(upper, self.weights(len(update.objectives)))
+                check.warn()
         return result
 
-    def _move(self, pacing: Pacing, upper: list[Any], weights: Tensor) -> Pacing:
+    def _step_both(self) -> None:
+        self._update.twins.plain.step()
+        self._update.twins.twin.step()
+        if isinstance(self._scheduler, ReduceLROnPlateau) and self._progress.loss is not None:
+            average_over_ranks([self._progress.loss])
+        step_scheduler(self._scheduler, self._progress.loss)
+
+    def _move(self, upper: list[Any], weights: Tensor) -> None:
         terms = terms_on(upper, self.regularizers, self.constraint, len(weights))
         flat = torch.cat([x.reshape(-1) for _, x in upper])[None]
-        reach = torch.cat([x.new_full((x.numel(),), group["lr"]) for group, x in upper])[None]
-        if not reach.any():
-            return pacing
-        moved, pacing = pacing.move(terms, flat, weights[None], reach)
-        for (_, x), part in zip(upper, moved[0].split([x.numel() for _, x in upper]), strict=True):
-            x.copy_(part.view(x.shape))
-        return pacing
+        reach = torch.cat([x.new_full((x.numel(),), self._rate(group)) for group, x in upper])[None]
+        if reach.any():
+            moved = self._update.moved(terms, flat, weights, reach)[0].split(
+                [x.numel() for _, x in upper]
+            )
+            for (_, x), part in zip(upper, moved, strict=True):
+                x.copy_(part.view(x.shape))
+
+    def _rate(self, group: Group) -> float:
+        """x's rate. ``OneCycleLR`` and ``CyclicLR`` may write the model's rate to every group, and
+        x then follows the shape of that schedule from its own rate."""
+        model = self._update.twins.plain.param_groups[0]
+        first = group.get("initial_lr", group["own_lr"])
+        if first == group["own_lr"] or first != model.get("initial_lr"):
+            return float(group["lr"])
+        group["peak_lr"] = max(group.get("peak_lr", 0), group.get("max_lr", 0), group["lr"])
+        return float(group["own_lr"] * group["lr"] / (group["peak_lr"] or 1))
 
     def state_dict(self) -> dict[str, Any]:
         """Both optimizers, the twin's weights and x's step. The model and x are yours to save."""
-        return {
+        _refuse_distributed_checkpoint()
+        twins = self._update.twins
+        own = {
             "upper": [{k: v for k, v in g.items() if k != "params"} for g in self._upper_groups],
-            "optimizers": [self._twins.plain.state_dict(), self._twins.twin.state_dict()],
+            "optimizers": [twins.plain.state_dict(), twins.twin.state_dict()],
             "scheduler": None if self._scheduler is None else self._scheduler.state_dict(),
-            "twin": self.twin.state_dict(),
-            "twins": self._twins.state_dict(),
-            "pacing": None if self._pacing is None else self._pacing.contents(),
-            "objectives": self.objectives,
         }
+        return {**plain_data(own), "twin": self.twin.state_dict(), **self._update.state_dict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        _refuse_distributed_checkpoint()
         for group, stored in zip(self._upper_groups, state_dict["upper"], strict=True):
             group.update(stored)
-        self._twins.plain.load_state_dict(state_dict["optimizers"][0])
-        self._twins.twin.load_state_dict(state_dict["optimizers"][1])
+        self._update.twins.plain.load_state_dict(state_dict["optimizers"][0])
+        self._update.twins.twin.load_state_dict(state_dict["optimizers"][1])
         self._join_groups()
         if self._scheduler is not None:
             self._scheduler.load_state_dict(state_dict["scheduler"])
         self.twin.load_state_dict(state_dict["twin"])
-        self._twins.load_state_dict(state_dict["twins"])
-        x, self._pacing = self._upper_groups[0]["params"][0].detach(), None
-        if state_dict["pacing"] is not None:
-            self._pacing = Pacing.at(x).restored(state_dict["pacing"], x)
-            self.objectives = state_dict["objectives"].to(x)
+        self._update.load_state_dict(state_dict, self._upper_groups[0]["params"][0].detach())
 
 
-def _joined_gradient(tensors: list[Tensor]) -> Tensor:
-    parts = [torch.zeros_like(t) if t.grad is None else t.grad.to_dense() for t in tensors]
-    return torch.cat([part.reshape(-1) for part in parts])[None]
+def _refuse_distributed_checkpoint() -> None:
+    """It keeps only the entries of single parameters, and would drop the twin in silence."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict":
+            raise InputError(
+                "get_optimizer_state_dict and its kin cannot hold a TwinOptimizer, whose state "
+                "includes a second model. Use optimizer.state_dict() and load_state_dict()."
+            )
 
 
-@torch.no_grad()
-def _copy(targets: Iterable[Tensor], sources: Iterable[Tensor]) -> None:
-    for target, source in zip(targets, sources, strict=True):
-        target.copy_(source)
+class _ModuleGoals(Goals):
+    def __init__(self, optimizer: TwinOptimizer, upper: Callable[[nn.Module], Any]) -> None:
+        self.optimizer, self.upper, self.twin = optimizer, upper, optimizer.twin
+        self.x = [x for _, x in members(optimizer._upper_groups, "upper")]
+        own = set(self.x) | set(optimized(optimizer._update.twins.twin))
+        self.others = [
+            p for p in (*optimizer.model.parameters(), *self.twin.parameters()) if p not in own
+        ]
+
+    def values(self) -> Sequence[Tensor]:
+        with self.optimizer._same_draws(self.upper):
+            return as_scalars(self.upper(self.twin), self.x[0])
+
+    def weights(self, m: int) -> Tensor:
+        return self.optimizer.weights(m)
+
+    def check(self, m: int) -> GradientCheck:
+        return self.optimizer._check(m)
+
+    def backward(self, total: Tensor, inputs: Sequence[Tensor]) -> None:
+        """Without ``inputs``, as FSDP trains other tensors than the module's parameters."""
+        total.backward()
+        trained = inputs[len(self.x) :]
+        if not is_sharded(self.twin):
+            # DDP has not averaged them under no_sync, or inside Lightning's training_step.
+            average_over_ranks(
+                [w.grad for w in trained if w.grad is not None and not w.grad.is_sparse]
+            )
+        elif all(w.grad is None for w in trained):
+            self._release_held_gradients()
+        average_over_ranks([x.grad for x in self.x if x.grad is not None and not x.grad.is_sparse])
+
+    def _release_held_gradients(self) -> None:
+        """While it accumulates, FSDP2 holds gradients back until a pass that is synchronised."""
+        roots: list[Any] = [
+            p for p in self.twin.modules() if hasattr(p, "set_requires_gradient_sync")
+        ]
+        for part in roots:
+            part.set_requires_gradient_sync(True, recurse=False)
+        (0 * torch.stack(list(self.values())).nan_to_num(0, 0, 0)).sum().backward()
+        for part in roots:
+            part.set_requires_gradient_sync(False, recurse=False)

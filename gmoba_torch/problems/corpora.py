@@ -3,6 +3,7 @@
 import inspect
 import json
 import random
+import re
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
@@ -15,6 +16,7 @@ LARGEST_FILE = 10**9  # bytes
 MOST_CHARACTERS = 4_000_000  # of each file; a tuning run reads far fewer
 _PASSAGES = 1000  # evenly spaced, which stand for a longer file
 _JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 
 def read_corpora(name: str, given: Any, field: str) -> dict[str, str]:
@@ -61,6 +63,11 @@ def _record(path: Path, number: int, line: str, field: str) -> str:
         keys = f" Its keys are {list(record)}." if isinstance(record, dict) else ""
         raise InputError(
             f"Line {number} of {path} has no text under {field!r}.{keys} Name the key with field=."
+        )
+    if lone := _SURROGATE.search(text):
+        raise InputError(
+            f"Line {number} of {path} has a lone surrogate, {lone[0]!a}, which is half of a "
+            "character such as an emoji. Remove it, or restore the other half."
         )
     return text
 

@@ -14,6 +14,7 @@ from gmoba_torch.core.memory import require_memory
 _LORA_RANK = 8
 _SAVED_PER_UNIT = 24  # activations that a layer keeps for each token and hidden unit, about
 _LOGIT_COPIES = 4
+_LEAK = 1e-4  # of the logits: more than rounding
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class LanguageModel:
     network: nn.Module  # from tokens [rows, length] to logits [rows, length, vocabulary]
     encode: Callable[[str], Tensor]
     learning_rate: float
+    first_token: int | None = None  # that every window must begin with
 
 
 class ByteTransformer(nn.Module):
@@ -79,6 +81,16 @@ def pretrained_model(name: str, context: int, rows: int) -> LanguageModel:
             f"Cannot load {name} as a causal language model ({cause}). Give the name of one on "
             "Hugging Face, or a folder that save_pretrained wrote."
         ) from error
+    _require_causal(name, model)
+    sample = tokenizer("a b c", add_special_tokens=False)["input_ids"]
+    if not set(sample) - set(tokenizer.all_special_ids):
+        raise InputError(
+            f"{name} has no tokenizer. Save the model's own beside it, with "
+            "tokenizer.save_pretrained(folder)."
+        )
+    if max(sample) >= (known := model.get_input_embeddings().num_embeddings):
+        raise InputError(f"{name} knows {known} tokens, fewer than its tokenizer. Use its own one.")
+    begins = tokenizer("a b c")["input_ids"][0]
     transposed = any(type(part).__name__ == "Conv1D" for part in model.modules())
     lora = peft.LoraConfig(
         r=_LORA_RANK,
@@ -90,7 +102,21 @@ def pretrained_model(name: str, context: int, rows: int) -> LanguageModel:
     def encode(text: str) -> Tensor:
         return torch.tensor(tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"])
 
-    return LanguageModel(_Logits(peft.get_peft_model(model, lora)).eval(), encode, 1e-3)
+    first_token = begins if begins == tokenizer.bos_token_id != sample[0] else None
+    return LanguageModel(
+        _Logits(peft.get_peft_model(model, lora)).eval(), encode, 1e-3, first_token
+    )
+
+
+def _require_causal(name: str, model: nn.Module) -> None:
+    """By a trial, as a masked model also loads under a causal class."""
+    with torch.no_grad():
+        first, second = _Logits(model.eval())(torch.tensor([[1, 2, 3], [1, 4, 5]]))[:, 0]
+    if (first - second).norm() > _LEAK * first.norm():
+        raise InputError(
+            f"{name} is not a causal language model: it sees the tokens that it must predict. "
+            "Choose one such as distilbert/distilgpt2."
+        )
 
 
 def _require_fit(name: str, config: Any, outline: nn.Module, context: int, rows: int) -> None:

@@ -95,7 +95,7 @@ class Mixture(Application):
                 if model is None
                 else pretrained_model(str(model), context, rows)
             )
-        self.model = ModuleVariable(chosen.network)
+        self.model, self.first_token = ModuleVariable(chosen.network), chosen.first_token
         self.learning_rate = float(learning_rate or chosen.learning_rate)
         self.sources, self.goals = list(sources), list(goals)
 
@@ -125,6 +125,8 @@ class Mixture(Application):
     def _losses(self, y: Any, texts: Any, starts: Tensor) -> Tensor:
         """The mean loss of each text, in nats a token."""
         windows = texts.windows(starts)
+        if self.first_token is not None:
+            windows = nn.functional.pad(windows[:, :-1], (1, 0), value=self.first_token)
         logits = self.model(y, windows[:, :-1]).flatten(0, 1)
         losses = nn.functional.cross_entropy(logits, windows[:, 1:].flatten(), reduction="none")
         return losses.view(len(texts.lengths), -1).mean(1)

@@ -62,14 +62,6 @@ def check_method(method: Method, oracle: Oracle, stop: StopRule | None) -> None:
         )
 
 
-def objective_names(oracle: Oracle) -> list[str]:
-    given = oracle.problem.objective_names()
-    names = [f"F{i + 1}" for i in range(oracle.m)] if given is None else [str(n) for n in given]
-    if len(names) != oracle.m or len(set(names)) != oracle.m:
-        raise InputError(f"objective_names must give {oracle.m} different names, but gave {names}.")
-    return names
-
-
 def wanted_preferences(
     given: Any, init: Any, points: int | None, method: Method, m: int
 ) -> Tensor | None:

@@ -1,5 +1,6 @@
 """A run's points, measured, as a ``Front``."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -7,13 +8,14 @@ import torch
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
+from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.probing import probe_gradients
 from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.lower import Guess
 from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State, default_tolerance
 from gmoba_torch.methods.twin.trainings import Training
 from gmoba_torch.problem import BilevelProblem, Variable, non_finite_data
-from gmoba_torch.solving.arguments import objective_names
 from gmoba_torch.solving.evidence import checked, measure, no_worse_than, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
@@ -31,9 +33,9 @@ def aims(goal: Goal) -> Any:
 
 
 def measured_front(
-    state: State, outcome: Outcome, method: Method, goal: Goal, start: Starts, names: list[str]
+    state: State, outcome: Outcome, method: Method, goal: Goal, start: Starts
 ) -> Front:
-    oracle, comparison = state.oracle, outcome.comparison
+    oracle, comparison, names = state.oracle, outcome.comparison, list(state.oracle.check.names)
     evaluations = oracle.tally.evaluations
     if comparison is None:
         evidence = _measured(oracle, outcome, goal, start, names)
@@ -41,7 +43,9 @@ def measured_front(
         evidence = _compared(outcome, comparison)
     status = [list(Status)[code] for code in evidence.pop("codes").tolist()]
     note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
-    name = type(method).__name__
+    name, notes = type(method).__name__, evidence.pop("notes", {})
+    if faults := " ".join(oracle.check.messages().values()):
+        notes |= {own.value: f"{notes.get(own, '')} {faults}".strip() for own in set(status)}
     kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
     return (
         Front(
@@ -57,7 +61,7 @@ def measured_front(
                 evaluations,
                 oracle.describe_sample(),
                 note,
-                evidence.pop("notes", {}),
+                notes,
             ),
             **evidence,
         )
@@ -85,6 +89,10 @@ def _measured(
     oracle.tally.deadline += _GRACE_SECONDS
     if goal.check_derivatives:
         codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes, names)
+        with suppress(OutOfTimeError):
+            probe_gradients(oracle, outcome.x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0))
+        if oracle.check.misleads:  # with a gradient of 0, every point would count as stationary
+            codes = codes.where(codes != Status.CONVERGED.code, Status.DERIVATIVE_MISMATCH.code)
     if goal.max_steps == 0 and not start.predicted:
         y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
     elif late.any():
@@ -135,7 +143,7 @@ def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0
     y, values = (torch.stack(column) for column in zip(*rows, strict=True))
     counts = torch.full_like(values[:, 0], steps, dtype=torch.long)
     variables = oracle.x_layout.unflatten(flat_x), oracle.y_layout.unflatten(y)
-    status, names = [Status.TRAINED] * len(y), objective_names(oracle)
+    status, names = [Status.TRAINED] * len(y), list(oracle.check.names)
     return Front(
         *variables,
         values,
@@ -160,4 +168,4 @@ def measure_points(problem: BilevelProblem, x: Variable, y: Variable) -> Front:
             flat_x, flat_y, state.zero_adjoints(), steps + Status.MAX_STEPS.code, steps
         )
         start = Starts(flat_x, flat_y)
-        return measured_front(state, outcome, Method(), goal, start, objective_names(oracle))
+        return measured_front(state, outcome, Method(), goal, start)

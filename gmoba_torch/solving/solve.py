@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from gmoba_torch.core.memory import GIGABYTE
+from gmoba_torch.core.memory import GIGABYTE, refusing_exhaustion
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
@@ -26,6 +26,9 @@ from gmoba_torch.solving.runs import PointwiseRun, Run
 from gmoba_torch.solving.starts import Starts, check_init, make_starts
 
 
+@refusing_exhaustion(
+    "The solve", "Ask for fewer points, give the data as a loader, or use float32 or batching=loop."
+)
 def solve(
     problem: BilevelProblem,
     points: int | None = None,
@@ -93,7 +96,6 @@ def solve(
                 problem, seed=int(seed), batching=batching, deadline=clock.set_up_ends
             )
         arguments.check_method(method, oracle, stop)
-        names = arguments.objective_names(oracle)
         wanted = arguments.wanted_preferences(preferences, init, points, method, oracle.m)
         points = arguments.point_count(points, wanted, init, like, method, oracle.m)
         if isinstance(init, L2OInitializer):
@@ -123,12 +125,16 @@ def solve(
         run = run if method.steers_front else PointwiseRun.opening(run, stop)
         if saver is not None and resume and saver.path.exists():
             run = saver.restore(run)
+        elif saver is not None:
+            run.contents()  # a state that cannot be stored is refused before any work
         run, outcome = drive(run, clock, callback, saver, progress)
-        front = measured_front(run.state, outcome, method, goal, start, names)
+        front = measured_front(run.state, outcome, method, goal, start)
         oracle.tally.deadline = math.inf
     if ranks > 1:
         front = gather(front, points)
     _warn(front, goal, method, outcome.doubts)
+    for message in oracle.check.messages().values():
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return front
 
 
@@ -137,13 +143,13 @@ def _warn(front: Front, goal: Goal, method: Method, doubts: tuple[str, ...]) -> 
     expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
     dominated = method.steers_front and (front.dominated & front.converged).any()
     if not expected.issuperset(front.status) or front.returned_start.any() or dominated:
-        warnings.warn(front.summary(), ConvergenceWarning, stacklevel=3)
+        warnings.warn(front.summary(), ConvergenceWarning, stacklevel=4)
     if doubts:
         warnings.warn(
             f"The front may be incomplete: {'; '.join(doubts)}. Unless the objectives agree, let "
             "initial_point draw more varied starts, try another seed, or pass starts as init.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from gmoba_torch import GMOBA
-from gmoba_torch.experiments.benchmarks import Bench, harness, peers, run_benchmarks
+from gmoba_torch.experiments.benchmarks import Bench, harness, peers, published, run_benchmarks
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic
 from gmoba_torch.problems import Quadratic
 from tests import known
@@ -58,3 +58,10 @@ def test_working_memory_counts_what_is_held_at_once():
             (kept + 1).view(1000, -1).add_(1)
 
     assert harness.working_mb(work) == 2
+
+
+def test_a_seed_that_fails_is_the_least_share(monkeypatch):
+    shares = iter([1.0, 0.0])
+    monkeypatch.setattr(published.metrics, "hypervolume_ratio", lambda *_: next(shares))
+    monkeypatch.setattr(published, "evolved", lambda *_: (torch.ones(1, 2).numpy(), 1))
+    assert next(published.published(Bench(repeats=2)))["hypervolume"] == 0

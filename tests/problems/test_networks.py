@@ -73,6 +73,7 @@ def test_encodings_are_read_rightly(encoding, tmp_path):
         ("a.txt", PROSE.encode("latin-1"), "Line 1 .* not UTF-8"),
         ("a.jsonl", b'{"body": "x"}', r"keys are \['body'\]"),
         ("a.jsonl", b'"x"\n{', "Line 2"),
+        ("a.jsonl", b'"x"\n"\\ud83d"', "Line 2 .* lone surrogate"),
     ],
 )
 def test_bad_sources(name, content, cause, tmp_path):
@@ -110,3 +111,34 @@ def test_distilgpt2_with_lora(tmp_path):
     assert all("lora" in name for name in front.y)
     assert problem.shares(front)[0, 0] > 0.5
     assert front.objectives[0, 0] < front.untuned[0]
+
+
+def tiny_model(folder, kind, *, tokenizer=True):
+    """A model with random weights, whose tokenizer begins each text with token 0."""
+    import tokenizers
+    import transformers
+
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "vocab_size": 256}
+    config = transformers.AutoConfig.for_model(kind, **sizes)
+    transformers.AutoModelForCausalLM.from_config(config).save_pretrained(folder)
+    if tokenizer:
+        words = {word: k for k, word in enumerate(["<s>", "?", "a", "b", "c", "the"])}
+        core = tokenizers.Tokenizer(tokenizers.models.WordLevel(words, "?"))
+        core.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+        core.post_processor = tokenizers.processors.TemplateProcessing("<s> $A", None, [("<s>", 0)])
+        transformers.PreTrainedTokenizerFast(
+            tokenizer_object=core, bos_token="<s>"
+        ).save_pretrained(folder)
+    return str(folder)
+
+
+def test_a_model_gets_what_it_was_trained_on_or_is_refused(tmp_path):
+    with pytest.raises(InputError, match="not a causal"):
+        Mixture(model=tiny_model(tmp_path / "masked", "bert"))
+    with pytest.raises(InputError, match="tokenizer"):
+        Mixture(model=tiny_model(tmp_path / "bare", "gpt2", tokenizer=False))
+    problem, seen = Mixture(model=tiny_model(tmp_path / "first", "llama"), context=4), []
+    problem.model.module.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+    problem.lower(*problem.untuned_point(), next(iter(problem.lower_loader)))
+    assert (seen[0][:, 0] == 0).all()
+    assert (seen[0][:, 1:] > 0).all()

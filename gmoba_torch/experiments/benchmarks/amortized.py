@@ -9,7 +9,7 @@ import torch
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.experiments import learnt
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
-from gmoba_torch.experiments.families import Cities, Plates
+from gmoba_torch.experiments.families import Cities, Structures
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import TariffDays
@@ -18,7 +18,7 @@ POINTS = 20
 # Each family, its share of ``training_seconds``, and how many members are held out.
 FAMILIES: dict[str, tuple[Any, float, int]] = {
     "tariffs": (TariffDays, 0.3, 91),
-    "plates": (Plates, 1.0, 4),
+    "structures": (Structures, 1.0, 4),
     "tolls": (Cities, 1.0, 8),
 }
 

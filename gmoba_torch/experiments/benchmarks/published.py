@@ -15,26 +15,28 @@ _PLOTTED = ("ZDT3", "ZDT6", "Kursawe", "DTLZ2, m = 3", "DTLZ7", "DTLZ2, m = 5")
 
 
 def _row(bench: Bench, name: str, variables: int | None = None, points: int | None = None) -> Row:
-    """The least share over the seeds. With ``variables``, the peer gets our time instead."""
+    """Our worst over the seeds. With ``variables``, the peer gets our time instead."""
     problem = Published(name, variables)
     m, shares = len(problem.objectives(problem.mixer[0])), []
+    distances, converged = [], []
     for seed in range(bench.repeats if variables is None and points is None else 1):
         count = points or (50 if m == 2 else 100)
         front, seconds = timed_solve(bench.placed(problem), count, max_seconds=_SECONDS, seed=seed)
         peer, evaluations = evolved(
             problem.cpu(), seed, *([("time", seconds)] if variables else [])
         )
-        shares.append(
-            metrics.hypervolume_ratio(front, peer) if m <= _MOST_FOR_HYPERVOLUME else None
-        )
+        if m <= _MOST_FOR_HYPERVOLUME:
+            shares.append(metrics.hypervolume_ratio(front, peer))
+        distances.append((metrics.igd_plus(peer, front), metrics.igd_plus(front, peer)))
+        converged.append(int(front.converged.sum()))
     return {
         "problem": name,
         "variables": len(problem.mixer),
         "points": len(front),
-        "hypervolume": min(filter(None, shares), default=None),
-        "peer_IGD+_to_ours": metrics.igd_plus(peer, front),
-        "our_IGD+_to_peer": metrics.igd_plus(front, peer),
-        "converged": int(front.converged.sum()),
+        "hypervolume": min(shares, default=None),
+        "peer_IGD+_to_ours": min(theirs for theirs, _ in distances),
+        "our_IGD+_to_peer": max(ours for _, ours in distances),
+        "converged": min(converged),
         "seconds": seconds,
         "evaluations": front.info.evaluations,
         "peer_evaluations": evaluations,

@@ -21,7 +21,7 @@ from gmoba_torch.methods import AdaptiveGMOBA, Goal, State
 _STEPS = 40
 _NO_TOLERANCE = 1e30  # a tolerance has units, so only the solver's relative test ends the pilot
 _LEAST_SPREAD = 0.1  # of the median in an entry's tensor: a few points may agree by chance
-_CAUTION = 0.5  # the layers' first steps, as a share of the pilot's stable ones
+_CAUTION = (0.1, 0.8, 0.8)  # the layers' first (α, β, η), as shares of the pilot's stable ones
 
 
 def rough_front(oracle: Oracle, like: Tensor, deadline: float) -> Response:
@@ -76,4 +76,4 @@ def set_units(
         point = fronts[0].guess
         found = curvatures(oracle, point, weights.to(point.x).expand(len(point), -1))
         alpha, beta = (float(step.min()) for step in found.steps(point.x))
-        network.steps = _CAUTION * network.steps.new_tensor([alpha, beta, beta])
+        network.steps = torch.tensor([alpha, beta, beta]).double() * torch.tensor(_CAUTION)

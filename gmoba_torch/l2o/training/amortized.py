@@ -14,6 +14,7 @@ from gmoba_torch.core.memory import require_memory
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.derivatives.probing import warn_of_missing_gradients
 from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.loss import batch_loss, draw_preferences
 from gmoba_torch.l2o.amortized.members import Members
@@ -62,6 +63,7 @@ class AmortizedModule(TrainingModule):
         ]
         members.check(drawn[:_COMPARED], fronts[0].x, fronts[0].y)
         members.share_preconditioner(first)
+        warn_of_missing_gradients(first, fronts[0].x, fronts[0].y)
 
         rows = max(_BATCH_BYTES // bytes_per_point(first), 1)
         fixed = len(draw_preferences(1, 0, first.m, make_generator()))

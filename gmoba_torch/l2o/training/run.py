@@ -19,7 +19,7 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasti
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
 from gmoba_torch.core.figures import new_figure, save_figure
-from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.memory import refusing_exhaustion, require_memory
 from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.core.storage import PathLike, require_same_run, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
@@ -42,6 +42,7 @@ _RECOMPUTE_ABOVE = 2**29
 _BYTES_PER_LAYER = 200_000  # autograd's own nodes, whatever the size of the problem
 
 
+@refusing_exhaustion("Training", "Lower batch_size or layers.")
 def train_initializer(
     source: Source,
     settings: TrainingSettings | None = None,
@@ -144,7 +145,7 @@ def _within_memory(
 
 
 def new_module(episodes: Episodes, settings: TrainingSettings, devices: int) -> L2OModule:
-    episodes.require_finite()
+    episodes.check()
     oracle = episodes.held_out[0].oracle
     scale = episodes.objective_scale() if settings.kind == "conditioned" else torch.ones(oracle.m)
     estimated, leverage = episodes.calibration(scale)

@@ -1,4 +1,4 @@
-"""TwinGMOBA: ``agenda`` orders a solve's trainings, ``trainings`` runs one, ``pacing`` moves x."""
+"""TwinGMOBA: ``schedule`` orders a solve's ``trainings``, which tune x by the twin ``update``."""
 
 from gmoba_torch.methods.twin.method import TwinGMOBA
 

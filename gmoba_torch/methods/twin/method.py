@@ -15,7 +15,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.lower.trained import Trainee
 from gmoba_torch.methods.base import Comparison, FrontMethod, Goal, Outcome, State
-from gmoba_torch.methods.twin.agenda import Agenda
+from gmoba_torch.methods.twin.schedule import Schedule
 from gmoba_torch.methods.twin.units import require_coupling
 from gmoba_torch.problem import hook
 
@@ -26,13 +26,15 @@ _MODEL_COPIES = 12  # two models with gradients and Adam's moments, the first y,
 class TwinState(State):
     """``x`` and ``y`` are the points so far. A step works in place, to spare a model's memory."""
 
-    agenda: Agenda
+    schedule: Schedule
     preferences: Tensor  # of all ranks' points
     length: int
 
     def contents(self, prefix: str = "") -> dict[str, Any]:
-        own = self.replace(flat_x=self.agenda.x[None], flat_y=self.agenda.y[None])
-        return State.contents(own, prefix) | {f"{prefix}agenda": to_bytes(self.agenda.state_dict())}
+        own = self.replace(flat_x=self.schedule.x[None], flat_y=self.schedule.y[None])
+        return State.contents(own, prefix) | {
+            f"{prefix}agenda": to_bytes(self.schedule.state_dict())
+        }
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class TwinGMOBA(FrontMethod):
         return _MODEL_COPIES * (oracle.x_layout.size + oracle.y_layout.size) * like.element_size()
 
     def step_limit(self, state: Any, goal: Goal) -> int:
-        return state.agenda.total_steps if goal.max_steps else 0
+        return state.schedule.total_steps if goal.max_steps else 0
 
     def check_supports(self, oracle: Oracle) -> None:
         if hook(oracle.problem, "lower_optimizer") is None:
@@ -93,11 +95,11 @@ class TwinGMOBA(FrontMethod):
             even_weights(goal.points, oracle.m) if goal.preferences is None else goal.preferences
         )
         length = max(goal.max_steps, 1)
-        agenda = Agenda(
+        schedule = Schedule(
             oracle, x[0], y[0], wanted[own].to(x), starts, length, self.tuning, goal.max_seconds
         )
-        return State.at(oracle, agenda.found.x, agenda.found.y).extended(
-            TwinState, agenda=agenda, preferences=wanted, length=goal.max_steps
+        return State.at(oracle, schedule.found.x, schedule.found.y).extended(
+            TwinState, schedule=schedule, preferences=wanted, length=goal.max_steps
         )
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
@@ -106,25 +108,25 @@ class TwinGMOBA(FrontMethod):
                 f"The checkpoint is from a run with max_steps={stored['length']}, not "
                 f"{blank.length}. That is each training's length, so resume with the same."
             )
-        blank.agenda.load_state_dict(from_bytes(stored["agenda"]))
-        found = blank.agenda.found
+        blank.schedule.load_state_dict(from_bytes(stored["agenda"]))
+        found = blank.schedule.found
         return blank.replace(flat_x=found.x, flat_y=found.y, iteration=stored["iteration"])
 
     def advance(self, oracle: Oracle, state: TwinState) -> TwinState:
-        state.agenda.step()
+        state.schedule.step()
         return state
 
     def finished(self, state: TwinState) -> bool:
-        return state.agenda.training is None
+        return state.schedule.training is None
 
     def outcome(self, state: TwinState) -> Outcome:
-        agenda, found = state.agenda, state.agenda.found
-        if not found.jobs_done and agenda.training is not None:
-            agenda.note_untuned(agenda.training)
+        schedule, found = state.schedule, state.schedule.found
+        if not found.jobs_done and schedule.training is not None:
+            schedule.note_untuned(schedule.training)
         sound = found.objectives.isfinite().all(1) & found.y.sum(1).isfinite()
         codes = torch.where(found.finished, Status.TRAINED.code, RUNNING)
         codes = torch.where(sound, codes, Status.NON_FINITE.code)
-        trained = agenda.length if found.jobs_done else state.iteration
+        trained = schedule.length if found.jobs_done else state.iteration
         first, second = found.untuned
         comparison = Comparison(
             found.objectives, found.returned_start, first, (first - second).abs(), state.preferences

@@ -1,15 +1,18 @@
 """One training at work: a plain one at a fixed x, or one with a twin that tunes x on the way."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.signals import uninterrupted
+from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.trained import Trainee, optimized
-from gmoba_torch.lower.twins import UPPER_EVERY, Twins
-from gmoba_torch.methods.twin.pacing import Pacing
+from gmoba_torch.lower.twins import UPPER_EVERY
+from gmoba_torch.methods.twin.steps import StepState
+from gmoba_torch.methods.twin.update import Goals, TwinUpdate
 
 _MOVES = 40  # of x in one tuning; each averages the gradients since the last
 _WINDOW = 9  # the fewest steps between moves, so that y can follow, unless the tuning is tiny
@@ -46,6 +49,21 @@ class Training:
         self.model.load_state_dict(stored["model"])
 
 
+class _BatchGoals(Goals):
+    def __init__(self, tuning: "Tuning", draw: int) -> None:
+        self.tuning, self.draw, self.x = tuning, draw, [tuning.x.detach().requires_grad_()]
+        self.batch = tuning.twin.batch("upper", draw // UPPER_EVERY)
+
+    def values(self) -> Sequence[Tensor]:
+        return self.tuning.twin.goals(self.x[0], self.batch, self.draw)
+
+    def weights(self, m: int) -> Tensor:
+        return self.tuning.weights
+
+    def check(self, m: int) -> GradientCheck:
+        return self.tuning.twin.oracle.check
+
+
 class Tuning(Training):
     """A training during which x descends Σ weights_i·Φ_i. ``units`` is [nx]."""
 
@@ -53,75 +71,68 @@ class Tuning(Training):
         self, oracle: Oracle, x: Tensor, y: Tensor, length: int, weights: Tensor, units: Tensor
     ) -> None:
         super().__init__(oracle, x, y, length)
-        self.weights, self.units, self.pacing = weights, units, Pacing.at(x[None])
-        self.first_y, self.previous_x = y, x
+        self.weights, self.units, self.first_y, self.previous_x = weights, units, y, x
         self._pair()
 
     def _pair(self) -> None:
         self.twin = Trainee(self.model.oracle, self.first_y)
         self.twin.scheduler = None  # it follows y's settings
-        self.twins = Twins(self.model.optimizer, self.twin.optimizer)
+        self.update = TwinUpdate(self.model.optimizer, self.twin.optimizer)
 
     def step(self) -> None:
-        model, twin, twins, draw = self.model, self.twin, self.twins, self.steps
+        model, twin, update, draw = self.model, self.twin, self.update, self.steps
         x, batch = self.x.detach().requires_grad_(), model.batch("lower", draw)
-        direct = torch.zeros_like(x)
-        if twins.needs_push:
-            trusted = model.batch("upper", draw // UPPER_EVERY)
-            direct = UPPER_EVERY * twin.differentiate_upper(self.weights, x, trusted, draw)
-            twins.take_push()
+        twins, check = update.twins, model.oracle.check
+        if update.needs_goals:
+            with torch.enable_grad():
+                update.differentiate(_BatchGoals(self, draw))
         value, at_plain = model.differentiate(x, batch, draw)
-        _, at_twin = twin.differentiate(x, batch, draw)
+        second, at_twin = twin.differentiate(x, batch, draw)
+        if not twins.steps:
+            check.note_copies(value, second)
 
         def twin_closure() -> Tensor:
             value, _ = twin.differentiate(self.x, batch, draw)
-            twins.add_push()
-            pairs = zip(optimized(twin.optimizer), twins.push, strict=True)
+            twins.add_penalty_gradient()
+            pairs = zip(optimized(twin.optimizer), twins.upper_gradient, strict=True)
             return value + twins.penalty * sum(
                 (w.detach() * p).sum() for w, p in pairs if p is not None
             )
 
-        with uninterrupted():
-            twins.prepare()
+        def step_both() -> None:
             model.step(lambda: model.differentiate(self.x, batch, draw)[0], value, draw)
             twin.step(twin_closure, value, draw)
-            if at_twin is not None and at_plain is not None:
-                direct = direct + (at_twin - at_plain) / twins.penalty
-            self.pacing = self.pacing.adding(direct)
+
+        with uninterrupted():
+            uses_x = at_twin is not None and at_plain is not None
+            difference = at_twin - at_plain if uses_x else torch.zeros_like(x)  # type: ignore[operator]
             self.steps += 1
-            if twins.finish():
+            if update.step(difference[None], step_both, check):
                 twin.buffers = [buffer.clone() for buffer in model.buffers]
-            if (
-                self.pacing.gradients
-                >= max(self.length / _MOVES, min(_WINDOW, self.length / _WINDOW))
-                and twins.needs_push
-            ):
-                self._move()
+            if update.due(max(self.length / _MOVES, min(_WINDOW, self.length / _WINDOW))):
+                self._move() if (value + second).isfinite() else self._retreat()
 
     def _move(self) -> None:
         # The rate rises, as an untrained model misleads, and falls to average the noise away.
         progress = self.steps / (self.length + 1)
         reach = _RATE * min(progress / _WARM_UP, 1) ** 2 * (1 - progress) * self.units[None]
-        terms, pace = self.model.oracle.terms, self.pacing.pace
-        moved, self.pacing = self.pacing.move(terms, self.x[None], self.weights[None], reach)
-        if moved.isfinite().all():
-            self.x, self.previous_x = moved[0], self.x
-        else:  # the training has turned to NaN: take the last move back, and train anew
-            self.x, self.model = self.previous_x, Trainee(self.model.oracle, self.first_y)
-            self.pacing = Pacing.at(moved).replace(pace=pace / _RETREAT)
-            self._pair()
+        moved = self.update.moved(self.model.oracle.terms, self.x[None], self.weights, reach)
+        self.x, self.previous_x = moved[0], self.x
+
+    def _retreat(self) -> None:
+        """The training has turned to NaN: take the last move back, and train anew."""
+        assert self.update.steps is not None
+        shorter = self.update.steps.multiplier / _RETREAT
+        self.x, self.model = self.previous_x, Trainee(self.model.oracle, self.first_y)
+        self._pair()
+        self.update.steps = StepState.at(self.x[None]).replace(multiplier=shorter)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"twin": self.twin.state_dict(), "twins": self.twins.state_dict()}
-        return (
-            super().state_dict()
-            | own
-            | {"pacing": self.pacing.contents(), "previous_x": self.previous_x}
-        )
+        own = {"twin": self.twin.state_dict(), "previous_x": self.previous_x}
+        return super().state_dict() | own | self.update.state_dict()
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         super().load_state_dict(stored)
         self.twin.load_state_dict(stored["twin"])
-        self.twins.load_state_dict(stored["twins"])
+        self.update.load_state_dict(stored, self.x)
         self.previous_x = stored["previous_x"].to(self.x)
-        self.pacing = self.pacing.restored(stored["pacing"], self.x)

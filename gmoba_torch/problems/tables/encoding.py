@@ -1,5 +1,6 @@
 """A table's columns as numbers of order 1, in a form that is plain data."""
 
+import math
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -20,7 +21,13 @@ _DESIGN_COPIES = 4
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
-    data = data.toarray() if hasattr(data, "toarray") else data
+    if hasattr(data, "toarray"):
+        what, needed = (
+            f"A sparse matrix of shape {data.shape}, made dense,",
+            8 * math.prod(data.shape),
+        )
+        require_memory(what, needed, None, torch.device("cpu"), "Select or hash to fewer columns.")
+        data = data.toarray()
     array = np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(data)
     if array.ndim != 2:
         raise InputError(

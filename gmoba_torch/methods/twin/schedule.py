@@ -42,7 +42,7 @@ class Findings:
     plain_seconds: float = 0.0
 
 
-class Agenda:
+class Schedule:
     """Works in place. ``shares`` are the preferences [points, m] of this process's points.
 
     ``starts`` [points, nx] are their own first x; without them, the pilots' x are blended.
