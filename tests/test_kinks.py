@@ -191,3 +191,71 @@ def test_faults_have_their_status(hooks, lower, status):
 def test_bad_input(hooks, options, cause):
     with pytest.raises(InputError, match=cause):
         solve(hooked(two_wells(), **hooks), 2, **options)
+
+
+STEEP = {
+    "entropy": (
+        lambda x, y: torch.xlogy(y, y).sum() / 8 - x @ y,
+        prox.Simplex(),
+        lambda x: (8 * x).softmax(1),
+    ),
+    "entropy in a box": (
+        lambda x, y: (y * y.log()).sum() - 5 * x @ y,
+        prox.Box(1e-14, 1),
+        lambda x: (5 * x - 1).exp().clamp_max(1),
+    ),
+    "power": (
+        lambda x, y: (y**1.5).sum() - x @ y,
+        prox.Box(0, torch.inf),
+        lambda x: (x.relu() / 1.5) ** 2,
+    ),
+    "root": (lambda x, y: -x.exp() @ y.sqrt(), prox.Simplex(), lambda x: (2 * x).softmax(1)),
+}
+
+
+@pytest.mark.parametrize("name", STEEP)
+def test_a_convex_lower_level_that_is_steep_at_a_bound(name):
+    lower, term, exact = STEEP[name]
+    problem = hooked(Given(lambda x, y: [y @ y], lower, 4), lower_term=lambda x: term)
+    x, corner = normal(4, 4), torch.eye(4).double()  # each start lies on the bounds
+    oracle, x, y = given_starts(problem, x, corner)
+    found = lower_level(oracle).respond(Guess(x, y, 0 * y[:, None]), probe=True)
+    assert (found.convex & found.solved).all()
+    torch.testing.assert_close(found.y, exact(x), atol=1e-6, rtol=0)
+    (gradient,) = torch.autograd.grad(exact(x.requires_grad_()).square().sum(), x)
+    torch.testing.assert_close(found.gradients[:, 0], gradient, atol=1e-4, rtol=0)
+
+
+@QUIET
+def test_a_flat_direction_counts_only_if_an_objective_depends_on_it():
+    rows, noise = normal(3, 20, 4), normal(3, 20, seed=1)
+
+    def lasso(columns, extra=lambda y: 0):
+        def errors(y):
+            return (rows[..., columns] @ y - rows.sum(2) - noise).square().mean(1)
+
+        levels = lambda x, y: errors(y)[1:] + extra(y), lambda x, y: errors(y)[0]
+        problem = Given(*levels, 1, len(columns), constraint=prox.Box(-4, -1))
+        return solve(hooked(problem, lower_term=lambda x: prox.L1(x.exp())), 3)
+
+    repeated = lasso([0, 1, 2, 3, 0])
+    assert repeated.converged.all()
+    torch.testing.assert_close(
+        repeated.objectives, lasso([0, 1, 2, 3]).objectives, atol=1e-3, rtol=0
+    )
+    assert set(lasso([0, 1, 2, 3, 0], lambda y: y[0]).status) == {"lower_not_convex"}
+
+
+@QUIET
+@pytest.mark.parametrize("level", ["lower_constraints", "upper_constraints"])
+def test_an_equality(level):
+    def solved(form):
+        problem = Given(lambda x, y: [(y - 1).square().sum() + (x - y).square().sum()], follow, 2)
+        return solve(hooked(problem, **{level: lambda x, y: form(y.sum() - 1)}), 2, max_steps=200)
+
+    front = solved(lambda h: [h, -h])
+    assert front.converged.all()
+    assert front.y.flatten().tolist() == pytest.approx([0.5] * 4, abs=1e-3)
+    squared = solved(torch.square)
+    for y, message in zip(squared.y.tolist(), squared.messages, strict=True):
+        assert y == pytest.approx([0.5, 0.5], abs=2e-3) or "[h, -h]" in message

@@ -69,8 +69,8 @@ _MESSAGES = {
     ),
     Status.LOWER_NOT_SOLVED: (
         "y or its adjoints could not be solved accurately, so the stationarity is not reliable. "
-        "Make lower smooth, add a ridge term to it, or use float64. For a network, define "
-        "lower_optimizer."
+        "Make lower smooth, add a ridge term to it, or use float64. Write an equality h = 0 as the "
+        "two constraints [h, -h]. For a network, define lower_optimizer."
     ),
     Status.INTERRUPTED: "The run was interrupted. Continue with init=front, or from a checkpoint.",
     Status.DERIVATIVE_MISMATCH: (

@@ -10,7 +10,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
 from gmoba_torch.derivatives.linearization import rows_of_jacobian
 from gmoba_torch.derivatives.terms import NonsmoothTerms, over_points
-from gmoba_torch.prox import L1, Constraint, Simplex, Term, in_lower_term
+from gmoba_torch.prox import L1, Box, Constraint, Simplex, Term, in_lower_term
 
 
 class LowerTerm:
@@ -29,6 +29,7 @@ class LowerTerm:
         for path, terms in placed:
             self._require_exact(path, terms, y)
         self.separable = all(term.separable for _, terms in placed for term in terms)
+        self._entrywise = all(type(term) in (L1, Box) for _, terms in placed for term in terms)
 
     def _placed(self, spec: Any, path: KeyPath) -> Iterator[tuple[KeyPath, list[Term]]]:
         by_position = isinstance(spec, tuple | list) and path in dict(self._y_layout.sequences)
@@ -91,8 +92,31 @@ class LowerTerm:
             z = torch.cat([z[: columns.start], part.reshape(-1), z[columns.stop :]])
         return torch.cat([z, value])
 
+    def _constants_at_one(self, x: Tensor, y: Tensor) -> Tensor:
+        rows = [torch.full_like(y, value) for value in (0, 0, -torch.inf, torch.inf)]
+        for columns, shape, terms in self._blocks(x):
+            for term in terms:
+                names = {"weight": 0, "center": 1} if type(term) is L1 else {"low": 2, "high": 3}
+                for name, k in names.items():
+                    own = vars(term)[name].to(y).expand(shape).reshape(-1)
+                    rows[k] = torch.cat([rows[k][: columns.start], own, rows[k][columns.stop :]])
+        return torch.stack(rows)
+
+    def fixed(self, x: Tensor, y: Tensor) -> Tensor:
+        """What ``prox`` takes in place of x, for many calls at one x.
+
+        For ``L1`` and ``Box``, these are the weights, centres and bounds, [points, 4, ny], which
+        spare each call the user's function and ``vmap``.
+        """
+        return self.over_points(self._constants_at_one, x, y) if self._entrywise else x
+
     def prox(self, x: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The prox of step·g(x, ·) at z [points, ny] for ``step`` [points], and g's value there."""
+        if x.ndim == 3:
+            weight, centre, low, high = x.unbind(1)
+            reach = step[:, None] * weight
+            point = centre.clamp(z - reach, z + reach).where(weight != 0, z).clamp(low, high)
+            return point, (weight * (point - centre).abs()).sum(1)
         both = self.over_points(self._at_one, x, z, step)
         return both[:, :-1], both[:, -1]
 

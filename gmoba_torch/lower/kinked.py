@@ -19,16 +19,23 @@ from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back, rows_of_jacobian
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.base import Guess, LowerLevel, Response, feasibility_tolerance, full_accuracy
+from gmoba_torch.lower.curvature import capped, is_convex, is_definite, ordinary_curvature
 from gmoba_torch.lower.subproblem import Model, fixed_point_matrix, size_of, through, times
 
 LARGEST = 4000  # entries of y and constraints together, as each point factors a dense matrix
-_MODELS, _HALVINGS = 60, 25
+_MODELS = 60
+# Of a step. The second stops short of a bound where f is undefined, as interior-point methods do.
+_SHARES = (1.0, 0.99, *(0.5**k for k in range(1, 25)))
+_INWARD = 0.1  # of y's size: how far around a start at such a bound the inside is sought
 _STRANDED_MODELS = 4  # an infeasible model proves the constraints so; a few more find by how much
 _MERIT = 2.0  # times the multipliers: an exact penalty must exceed them
 _REPEATED = 1e-11  # lets repeated and dependent constraints share their multiplier
 _OVERSHOOT = 3.0  # times the tolerance: how far a rescue aims past the edge of feasibility
 _CHORDS = (0.03, 0.1, 0.3, 1.0) * 3  # of y's scale: along these, each constraint must be convex
 _ROUNDING = 100  # times eps
+# Times the ordinary curvature. Beyond the first, an entry no longer moves within the accuracy.
+_CAP, _STEEP = 1e10, 1e4
+_PROXIMAL = 1e-6  # times the curvature, added where it is singular so that y does not drift
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +45,9 @@ class _Solution(Rows):
     hessian: Tensor  # of L, at the latest model
     solved: Tensor
     stranded: Tensor
+    term_at: Tensor  # x as the lower term takes it
+    retreated: Tensor
+    inside: Tensor  # the latest y with a finite gradient
 
 
 class _Lagrangian:
@@ -64,10 +74,12 @@ class _Lagrangian:
         self.tally.count(len(probe))
         image = pull_back([self.slope], [probe], [self.y])[0]
         error = norm(image - times(earlier, probe.to(earlier)))
-        if (error <= _ROUNDING * torch.finfo(image.dtype).eps * norm(image)).all():
+        if (error - _ROUNDING * torch.finfo(image.dtype).eps * norm(image) <= 0).all():
             return earlier
         self.tally.count(self.y.numel())
         found = rows_of_jacobian(self.slope, self.y).to(earlier)
+        # An infinite entry spoils its whole column in autograd, but not its row.
+        found = found.where(found.isfinite(), found.mT)
         return (found + found.mT) / 2
 
 
@@ -84,10 +96,13 @@ class Kinked(LowerLevel):
                 f"lower_constraints take at most {LARGEST}. Use fewer features or rows."
             )
         y = y.to(widest_float(y.device))
+        term_at = x.detach()
         if (term := self.oracle.lower_term) is not None:
-            y = term.prox(x, y, torch.zeros_like(y[:, 0]))[0]
+            term_at = term.fixed(term_at, y).detach()
+            y = term.prox(term_at, y, torch.zeros_like(y[:, 0]))[0]
         no = torch.zeros_like(y[:, 0], dtype=torch.bool)
-        state = _Solution(y, y.new_zeros(len(y), count), y.new_zeros(len(y), size, size), no, no)
+        zeros = y.new_zeros(len(y), count), y.new_zeros(len(y), size, size)
+        state = _Solution(y, *zeros, no, no, term_at, no, torch.full_like(y, torch.nan))
         index = torch.arange(len(y), device=y.device)
         for number in range(_MODELS):
             stepped, going = self._step(x[index], state.take(index))
@@ -99,67 +114,95 @@ class Kinked(LowerLevel):
 
     def _step(self, x: Tensor, now: _Solution) -> tuple[_Solution, Tensor]:
         """One model and a line search. Also says which points need another."""
-        local, y, eps = (
-            _Lagrangian(self.oracle, x, now.y, now.multipliers),
-            now.y,
-            torch.finfo(x.dtype).eps,
-        )
-        rows, limits, hessian = (
-            local.rows().to(y),
-            local.limits.detach().to(y),
-            local.hessian(now.hessian),
-        )
+        local, y = _Lagrangian(self.oracle, x, now.y, now.multipliers), now.y
+        rows, limits = local.rows().to(y), local.limits.detach().to(y)
+        hessian = local.hessian(now.hessian)
         slope = local.slope.detach().to(y) - times(rows.mT, now.multipliers)
-        finite = (slope.sum(1) + limits.sum(1) + hessian.sum((1, 2))).isfinite()
-        slope, rows, limits, safe = (t.nan_to_num(0, 0, 0) for t in (slope, rows, limits, hessian))
-        size, lengths = size_of(safe), norm(rows).where(norm(rows) > 0, 1.0)
-        convex = _definite(safe, -(eps**0.6) * size)
-        safe = choose_rows(convex, safe, torch.diag_embed(size[:, None].expand_as(y)))
-        model = Model(
-            self.oracle.lower_term,
-            x,
-            y,
-            slope,
-            safe,
-            size,
-            limits / lengths,
-            rows / lengths[..., None],
+        finite = (slope.sum(1) + limits.sum(1) + local.value.detach()).isfinite()
+        slope, rows, limits = (t.nan_to_num(0, 0, 0) for t in (slope, rows, limits))
+        ordinary, lengths = ordinary_curvature(hessian, slope, y), norm(rows)
+        lengths = lengths.where(lengths > 0, 1.0)
+        safe = capped(
+            hessian, _CAP * ordinary[:, None].maximum(slope.abs() / (1 + norm(y))[:, None])
         )
+        convex, size = is_convex(safe, x.dtype), size_of(safe)
+        diagonal = safe.diagonal(dim1=1, dim2=2).clamp_min(ordinary[:, None])
+        ridge = _PROXIMAL * diagonal * ~is_definite(safe, x.dtype)[:, None]
+        safe = choose_rows(convex, safe + torch.diag_embed(ridge), torch.diag_embed(diagonal))
+        units = limits / lengths, rows / lengths[..., None]
+        model = Model(self.oracle.lower_term, now.term_at, y, slope, safe, size, *units)
+        found, going, _ = self._descend(
+            x, model, now.replace(hessian=hessian), lengths, finite & convex
+        )
+
+        # Where f is steep at a bound, a tiny Newton step may hide a long way down from that bound.
+        steep = (diagonal.amax(1) > _STEEP * ordinary) & finite & convex & ~going & ~found.stranded
+        if steep.any() and hessian is not now.hessian:
+            bold = capped(safe, ordinary[:, None])
+            model = model.replace(y=y, hessian=bold, size=size_of(bold))
+            other, _, fall = self._descend(x, model, now.replace(hessian=hessian), lengths, steep)
+            weights = _MERIT * found.multipliers
+            gain = self._merit(x, model, found.y, weights) - self._merit(x, model, other.y, weights)
+            better = steep & (gain > _ROUNDING * torch.finfo(x.dtype).eps * fall)
+            found, going = other.replace(solved=~better).where(better, found), going | better
+        # Its last, negligible step could end on the bound itself, where f has no gradient.
+        found = found.replace(y=choose_rows(steep & found.solved, y, found.y))
+        if finite.all():
+            return found.replace(inside=y), going
+        # From a bound at which f has no gradient, y goes back inside.
+        inside = choose_rows(now.inside.isfinite().all(1), now.inside, self._around(x, y))
+        back = choose_rows(finite, found.y, inside.lerp(y, _SHARES[1]))
+        # A start gets one retreat; if f is undefined there too, it is so all around.
+        retreats = ~finite & (now.inside.isfinite().all(1) | ~now.retreated)
+        inside = choose_rows(finite, y, now.inside)
+        return found.replace(y=back, inside=inside, retreated=~finite), going | retreats
+
+    def _around(self, x: Tensor, y: Tensor) -> Tensor:
+        """A mean of feasible points near y, which lies off the bounds that y lies on."""
+        term, reach = self.oracle.lower_term, _INWARD * (1 + y.abs())
+        if term is None:
+            return y + reach
+        nudged = [term.prox(x, y + sign * reach, torch.zeros_like(y[:, 0]))[0] for sign in (1, -1)]
+        level = term.prox(x, y.mean(1, keepdim=True).expand_as(y), torch.zeros_like(y[:, 0]))[0]
+        return torch.stack([*nudged, level]).mean(0)
+
+    def _descend(
+        self, x: Tensor, model: Model, now: _Solution, lengths: Tensor, usable: Tensor
+    ) -> tuple[_Solution, Tensor, Tensor]:
+        """Solve a model and search along its step. Also gives who goes on, and the merit's size."""
+        y, eps = model.y, torch.finfo(x.dtype).eps
         goal, multipliers = model.solve(now.multipliers * lengths)
         multipliers, scale = multipliers / lengths, 1 + norm(y)
         left = (model.values + times(model.rows, goal - y)).clamp_min(0)
-        stranded = norm(left) > eps**0.55 * scale
+        stranded = usable & (norm(left) > eps**0.55 * scale)
 
+        typical = model.hessian.diagonal(dim1=1, dim2=2).median(1).values
+        size = model.size.minimum(_STEEP * typical.where(typical > 0, torch.inf))
         weights = _MERIT * multipliers + size[:, None] * eps**0.5
-        before = self._merit(x, y, weights)
-        noise = _ROUNDING * eps * (before.abs() + (size * scale + dot(weights, lengths)) * scale)
-        moved, pending = y, finite
-        for halving in range(_HALVINGS):
-            trial = goal if halving == 0 else y.lerp(goal, 0.5**halving)
-            better = pending & (self._merit(x, trial, weights) <= before + noise)
-            moved, pending = choose_rows(better, trial, moved), pending & ~better
+        before = self._merit(x, model, y, weights)
+        magnitude = before.abs() + (size * scale + dot(weights, lengths)) * scale
+        moved, pending = y, usable
+        for share in _SHARES:
             if not pending.any():
                 break
+            trial = goal if share == 1 else y.lerp(goal, share)
+            better = pending & (
+                self._merit(x, model, trial, weights) <= before + _ROUNDING * eps * magnitude
+            )
+            moved, pending = choose_rows(better, trial, moved), pending & ~better
         # In float32, the gradient's rounding bounds the accuracy.
         accuracy = full_accuracy(x.dtype) if x.dtype == torch.float64 else _ROUNDING * eps
-        solved = finite & convex & ~stranded & (norm(goal - y) <= accuracy * scale)
+        solved = usable & ~stranded & (norm(goal - y) <= accuracy * scale)
         # Huge multipliers of an infeasible model would swamp the next one.
-        multipliers = choose_rows(~stranded, multipliers, torch.zeros_like(multipliers))
-        going = (
-            finite
-            & convex
-            & ~solved
-            & ~pending
-            & (norm(moved - y) > eps * scale)
-            & (norm(moved) < 1 / eps)
-        )
-        return _Solution(moved, multipliers, hessian, solved, stranded & finite), going
+        multipliers = choose_rows(usable & ~stranded, multipliers, torch.zeros_like(multipliers))
+        going = usable & ~solved & (norm(moved - y) > eps * scale) & (norm(moved) < 1 / eps)
+        found = now.replace(y=moved, multipliers=multipliers, solved=solved, stranded=stranded)
+        return found, going, before.abs() + typical * scale**2
 
-    def _merit(self, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+    def _merit(self, x: Tensor, model: Model, y: Tensor, weights: Tensor) -> Tensor:
         oracle = self.oracle
         value = oracle.lower(x, y.to(x)).detach().to(y)
-        if oracle.lower_term is not None:
-            value = value + oracle.lower_term.prox(x, y, torch.zeros_like(value))[1]
+        value = value + model.prox(y, torch.zeros_like(value))[1]
         limits = oracle.constraints("lower_constraints", x, y.to(x)).detach().to(y)
         return value + dot(weights, limits.clamp_min(0))
 
@@ -196,34 +239,53 @@ class Kinked(LowerLevel):
     def _pull(
         self, local: _Lagrangian, found: _Solution, right_side: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """(∂y/∂x)ᵀ·right_side [points, columns, nx], and whether y is a strict minimum."""
+        """(∂y/∂x)ᵀ·right_side [points, columns, nx], and whether the objectives at y are unique."""
         term, y, eps = self.oracle.lower_term, found.y, torch.finfo(local.x.dtype).eps
-        hessian, rows = local.hessian(found.hessian).nan_to_num(0), local.rows().to(y)
+        hessian, rows = local.hessian(found.hessian), local.rows().to(y)
+        ordinary = ordinary_curvature(hessian, local.slope.detach().to(y), y)
+        hessian = capped(
+            hessian, _CAP * ordinary[:, None].maximum(local.slope.detach().to(y).abs())
+        )
         size, binding = size_of(hessian), (found.multipliers > 0).to(y)
         units = binding * ratio(torch.ones_like(binding), norm(rows))
         rows, stepped = rows * units[..., None], hessian / size[:, None, None]
         mapped = y - local.slope.to(y) / size[:, None]
-        jacobian = None if term is None else term.jacobian(local.x.detach(), mapped, 1 / size)
+        jacobian = None if term is None else term.jacobian(found.term_at, mapped, 1 / size)
         mapped = mapped if term is None else term.prox(local.x, mapped, 1 / size)[0]
-        top = torch.cat([fixed_point_matrix(jacobian, stepped), through(jacobian, rows.mT)], 2)
+        # On the directions that no kink and no constraint holds, the curvature may vanish.
+        held = stepped + rows.mT @ rows * (ordinary / size)[:, None, None]
+        free = held
+        if jacobian is not None:
+            free = fixed_point_matrix(jacobian, through(jacobian, held).mT, ordinary / size)
+        flat = ~is_definite(free, local.x.dtype)
+        diagonal = hessian.diagonal(dim1=1, dim2=2).clamp_min(ordinary[:, None]) / size[:, None]
+        ridge = eps**0.65 * diagonal * flat[:, None]
+        top = fixed_point_matrix(jacobian, stepped + torch.diag_embed(ridge))
+        top = torch.cat([top, through(jacobian, rows.mT)], 2)
         bottom = torch.cat([rows, -torch.diag_embed(1 - binding + _REPEATED)], 2)
         padded = torch.nn.functional.pad(right_side, (0, rows.shape[1]))
-        adjoints = torch.linalg.solve_ex(torch.cat([top, bottom], 1).mT, padded.mT)[0].mT
+        system = torch.cat([top, bottom], 1)
+        adjoints = torch.linalg.solve_ex(system.mT, padded.mT)[0].mT
         self.oracle.tally.count(adjoints.shape[0] * adjoints.shape[1])
         outputs = [torch.cat([mapped, -units * local.limits], 1)]
         pull = torch.stack([pull_back(outputs, [a], [local.x])[0] for a in adjoints.unbind(1)], 1)
 
-        # On the directions that no kink and no constraint holds, the curvature must be positive.
-        held = stepped + rows.mT @ rows
-        free = (
-            held if jacobian is None else fixed_point_matrix(jacobian, through(jacobian, held).mT)
-        )
-        unique = _definite(free, torch.full_like(size, eps**0.8)) & _definite(
-            hessian, -(eps**0.6) * size
-        )
-        return choose_rows(
-            unique & ~found.stranded, pull, torch.zeros_like(pull)
-        ), unique | found.stranded
+        # That is harmless unless an objective changes along them: the ridge then bears its slope.
+        borne = ridge[..., None] * through(jacobian, adjoints[..., : y.shape[1]].mT)
+        rounding = eps**0.25 * norm(right_side) + eps**0.5 * norm(right_side).amax(1, True)
+        unique = ~(norm(borne.mT) > rounding).any(1) & is_convex(hessian, local.x.dtype)
+        if flat.any():  # an objective may be at its own least along them, with a slope of 0
+            noise = torch.randn(y.shape[1], generator=make_generator("flat")).to(y)
+            pushed = through(jacobian, (ridge * noise)[..., None])[..., 0]
+            along = torch.linalg.solve_ex(
+                system, torch.nn.functional.pad(pushed, (0, rows.shape[1]))
+            )[0]
+            moved = y + _INWARD * (1 + y.abs().amax(1, True)) * along[:, : y.shape[1]]
+            here, there = (self.oracle.at(local.x, t.to(local.x)).objectives for t in (y, moved))
+            reach = here.abs() + norm(right_side) * (1 + norm(y))[:, None]
+            unique &= ~((there - here).abs() > eps**0.25 * reach + eps**0.5).any(1)
+        pull = choose_rows(unique & ~found.stranded, pull, torch.zeros_like(pull))
+        return pull, unique | found.stranded
 
     def _convex_constraints(self, x: Tensor, y: Tensor, centre: Tensor) -> Tensor:
         generator, convex = make_generator("chords"), torch.ones_like(y[:, 0], dtype=torch.bool)
@@ -238,10 +300,3 @@ class Kinked(LowerLevel):
             noise = torch.finfo(y.dtype).eps ** 0.6 * (ends.abs().sum(0) + centre.abs() + 1)
             convex &= ~(ends.mean(0) < centre - noise).any(1)
         return convex
-
-
-def _definite(matrix: Tensor, least: Tensor) -> Tensor:
-    """Whether each symmetric matrix has its eigenvalues above ``least`` [points]."""
-    shifted = matrix.clone()
-    shifted.diagonal(dim1=1, dim2=2).sub_(least[:, None])
-    return torch.linalg.cholesky_ex(shifted).info == 0

@@ -17,6 +17,7 @@ from gmoba_torch.derivatives.lower_term import LowerTerm
 # Times H's size, for rows of J of length 1.
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e6, 1e7, 1e7, 1e8, 1e8)
 _NEWTON_STEPS, _HALVINGS = 300, 20
+_MOST_IDLE = 8  # steps whose gain drowns in rounding; the next model goes on from there
 _DAMPING = 0.1  # Levenberg's, times the residual: H may be singular on the present support
 _FINISHED = 64  # times eps: a step at the level of rounding
 _POWER_STEPS, _STEP_MARGIN = 8, 1.3  # the power method approaches H's size from below
@@ -42,20 +43,24 @@ def through(jacobian: Tensor | None, matrix: Tensor) -> Tensor:
     return jacobian[..., None] * matrix if jacobian.ndim == 2 else jacobian @ matrix
 
 
-def fixed_point_matrix(jacobian: Tensor | None, stepped: Tensor) -> Tensor:
-    """I − P + P·γH, the derivative of u − prox(u − γ·gradient), from ``stepped`` = γH."""
+def fixed_point_matrix(
+    jacobian: Tensor | None, stepped: Tensor, held: Tensor | None = None
+) -> Tensor:
+    """I − P + P·γH, the derivative of u − prox(u − γ·gradient), from ``stepped`` = γH.
+
+    ``held`` [points] scales I − P, the part that the prox holds still.
+    """
     if jacobian is None:
         return stepped
     eye = torch.eye(stepped.shape[1], dtype=stepped.dtype, device=stepped.device)
-    return through(jacobian, stepped) + (
-        torch.diag_embed(1 - jacobian) if jacobian.ndim == 2 else eye - jacobian
-    )
+    still = torch.diag_embed(1 - jacobian) if jacobian.ndim == 2 else eye - jacobian
+    return through(jacobian, stepped) + (still if held is None else held[:, None, None] * still)
 
 
 @dataclass(frozen=True, eq=False)
 class Model(Rows):
     term: LowerTerm | None
-    x: Tensor
+    x: Tensor  # as the term takes it
     y: Tensor
     slope: Tensor  # q
     hessian: Tensor
@@ -151,6 +156,7 @@ class _Penalised(Rows):
     def minimiser(self, point: Tensor) -> Tensor:
         eps, own, step = torch.finfo(point.dtype).eps, self, self.step
         now, index = self.envelope(point, step), torch.arange(len(point), device=point.device)
+        idle = torch.zeros_like(index)
         for _ in range(_NEWTON_STEPS):
             move = own._newton(now, step)
             length, scale = norm(move), 1 + norm(now.point)
@@ -166,10 +172,11 @@ class _Penalised(Rows):
                     break
             point = point.index_copy(0, index, best.backward if own.model.term else best.point)
             # The next error is about this step's square, unless it has changed the support.
-            stalled = (best.value >= now.value - noise) & (length <= eps**0.4 * scale)
+            idle = (idle + 1) * (best.value >= now.value - noise)
+            stalled = ((idle > 0) & (length <= eps**0.4 * scale)) | (idle >= _MOST_IDLE)
             going = (~stalled & length.isfinite() & best.value.isfinite()).nonzero()[:, 0]
             if not len(going):
                 break
             own = own if len(going) == len(index) else own.take(going)
-            now, index, step = best.take(going), index[going], step[going]
+            now, index, step, idle = best.take(going), index[going], step[going], idle[going]
         return choose_rows(point.isfinite().all(1), point, self.model.y)
