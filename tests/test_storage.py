@@ -78,7 +78,9 @@ def test_initializer_version_3():
     assert found.flatten().tolist() == pytest.approx(released, abs=1e-5)
 
 
-@pytest.mark.parametrize(("version", "name"), [(1, "gmoba"), (1, "adaptive"), (2, "adaptive")])
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "gmoba"), (1, "adaptive"), (2, "adaptive"), (3, "adaptive")]
+)
 def test_solve_checkpoints(version, name, tmp_path):
     fixture = FIXTURES / f"solve_checkpoint_v{version}_{name}.safetensors"
     path, steps = shutil.copy(fixture, tmp_path), []

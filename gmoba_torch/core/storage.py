@@ -26,7 +26,7 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSIONS = {
     "front": 2,
     "initializer": 3,
-    "solve checkpoint": 2,
+    "solve checkpoint": 3,
     "training checkpoint": 1,
     "experiment run": 1,
     "benchmark": 1,

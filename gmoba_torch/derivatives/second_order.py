@@ -81,7 +81,7 @@ def require_second_derivatives(loss: Tensor, inputs: Sequence[Tensor]) -> None:
     Any backward is linear in its seed, so with a seed that has a graph, its result must have one.
     """
     hooks = [
-        node.register_hook(partial(_require_graph, node.name()))
+        node.register_hook(partial(_require_graph, type(node).__name__))
         for node in graph_nodes(loss)
         if isinstance(node, BackwardCFunction)
     ]

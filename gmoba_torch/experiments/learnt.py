@@ -21,7 +21,7 @@ from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.context import read_context
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import measure_points
+from gmoba_torch.solving.points import measure_points
 
 _CALLS = 20  # of predict, whose median is its time
 _STOPPED_MEMBERS = 3  # on which a cold solve is stopped early, as finding when takes several solves

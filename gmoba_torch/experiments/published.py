@@ -1,7 +1,8 @@
 """Published test problems with several objectives, each behind a lower level that y follows x in.
 
 ZDT: Zitzler, Deb and Thiele (2000). DTLZ: Deb, Thiele, Laumanns and Zitzler (2002). Kursawe (1991).
-Viennet (1996). The truss is from Stadler and Dauer (1992), as RE21 of Tanabe and Ishibuchi (2020).
+Fonseca and Fleming (1995). Viennet (1996).
+ The truss is from Stadler and Dauer (1992), as RE21 of Tanabe and Ishibuchi (2020).
 """
 
 from collections.abc import Callable
@@ -31,6 +32,9 @@ def _zdt(number: int, z: Tensor) -> Tensor:
             rest.clamp_min(_TINY) ** 0.25,
         )
     g = 1 + 9 * rest
+    if number == 4:
+        wide = 10 * z[..., 1:] - 5
+        g = 1 + (10 + wide**2 - 10 * (4 * pi * wide).cos()).sum(-1)
     share = first.clamp_min(_TINY) / g
     fall = share**2 if number in (2, 6) else share.sqrt()
     fall = fall + share * (10 * pi * first).sin() if number == 3 else fall
@@ -44,12 +48,17 @@ def _dtlz(number: int, m: int, z: Tensor) -> Tensor:
         last = g * m - (place * (1 + (3 * pi * place).sin())).sum(-1, keepdim=True)
         return torch.cat([place, last], -1)
     g = (rest - 0.5).square().sum(-1, keepdim=True)
-    if number == 5:
+    if number in (1, 3):
+        g = 100 * (g + (1 - (20 * pi * (rest - 0.5)).cos()).sum(-1, keepdim=True))
+    if number == 6:
+        g = (rest.clamp_min(_TINY) ** 0.1).sum(-1, keepdim=True)
+    place = place**100 if number == 4 else place
+    if number in (5, 6):
         place = torch.cat([place[..., :1], (1 + 2 * g * place[..., 1:]) / (2 + 2 * g)], -1)
-    columns, radius = [], 1 + g[..., 0]
-    for angle in (place * pi / 2).unbind(-1):
-        columns.append(radius * angle.sin())
-        radius = radius * angle.cos()
+    columns, radius = [], (1 + g[..., 0]) / (2 if number == 1 else 1)
+    for share in place.unbind(-1):
+        columns.append(radius * (1 - share if number == 1 else (share * pi / 2).sin()))
+        radius = radius * (share if number == 1 else (share * pi / 2).cos())
     return torch.stack([radius, *reversed(columns)], -1)
 
 
@@ -58,6 +67,13 @@ def _kursawe(z: Tensor) -> Tensor:
     pairs = (z[..., :-1] ** 2 + z[..., 1:] ** 2 + _TINY).sqrt()
     second = (z.abs() + _TINY) ** 0.8 + 5 * (z**3).sin()
     return torch.stack([(-10 * (-0.2 * pairs).exp()).sum(-1), second.sum(-1)], -1)
+
+
+def _fonseca(z: Tensor) -> Tensor:
+    centre = z.shape[-1] ** -0.5
+    return torch.stack(
+        [1 - (-(8 * z - 4 - c).square().sum(-1)).exp() for c in (centre, -centre)], -1
+    )
 
 
 def _viennet(z: Tensor) -> Tensor:
@@ -80,13 +96,19 @@ PUBLISHED: dict[str, tuple[Objectives, int]] = {
     "ZDT1": (partial(_zdt, 1), 30),
     "ZDT2": (partial(_zdt, 2), 30),
     "ZDT3": (partial(_zdt, 3), 30),
+    "ZDT4": (partial(_zdt, 4), 10),
     "ZDT6": (partial(_zdt, 6), 10),
+    "DTLZ1": (partial(_dtlz, 1, 3), 7),
     "DTLZ2, m = 3": (partial(_dtlz, 2, 3), 12),
     "DTLZ2, m = 5": (partial(_dtlz, 2, 5), 14),
     "DTLZ2, m = 10": (partial(_dtlz, 2, 10), 19),
+    "DTLZ3": (partial(_dtlz, 3, 3), 12),
+    "DTLZ4": (partial(_dtlz, 4, 3), 12),
     "DTLZ5": (partial(_dtlz, 5, 3), 12),
+    "DTLZ6": (partial(_dtlz, 6, 3), 12),
     "DTLZ7": (partial(_dtlz, 7, 3), 22),
     "Kursawe": (_kursawe, 3),
+    "Fonseca": (_fonseca, 3),
     "Viennet": (_viennet, 2),
     "four-bar truss": (_truss, 4),
 }

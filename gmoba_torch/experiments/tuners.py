@@ -15,7 +15,7 @@ from gmoba_torch.problem import Variable
 from gmoba_torch.problems import Fairness, LabelCleaning
 from gmoba_torch.problems.application import Application, cross_entropies
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import measure_points
+from gmoba_torch.solving.points import measure_points
 
 # From a problem, the seconds allowed and a seed, to a front and the number of models fitted.
 Peer = Callable[[Any, float, int], tuple[Front, int]]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -33,6 +34,7 @@ class Response(Guess):
     # With lower constraints: the largest at y, and where no y is feasible, a move of x toward one.
     lower_violation: Tensor | None = None
     rescue: Tensor | None = None
+    accurate: Tensor = None  # type: ignore[assignment]  # [points]: solving again would add nothing
 
     def split(self, m: int) -> "Response":
         """With the values and gradients after the first m as the upper constraints'."""
@@ -61,9 +63,18 @@ class Response(Guess):
         return ~(self.violation > feasibility_tolerance(self.x.dtype))
 
     @property
-    def stranded(self) -> Tensor:
+    def lower_infeasible(self) -> Tensor:
         """Where no y is feasible."""
-        return self.replace(limits=None).feasible.logical_not()
+        if self.lower_violation is None:
+            return torch.zeros_like(self.convex)
+        return self.lower_violation > feasibility_tolerance(self.x.dtype)
+
+    stranded = lower_infeasible  # its released name
+
+    @property
+    def usable(self) -> Tensor:
+        """Where the values and gradients mean something."""
+        return self.finite & self.convex & ~self.lower_infeasible
 
     @property
     def guess(self) -> Guess:
@@ -93,6 +104,9 @@ class LowerLevel(ABC):
 
     oracle: Oracle
 
+    # How many nearby x may have other gradients that stationarity must take in, as at a kink.
+    neighbours: ClassVar[int] = 0
+
     @abstractmethod
     def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """y*(x) [points, ny] from the guess y, and whether each point got that far."""
@@ -106,7 +120,7 @@ class LowerLevel(ABC):
         probe: bool = False,
         corrected: bool = False,
     ) -> Response:
-        """y*(x), the objectives' gradients with y's pull on them, and how far to trust both.
+        """y*(x), the objectives' implicit gradients, and how far to trust both.
 
         ``corrected`` cancels the first-order effect on the values of the error left in y.
         ``probe`` also looks for a fault of the lower level that the gradients need not meet.

@@ -4,8 +4,8 @@ y is found by sequential quadratic models. With L = f + νᵀc, it and its multi
 
     y = prox_γg(y − γ·∇_y L),   c_j = 0 where ν_j > 0,
 
-and the pull on x comes from the implicit function theorem on these, with the support and the
-binding constraints held fixed (Bertrand et al., JMLR 2022). Every solve is accurate.
+and the indirect gradient comes from the implicit function theorem on these, with the support and
+the binding constraints held fixed (Bertrand et al., JMLR 2022). Every solve is accurate.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ _MODELS = 60
 # Of a step. The second stops short of a bound where f is undefined, as interior-point methods do.
 _SHARES = (1.0, 0.99, *(0.5**k for k in range(1, 25)))
 _INWARD = 0.1  # of y's size: how far around a start at such a bound the inside is sought
-_STRANDED_MODELS = 4  # an infeasible model proves the constraints so; a few more find by how much
+_INFEASIBLE_MODELS = 4  # an infeasible model proves the constraints so; a few more find by how much
 _MERIT = 2.0  # times the multipliers: an exact penalty must exceed them
 _REPEATED = 1e-11  # lets repeated and dependent constraints share their multiplier
 _OVERSHOOT = 3.0  # times the tolerance: how far a rescue aims past the edge of feasibility
@@ -44,7 +44,7 @@ class _Solution(Rows):
     multipliers: Tensor
     hessian: Tensor  # of L, at the latest model
     solved: Tensor
-    stranded: Tensor
+    infeasible: Tensor
     term_at: Tensor  # x as the lower term takes it
     retreated: Tensor
     inside: Tensor  # the latest y with a finite gradient
@@ -84,6 +84,8 @@ class _Lagrangian:
 
 
 class Kinked(LowerLevel):
+    neighbours = 8  # enough for a few kinks that meet
+
     def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
         found = self._solution(x, y)
         return found.y.to(x), found.solved
@@ -107,7 +109,7 @@ class Kinked(LowerLevel):
         for number in range(_MODELS):
             stepped, going = self._step(x[index], state.take(index))
             state = stepped if len(index) == len(x) else state.put(index, stepped)
-            index = index[going & ~(stepped.stranded & (number >= _STRANDED_MODELS))]
+            index = index[going & ~(stepped.infeasible & (number >= _INFEASIBLE_MODELS))]
             if not len(index):
                 break
         return state
@@ -136,7 +138,9 @@ class Kinked(LowerLevel):
         )
 
         # Where f is steep at a bound, a tiny Newton step may hide a long way down from that bound.
-        steep = (diagonal.amax(1) > _STEEP * ordinary) & finite & convex & ~going & ~found.stranded
+        steep = (
+            (diagonal.amax(1) > _STEEP * ordinary) & finite & convex & ~going & ~found.infeasible
+        )
         if steep.any() and hessian is not now.hessian:
             bold = capped(safe, ordinary[:, None])
             model = model.replace(y=y, hessian=bold, size=size_of(bold))
@@ -174,7 +178,7 @@ class Kinked(LowerLevel):
         goal, multipliers = model.solve(now.multipliers * lengths)
         multipliers, scale = multipliers / lengths, 1 + norm(y)
         left = (model.values + times(model.rows, goal - y)).clamp_min(0)
-        stranded = usable & (norm(left) > eps**0.55 * scale)
+        infeasible = usable & (norm(left) > eps**0.55 * scale)
 
         typical = model.hessian.diagonal(dim1=1, dim2=2).median(1).values
         size = model.size.minimum(_STEEP * typical.where(typical > 0, torch.inf))
@@ -192,11 +196,11 @@ class Kinked(LowerLevel):
             moved, pending = choose_rows(better, trial, moved), pending & ~better
         # In float32, the gradient's rounding bounds the accuracy.
         accuracy = full_accuracy(x.dtype) if x.dtype == torch.float64 else _ROUNDING * eps
-        solved = usable & ~stranded & (norm(goal - y) <= accuracy * scale)
+        solved = usable & ~infeasible & (norm(goal - y) <= accuracy * scale)
         # Huge multipliers of an infeasible model would swamp the next one.
-        multipliers = choose_rows(usable & ~stranded, multipliers, torch.zeros_like(multipliers))
+        multipliers = choose_rows(usable & ~infeasible, multipliers, torch.zeros_like(multipliers))
         going = usable & ~solved & (norm(moved - y) > eps * scale) & (norm(moved) < 1 / eps)
-        found = now.replace(y=moved, multipliers=multipliers, solved=solved, stranded=stranded)
+        found = now.replace(y=moved, multipliers=multipliers, solved=solved, infeasible=infeasible)
         return found, going, before.abs() + typical * scale**2
 
     def _merit(self, x: Tensor, model: Model, y: Tensor, weights: Tensor) -> Tensor:
@@ -219,24 +223,23 @@ class Kinked(LowerLevel):
         y, upper = found.y.to(x), oracle.at(x, found.y.to(x))
         local = _Lagrangian(oracle, x, y, found.multipliers)
         direct, right_side = upper.upper_gradients()
-        pull, unique = self._pull(local, found, right_side.to(found.y))
+        indirect, unique = self._indirect_gradients(local, found, right_side.to(found.y))
         if probe and oracle.lower_limits:
             unique &= self._convex_constraints(x, y, local.limits.detach())
         values = upper.objectives + 0 * local.value.detach()[:, None]
-        response = Response(x, y, guess.v, values, direct + pull, unique, found.solved).split(
-            oracle.m
-        )
+        response = Response(x, y, guess.v, values, direct + indirect, unique, found.solved)
+        response = response.replace(accurate=torch.ones_like(unique)).split(oracle.m)
         if not oracle.lower_limits:
             return response
         # The least violation is a distance from the x that have a feasible y: step along its slope.
-        excess = local.limits.detach().clamp_min(0) * found.stranded[:, None]
+        excess = local.limits.detach().clamp_min(0) * found.infeasible[:, None]
         slope = pull_back([local.limits], [excess], [local.x])[0]
         fall = dot(excess, excess + _OVERSHOOT * feasibility_tolerance(x.dtype) ** 1.2)
         rescue = -slope * ratio(fall, dot(slope, slope))[:, None]
         violation = local.limits.detach().amax(1).clamp_min(0)
         return response.replace(lower_violation=violation, rescue=rescue)
 
-    def _pull(
+    def _indirect_gradients(
         self, local: _Lagrangian, found: _Solution, right_side: Tensor
     ) -> tuple[Tensor, Tensor]:
         """(∂y/∂x)ᵀ·right_side [points, columns, nx], and whether the objectives at y are unique."""
@@ -268,7 +271,9 @@ class Kinked(LowerLevel):
         adjoints = torch.linalg.solve_ex(system.mT, padded.mT)[0].mT
         self.oracle.tally.count(adjoints.shape[0] * adjoints.shape[1])
         outputs = [torch.cat([mapped, -units * local.limits], 1)]
-        pull = torch.stack([pull_back(outputs, [a], [local.x])[0] for a in adjoints.unbind(1)], 1)
+        indirect = torch.stack(
+            [pull_back(outputs, [a], [local.x])[0] for a in adjoints.unbind(1)], 1
+        )
 
         # That is harmless unless an objective changes along them: the ridge then bears its slope.
         borne = ridge[..., None] * through(jacobian, adjoints[..., : y.shape[1]].mT)
@@ -276,16 +281,18 @@ class Kinked(LowerLevel):
         unique = ~(norm(borne.mT) > rounding).any(1) & is_convex(hessian, local.x.dtype)
         if flat.any():  # an objective may be at its own least along them, with a slope of 0
             noise = torch.randn(y.shape[1], generator=make_generator("flat")).to(y)
-            pushed = through(jacobian, (ridge * noise)[..., None])[..., 0]
+            forced = through(jacobian, (ridge * noise)[..., None])[..., 0]
             along = torch.linalg.solve_ex(
-                system, torch.nn.functional.pad(pushed, (0, rows.shape[1]))
+                system, torch.nn.functional.pad(forced, (0, rows.shape[1]))
             )[0]
-            moved = y + _INWARD * (1 + y.abs().amax(1, True)) * along[:, : y.shape[1]]
+            along = along[:, : y.shape[1]]
+            along = along / norm(along)[:, None].clamp_min(eps**0.125)  # else it is only rounding
+            moved = y + _INWARD * (1 + y.abs().amax(1, True)) * along
             here, there = (self.oracle.at(local.x, t.to(local.x)).objectives for t in (y, moved))
             reach = here.abs() + norm(right_side) * (1 + norm(y))[:, None]
             unique &= ~((there - here).abs() > eps**0.25 * reach + eps**0.5).any(1)
-        pull = choose_rows(unique & ~found.stranded, pull, torch.zeros_like(pull))
-        return pull, unique | found.stranded
+        indirect = choose_rows(unique & ~found.infeasible, indirect, torch.zeros_like(indirect))
+        return indirect, unique | found.infeasible
 
     def _convex_constraints(self, x: Tensor, y: Tensor, centre: Tensor) -> Tensor:
         generator, convex = make_generator("chords"), torch.ones_like(y[:, 0], dtype=torch.bool)

@@ -1,4 +1,4 @@
-"""The smooth kind: Newton's method for y, and the implicit function theorem for its pull."""
+"""The smooth kind: Newton's method for y, and the implicit function theorem for the gradients."""
 
 import torch
 from torch import Tensor
@@ -52,9 +52,9 @@ class Smooth(LowerLevel):
         # NaN in the lower level must show, even where the objectives never touch it.
         values = values + 0 * (local.lower_value + local.lower_gradient.sum(1))[:, None]
         gradients = direct - local.second_products(v)[0]
-        return Response(guess.x, y, v, values, gradients, convex, lower_solved & reached).split(
-            self.oracle.m
-        )
+        solved, accurate = lower_solved & reached, shrink <= accuracy
+        found = Response(guess.x, y, v, values, gradients, convex, solved, accurate=accurate)
+        return found.split(self.oracle.m)
 
 
 def _newton(

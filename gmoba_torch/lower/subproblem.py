@@ -79,7 +79,7 @@ class Model(Rows):
             index = open_rows.nonzero()[:, 0]
             inner = _Penalised(self.take(index), multipliers[index], factor * self.size[index])
             found = inner.minimiser(point[index])
-            new = inner.pushes(found)
+            new = inner.estimates(found)
             moved = norm(new - multipliers[index]) > _FINISHED * eps**0.8 * inner.penalty * (
                 1 + norm(found)
             )
@@ -99,7 +99,7 @@ class _Envelope(Rows):
     value: Tensor
     forward: Tensor  # after the gradient step
     backward: Tensor  # after the prox too
-    pushes: Tensor
+    estimates: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,7 @@ class _Penalised(Rows):
     multipliers: Tensor
     penalty: Tensor
 
-    def pushes(self, point: Tensor) -> Tensor:
+    def estimates(self, point: Tensor) -> Tensor:
         values = self.model.values + times(self.model.rows, point - self.model.y)
         return (self.multipliers + self.penalty[:, None] * values).clamp_min(0)
 
@@ -121,17 +121,19 @@ class _Penalised(Rows):
         return 1 / (self.model.size + _STEP_MARGIN * self.penalty * stiffest)
 
     def envelope(self, point: Tensor, step: Tensor) -> _Envelope:
-        model, move, pushes = self.model, point - self.model.y, self.pushes(point)
+        model, move, estimates = self.model, point - self.model.y, self.estimates(point)
         curved = times(model.hessian, move)
-        value = dot(model.slope + curved / 2, move) + ratio(dot(pushes, pushes), 2 * self.penalty)
-        gradient = model.slope + curved + times(model.rows.mT, pushes)
+        value = dot(model.slope + curved / 2, move) + ratio(
+            dot(estimates, estimates), 2 * self.penalty
+        )
+        gradient = model.slope + curved + times(model.rows.mT, estimates)
         forward = point - step[:, None] * gradient
         backward, term = model.prox(forward, step)
         back = backward - point
         value = value + term + dot(gradient, back) + dot(back, back) / (2 * step)
         # Without a term, the gradient itself is kept, as a tiny step would round it away.
         return _Envelope(
-            point, value, gradient if model.term is None else forward, backward, pushes
+            point, value, gradient if model.term is None else forward, backward, estimates
         )
 
     def _newton(self, now: _Envelope, step: Tensor) -> Tensor:
@@ -143,7 +145,7 @@ class _Penalised(Rows):
                 model.term.jacobian(model.x, now.forward, step),
                 now.point - now.backward,
             )
-        binding = model.rows * (now.pushes > 0)[..., None]
+        binding = model.rows * (now.estimates > 0)[..., None]
         curvature = torch.baddbmm(model.hessian, binding.mT * self.penalty[:, None, None], binding)
         stepped = curvature * step[:, None, None]
         damping = (_DAMPING * norm(residual) / (1 + norm(now.point))).minimum(

@@ -1,7 +1,7 @@
 """What every method shares: immutable settings with ``init`` and ``step``, and a separate state."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -87,6 +87,8 @@ class Goal:
     ranks: int = 1  # this process finishes points rank, rank + ranks, …
     memory: int | None = None  # bytes for the state
     check_derivatives: bool = True
+    given: bool = False  # the starts are the caller's or a network's, not random ones
+    earlier: Mapping[str, Any] = field(default_factory=dict)  # what ``kept`` left in init's front
 
 
 def default_tolerance(dtype: torch.dtype) -> float:
@@ -197,6 +199,14 @@ class Method:
         oracle = state.oracle.drawing(state.iteration)
         return in_chunks(lambda rows: self.advance(oracle, rows), state, oracle.chunk)
 
+    def kept(self, state: Any) -> dict[str, Any]:
+        """The tensors and plain values that a front keeps for a solve that starts from it."""
+        return dict(state.contents()) if self.keeps_state else {}
+
+    def progress(self, state: Any) -> str:
+        """A few words for the progress bar."""
+        return ""
+
     def stored_settings(self) -> dict[str, Any]:
         """What a resumed run must share."""
         return dict(vars(self))
@@ -252,6 +262,8 @@ class Outcome(Rows):
     # A point that one of these dominates is replaced by it. With one objective, each has its own.
     starts: Response | None = None
     doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
+    # The points' accurate evaluation and what it cost, if the method took one and changed nothing.
+    measured: tuple[Response, int] | None = None
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,8 @@ from gmoba_torch.core.rows import choose_rows, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Response, lower_level
 from gmoba_torch.lower.base import feasibility_tolerance
-from gmoba_torch.methods.subproblem import update_x
+from gmoba_torch.methods.subproblem import stationarity, update_x
 
-_NEIGHBOURS = 8  # enough for a few kinks that meet
 _NORMAL_WEIGHT = 100.0  # times the longest gradient: the largest multiplier that is allowed for
 _RESCUES = 30
 
@@ -31,12 +30,12 @@ def _unit(rows: Tensor) -> Tensor:
 def _update(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Tensor:
     """The move of the x update with α = 1, for gradients [points, samples·m, nx]."""
     normals = normals[:, normals.any(2).any(0)]
-    pushes = (
+    penalties = (
         _NORMAL_WEIGHT
         * norm(gradients).amax(1)[:, None, None]
         * torch.nn.functional.pad(normals, (0, 0, 1, 0))
     )
-    directions = (gradients[:, None] + pushes[:, :, None]).flatten(1, 2)
+    directions = (gradients[:, None] + penalties[:, :, None]).flatten(1, 2)
     owners = torch.eye(oracle.m).to(x).repeat(len(x), directions.shape[1] // oracle.m, 1)
     origin = oracle.terms.project(x) if oracle.terms else torch.zeros_like(x)
     return update_x(oracle.terms, origin, directions, 1.0, owners=owners)[0] - origin
@@ -58,8 +57,8 @@ def steepest_move(
             _unit(point.limit_gradients.to(x)).nan_to_num(0) * (point.limits >= -near)[..., None]
         )
     move = _update(oracle, x, gradients, normals)
-    going = (norm(move) > tol) & point.solved & oracle.has_kinks
-    for _ in range(_NEIGHBOURS):
+    going = (norm(move) > tol) & point.solved
+    for _ in range(lower_level(oracle).neighbours):
         if not len(rows := going.nonzero()[:, 0]):
             break
         beside = oracle.terms.project(point.x[rows] + (reach[rows] * _unit(move[rows])).to(point.x))
@@ -76,6 +75,14 @@ def steepest_move(
         going[rows] = (norm(shorter) > tol) & (norm(shorter) < 0.99 * norm(move[rows]))
         move = move.index_copy(0, rows, shorter)
     return move.to(point.x)
+
+
+def measured_stationarity(oracle: Oracle, point: Response, tol: float) -> Tensor:
+    """‖d_ℓ(x)‖ [points] at accurately solved points, across any kinks and constraints."""
+    if point.limits is not None or lower_level(oracle).neighbours:
+        return norm(steepest_move(oracle, point, tol))
+    gradients = choose_rows(point.usable, point.gradients, point.x.new_zeros(()))
+    return stationarity(oracle.terms, point.x, gradients)
 
 
 def rescued(oracle: Oracle, point: Response, *, probe: bool) -> Response:

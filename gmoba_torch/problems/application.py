@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_map
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.problem import BilevelProblem, Variable, hook
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import measure_points, train_points
+from gmoba_torch.solving.points import measure_points, train_points
 
 
 class Split(nn.Module):

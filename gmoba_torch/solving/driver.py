@@ -39,6 +39,8 @@ def drive(
         while run.state.iteration < goal.max_steps and not run.finished():
             tally.count()
             run = run.advanced()
+            if not bar.disable:
+                bar.set_postfix_str(run.method.progress(run.state), refresh=False)
             bar.update(run.state.iteration - bar.n)
             if callback is not None:
                 tally.deadline = math.inf  # the callback's own work is never cut short

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows, choose_rows, in_chunks, norm
+from gmoba_torch.core.rows import Rows, choose_rows, in_chunks
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.differences import hook_names, mismatches
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
-from gmoba_torch.methods.kinks import steepest_move
-from gmoba_torch.methods.subproblem import stationarity
+from gmoba_torch.methods.kinks import measured_stationarity
 
 # The statuses that a wrong derivative can cause.
 _RESTING_ON_DERIVATIVES = (
@@ -54,14 +53,9 @@ def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
 
 
 def _measured(oracle: Oracle, rows: Guess, tol: float) -> Measured:
-    point = lower_level(oracle).respond(rows, probe=True)
-    sound = point.finite & point.convex
-    residual = stationarity(
-        oracle.terms, point.x, choose_rows(sound, point.gradients, point.x.new_zeros(()))
-    )
-    if oracle.conditions:
-        residual = norm(steepest_move(oracle, point, tol))
-        sound &= ~point.stranded
+    # Starts that a method has found to be the answer come with their measurement.
+    point = rows if isinstance(rows, Response) else lower_level(oracle).respond(rows, probe=True)
+    sound, residual = point.usable, measured_stationarity(oracle, point, tol)
     y, values, undefined = point.y, point.values, ~point.finite
     if not sound.all():
         given = oracle.at(rows.x, rows.y)

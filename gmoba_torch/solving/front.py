@@ -2,9 +2,9 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import moocore
 import torch
@@ -15,8 +15,10 @@ from gmoba_torch.core.errors import InputError, import_extra
 from gmoba_torch.core.report import write_report
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, write_csv
-from gmoba_torch.problem import Variable
+from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front_file import load_fields, save_fields
+from gmoba_torch.solving.interpolation import blend_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,6 +80,8 @@ class Front:
     noise: Tensor | None = None
     violation: Tensor = None  # type: ignore[assignment]
     maximize: tuple[bool, ...] = ()
+
+    solver: ClassVar[Callable[..., "Front"]]  # ``solve``, which imports this module and sets it
 
     def __post_init__(self) -> None:
         if self.violation is None:
@@ -180,6 +184,35 @@ class Front:
     def point(self, index: int) -> tuple[Variable, Variable]:
         """(x, y) of one point, without the points axis."""
         return tree_map(lambda tensor: tensor[index], (self.x, self.y))
+
+    def at(
+        self, preference: Any, problem: BilevelProblem | None = None
+    ) -> tuple[Variable, Variable]:
+        """(x, y) for any m weights, where a larger one makes that objective matter more.
+
+        It is interpolated between the nearest points, and nothing is measured. With the
+        ``problem``, it is corrected and checked as ``solve`` would, which warns if that fails.
+        """
+        wanted, rows = (
+            as_preferences(preference, len(self.names), "preference"),
+            self._undominated_rows(),
+        )
+        if len(wanted) > 1:
+            raise InputError("at takes one preference. For several, call solve with preferences=.")
+        if not len(rows):
+            raise InputError(f"The front has no usable point.\n{self.summary()}")
+        if Status.TRAINED in self.status:
+            raise InputError(
+                "These models were trained apart, so a blend of their weights is no usable model. "
+                "Choose one with knee() or best(), or call solve with preferences=."
+            )
+        if problem is not None:
+            start = self if len(rows) == len(self) and len(self.names) > 1 else self[rows]
+            return Front.solver(
+                problem, preferences=wanted, init=start, tol=self.info.tol or None
+            ).point(0)
+        blend = blend_for(self._minimised[rows], wanted[0])
+        return tree_map(lambda t: torch.tensordot(blend.to(t), t[rows], 1), (self.x, self.y))
 
     def sound_rows(self) -> Tensor:
         sound = self._having([not status.failed for status in self.status])

@@ -6,16 +6,12 @@ from typing import Any
 import torch
 
 from gmoba_torch.core.status import RUNNING, Status
-from gmoba_torch.derivatives.batching import FIRST_ORDER
-from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.probing import probe_gradients
-from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State, default_tolerance
-from gmoba_torch.methods.twin.trainings import Training
-from gmoba_torch.problem import BilevelProblem, Variable, non_finite_data
+from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State
+from gmoba_torch.problem import non_finite_data
 from gmoba_torch.solving.evidence import checked, measure, no_worse_than, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
@@ -27,7 +23,7 @@ _UNMEASURED = (
 )
 
 
-def aims(goal: Goal) -> Any:
+def stored_preferences(goal: Goal) -> Any:
     """The preferences in a form that survives saving, to tell whether a stored state fits."""
     return None if goal.preferences is None else goal.preferences.round(decimals=12).tolist()
 
@@ -36,7 +32,7 @@ def measured_front(
     state: State, outcome: Outcome, method: Method, goal: Goal, start: Starts
 ) -> Front:
     oracle, comparison, names = state.oracle, outcome.comparison, list(state.oracle.check.names)
-    evaluations = oracle.tally.evaluations
+    evaluations = oracle.tally.evaluations - (outcome.measured[1] if outcome.measured else 0)
     if comparison is None:
         evidence = _measured(oracle, outcome, goal, start, names)
     else:
@@ -46,7 +42,8 @@ def measured_front(
     name, notes = type(method).__name__, evidence.pop("notes", {})
     if faults := " ".join(oracle.check.messages().values()):
         notes |= {own.value: f"{notes.get(own, '')} {faults}".strip() for own in set(status)}
-    kept = {**state.contents(), "method": name, "aims": aims(goal)} if method.keeps_state else {}
+    kept = method.kept(state)
+    kept = {**kept, "method": name, "aims": stored_preferences(goal)} if kept else {}
     return (
         Front(
             x=oracle.x_layout.unflatten(evidence.pop("x")),
@@ -74,6 +71,9 @@ def _measured(
     oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts, names: list[str]
 ) -> dict[str, Any]:
     guess = Guess(outcome.x, outcome.y, outcome.v)
+    if outcome.measured is not None:
+        point = outcome.measured[0]
+        guess = point.replace(values=point.values - oracle.terms.values(point.x))
     found = measure(oracle, guess, goal.tol)
     if outcome.starts:
         x, found = no_worse_than(oracle, outcome.starts, outcome.x, found, goal.tol)
@@ -128,44 +128,3 @@ def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:
         "untuned": comparison.untuned,
         "noise": comparison.noise,
     }
-
-
-def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0) -> Front:
-    """The given x as a front, each with a plain training from the y of ``initial_point``."""
-    with autograd_enabled(precise=False), kept_modes(problem):
-        oracle, like, first_y = first_start(problem, seed=seed, batching=FIRST_ORDER)
-        flat_x, rows = oracle.x_layout.flatten(x).to(like), []
-        for row in flat_x:
-            training = Training(oracle, row, first_y[0], steps)
-            for _ in range(steps):
-                training.step()
-            rows.append((training.model.flat(), training.model.objectives(row)))
-    y, values = (torch.stack(column) for column in zip(*rows, strict=True))
-    counts = torch.full_like(values[:, 0], steps, dtype=torch.long)
-    variables = oracle.x_layout.unflatten(flat_x), oracle.y_layout.unflatten(y)
-    status, names = [Status.TRAINED] * len(y), list(oracle.check.names)
-    return Front(
-        *variables,
-        values,
-        values[:, 0] * torch.nan,
-        status,
-        counts,
-        counts < 0,
-        None,
-        names,
-        RunInfo(),
-    ).signed(oracle.maximized)
-
-
-def measure_points(problem: BilevelProblem, x: Variable, y: Variable) -> Front:
-    """The given x as a front, with y solved from the given guess. No step is taken."""
-    with autograd_enabled():
-        oracle, flat_x, flat_y = given_starts(problem, x, y)
-        state = State.at(oracle, flat_x, flat_y)
-        goal = Goal(len(flat_x), default_tolerance(flat_x.dtype), 1)
-        steps = torch.zeros_like(state.residual, dtype=torch.long)
-        outcome = Outcome(
-            flat_x, flat_y, state.zero_adjoints(), steps + Status.MAX_STEPS.code, steps
-        )
-        start = Starts(flat_x, flat_y)
-        return measured_front(state, outcome, Method(), goal, start)

@@ -21,7 +21,7 @@ from gmoba_torch.solving.clock import Clock
 from gmoba_torch.solving.distributed import gather, process_group
 from gmoba_torch.solving.driver import drive
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import aims, measured_front
+from gmoba_torch.solving.result import measured_front, stored_preferences
 from gmoba_torch.solving.runs import PointwiseRun, Run
 from gmoba_torch.solving.starts import Starts, check_init, make_starts
 
@@ -115,7 +115,9 @@ def solve(
         saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
 
         oracle.tally.deadline = clock.loop_ends
-        learnt = isinstance(init, L2OInitializer) and init.layers > 0 and goal.max_steps > 0
+        learnt = (
+            isinstance(init, L2OInitializer) and init.kind != "amortized" and goal.max_steps > 0
+        )
         count = (method.initialized_starts if learnt else method.starts_needed)(points, oracle.m)
         start = make_starts(oracle, like, init, count, wanted if count == points else None)
         goal = dataclasses.replace(goal, max_seconds=clock.loop_seconds)
@@ -157,8 +159,16 @@ def _first_state(oracle: Oracle, method: Method, start: Starts, goal: Goal) -> S
     # A method that places its own points needs all the starts; it keeps its share of the result.
     own = slice(None) if method.steers_front else slice(goal.rank, None, goal.ranks)
     adjoint = None if start.adjoint is None else start.adjoint[own]
-    goal = dataclasses.replace(goal, adjoint=adjoint, warm=start.warm)
+    earlier = start.state if start.state.get("method") == type(method).__name__ else {}
+    steered = method.steers_front and earlier.get("aims") != stored_preferences(goal)
+    if steered:  # its points were placed for other preferences
+        earlier = earlier | {"placed": False}
+    goal = dataclasses.replace(
+        goal, adjoint=adjoint, warm=start.warm, given=start.given, earlier=earlier
+    )
     state = method.first_state(State.at(oracle, start.x[own], start.y[own]), goal)
-    same = start.state.get("method") == type(method).__name__ and len(start.x) == goal.points
-    steered = method.steers_front and start.state.get("aims") != aims(goal)
-    return method.restore(state, start.state) if same and not steered and goal.ranks == 1 else state
+    same = method.keeps_state and earlier and len(start.x) == goal.points and not steered
+    return method.restore(state, earlier) if same and goal.ranks == 1 else state
+
+
+Front.solver = staticmethod(solve)

@@ -28,6 +28,7 @@ class Starts:
     adjoint: Tensor | None = None
     warm: bool = False
     used_plain_start: Tensor | None = None
+    given: bool = True
     predicted: bool = False  # y is only a network's estimate, so evidence never rests on it
     state: dict[str, Any] = field(default_factory=dict)
 
@@ -42,10 +43,8 @@ def make_starts(
         return Starts(*given_rows(oracle, like, *init))
     x, y = random_rows(oracle, like, points, oracle.seed)
     if init is None:
-        return Starts(x, y)
+        return Starts(x, y, given=False)
     wanted = even_weights(points, oracle.m) if preferences is None else preferences
-    if preferences is None and points == oracle.m + 1 > 3:  # the corners, and the centre
-        wanted = torch.cat([even_weights(oracle.m, oracle.m), even_weights(1, oracle.m)])
     plain = Iterate(x, y, torch.zeros_like(y), wanted.to(like))
     try:
         if isinstance(init, AmortizedInitializer):
@@ -53,7 +52,9 @@ def make_starts(
         pace = init.pace(oracle, x, y)
         chosen = in_chunks(lambda rows: _initialized(oracle, init, rows, pace), plain, oracle.chunk)
     except OutOfTimeError:
-        return Starts(x, y, used_plain_start=torch.ones_like(x[:, 0], dtype=torch.bool))
+        return Starts(
+            x, y, used_plain_start=torch.ones_like(x[:, 0], dtype=torch.bool), given=False
+        )
     if count := int(chosen.used_plain_start.sum()):
         warnings.warn(
             f"The initializer's output was worse than the plain start at {count} of {points} "

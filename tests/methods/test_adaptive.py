@@ -119,7 +119,7 @@ def test_it_backs_off_from_nan():
     assert_covers(front.x, 1, 4)
 
 
-@pytest.mark.parametrize("budget", [1, 3, 12])
+@pytest.mark.parametrize("budget", [1, 3, 6])
 def test_a_short_budget_gives_the_best_so_far_with_its_true_status(budget):
     problem = Quadratic.random(30)
     with pytest.warns(ConvergenceWarning, match="max_steps"):

@@ -6,10 +6,10 @@ import torch
 from pymoo.problems import get_problem
 
 from gmoba_torch import GMOBA, ConvergenceWarning, metrics, solve
+from gmoba_torch.core.hypervolume import volume
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.experiments.published import Published
+from gmoba_torch.experiments.published import PUBLISHED, Published
 from gmoba_torch.methods import AdaptiveGMOBA
-from gmoba_torch.methods.adaptive import surface
 from gmoba_torch.methods.base import Goal, State
 from tests.known import Given, follow, normal, two_wells
 
@@ -25,13 +25,14 @@ def octant(m):
     return torch.cat([points / points.norm(dim=1, keepdim=True), torch.eye(m)])
 
 
-@pytest.mark.parametrize("name", ["ZDT1", "ZDT2", "ZDT3", "ZDT6", "DTLZ2, m = 5", "DTLZ5", "DTLZ7"])
+@pytest.mark.parametrize("name", [name for name in PUBLISHED if name[:3] in ("ZDT", "DTL")])
 def test_the_problems_are_pymoos(name):
     problem = Published(name)
     x = normal(5, len(problem.mixer)).sigmoid()
     values = problem.objectives(x)
     sizes = {"n_obj": values.shape[1], "n_var": x.shape[1]} if "DTLZ" in name else {}
-    theirs = get_problem(name.split(",")[0].lower(), **sizes).evaluate(x.numpy())
+    peer = get_problem(name.split(",")[0].lower(), **sizes)
+    theirs = peer.evaluate(peer.xl + (peer.xu - peer.xl) * x.numpy())
     np.testing.assert_allclose(values, theirs, atol=1e-12)
 
 
@@ -88,7 +89,7 @@ def test_each_rank_places_its_share_without_a_word_from_the_other():
 def test_the_estimate_of_hypervolume_is_proportional_to_it():
     first, second = octant(4)[:40], 0.8 * octant(4)[40:60]
     exact = metrics.hypervolume(first, 1.1) / metrics.hypervolume(second, 1.1)
-    assert surface.volume(first) / surface.volume(second) == pytest.approx(exact, rel=0.02)
+    assert volume(first) / volume(second) == pytest.approx(exact, rel=0.02)
 
 
 def test_dominated_points_are_marked():

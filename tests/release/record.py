@@ -79,11 +79,7 @@ def commands(configs):
 
 def interrupter(when):
     def interrupt(state):
-        if (
-            getattr(state.stage, "name", state.stage) == when
-            if isinstance(when, str)
-            else state.iteration >= when
-        ):
+        if state.work.name == when if isinstance(when, str) else state.iteration >= when:
             raise KeyboardInterrupt
 
     return interrupt

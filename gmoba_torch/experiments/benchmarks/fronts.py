@@ -19,7 +19,7 @@ from gmoba_torch.experiments.instance import ExactQuadratic, timed_solve
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic, QuadraticFamily, bundled
-from gmoba_torch.solving.result import measure_points
+from gmoba_torch.solving.points import measure_points
 
 TOL, SHARE = 1e-3, 0.995
 OURS, SCIPY = "AdaptiveGMOBA", "SciPy L-BFGS-B with CG"

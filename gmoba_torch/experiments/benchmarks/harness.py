@@ -24,6 +24,7 @@ SECTIONS = (
     "large",
     "initializers",
     "amortized",
+    "starts",
     "limits",
     "compile",
     "networks",

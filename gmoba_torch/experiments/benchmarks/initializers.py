@@ -13,7 +13,7 @@ from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic, QuadraticFamily
 from gmoba_torch.problems.family import Family
 from gmoba_torch.problems.logcosh import LogCoshFamily
-from gmoba_torch.solving.result import measure_points
+from gmoba_torch.solving.points import measure_points
 
 LOOSE_TOL = 0.1
 

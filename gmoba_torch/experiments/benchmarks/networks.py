@@ -22,7 +22,7 @@ from gmoba_torch.experiments.labelled import area_under_curve, changed_labels, m
 from gmoba_torch.problems import LabelCleaning, Mixture
 from gmoba_torch.problems.cleaning import NetworkCleaning
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import train_points
+from gmoba_torch.solving.points import train_points
 
 _FRESH = 100  # a seed that no tuning uses
 _CLEANING_STEPS, _MIXTURE_STEPS, _POINTS = 1500, 400, 5

@@ -32,6 +32,7 @@ from gmoba_torch.experiments.benchmarks import (
     published,
     steps,
     tables,
+    warm,
 )
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
 from gmoba_torch.experiments.tables import markdown
@@ -55,6 +56,7 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
         amortized.amortized,
         "Held-out members, 20 points. Hypervolume is a share of a cold solve's.",
     ),
+    "starts": (warm.starts, "Evaluations and hypervolume are shares of the cold solve's."),
     "limits": (growth.limits, "Peak memory of a new process."),
     "compile": (compiled.compiled, "A GMOBA step with its derivatives as one graph."),
     "published": (
@@ -177,4 +179,5 @@ _PLOTS = {
     "steps": _plot_steps,
     "growth": _plot_growth,
     "published": published.plot,
+    "starts": warm.plot,
 }

@@ -50,7 +50,7 @@ def respond(
         guess, x.new_full((len(x),), reduction), corrected=True
     )
     found = found.replace(values=found.values + batch.oracle.terms.values(guess.x))
-    return found, found.finite & found.convex & ~found.stranded
+    return found, found.usable
 
 
 def _weights(
@@ -89,7 +89,7 @@ def _mapping(
     """x after a gradient step and after its prox too, without the members' numbers."""
     forward = found.x[:, :-1] - steps * mix(weights, found.gradients[..., :-1]).nan_to_num(0, 0, 0)
     if found.rescue is not None:  # where no y is feasible, head for where one is
-        forward = choose_rows(found.stranded, (found.x + found.rescue)[:, :-1], forward)
+        forward = choose_rows(found.lower_infeasible, (found.x + found.rescue)[:, :-1], forward)
     backward = batch.oracle.terms.prox(
         numbered(forward.requires_grad_(), len(batch.contexts)), weights, steps
     )
@@ -124,7 +124,7 @@ def batch_loss(
         if not terms.has_regularizers:
             offset = offset - excess / (excess / scale[:nx]).abs().amax(1, True).clamp_min(1)
         error = error + offset - pull_back([backward], [offset], [forward])[0]
-    gradient = _clipped(error / steps * scale[:nx], sound | found.stranded)
+    gradient = _clipped(error / steps * scale[:nx], sound | found.lower_infeasible)
     # The ends set the other rows' targets, so those must not outvote them and drag them along.
     m, points = network.objectives, len(x) // members
     votes = torch.ones_like(x[:points, :1])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.hypervolume import volume
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.l2o.amortized.loss import predicted, respond
 from gmoba_torch.l2o.amortized.members import Batch
@@ -13,7 +13,7 @@ from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 
 _POINTS_EACH = 4  # for each objective
 _REDUCTION = 1e-3
-_RAYS, _CORNER = 256, 1.1
+_RAYS = 256  # as all earlier fronts are judged anew each time
 
 
 def held_out_values(
@@ -34,16 +34,12 @@ def held_out_values(
 def shortfalls(history: Tensor) -> Tensor:
     """For fronts [times, members, points, m]: 1 less their mean share of each member's best
     hypervolume, [times]. The ranges are those between the best ends that were ever seen."""
-    m = history.shape[-1]
     pool = history.transpose(0, 1).flatten(1, 2)
     ends = pool.take_along_dim(pool.argmin(1)[..., None], 1)
     ideal = ends.amin(1, keepdim=True)
     ranges = ends.amax(1, keepdim=True) - ideal
     # With one objective, or none in conflict, the ends coincide.
     ranges = ranges.where(ranges > 0, pool.nan_to_num(posinf=-torch.inf).amax(1, True) - ideal)
-    room = (_CORNER - (history - ideal) / ranges.where(ranges > 0, 1.0)).nan_to_num(0).clamp_min(0)
-    # The polar form of Deng and Zhang (2019), which costs little for any m.
-    rays = torch.randn(_RAYS, m, generator=make_generator("rays"), dtype=room.dtype).abs()
-    rays = rays / rays.norm(dim=1, keepdim=True)
-    volumes = torch.stack([(r[..., None, :] / rays).amin(3).amax(1).pow(m).mean(1) for r in room])
+    scaled = ((history - ideal) / ranges.where(ranges > 0, 1.0)).nan_to_num(torch.inf)
+    volumes = torch.tensor([[volume(front, _RAYS) for front in fronts] for fronts in scaled])
     return 1 - (volumes / volumes.amax(0)).nan_to_num(0).mean(1)

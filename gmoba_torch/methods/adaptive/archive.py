@@ -1,104 +1,141 @@
-"""What is known of the front after a stage: its ranges, and the nodes that stand for it."""
+"""What a run has learnt of the front, and the normalized nodes that stand for it."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import mix, ratio
-from gmoba_torch.lower import Guess
-from gmoba_torch.methods.adaptive.chebyshev import Aim
-from gmoba_torch.methods.adaptive.descent import JUMP, Walkers
-from gmoba_torch.methods.adaptive.nodes import Targets, across, pick_ends, pick_nodes, undominated
-from gmoba_torch.methods.adaptive.state import CORNER_BLEND, AdaptiveState, on_host
-
-TIE_BLEND = 0.1 * CORNER_BLEND  # prefers a true end to its corner, unless it is only weakly best
-# A range is noise below these multiples of eps, times the objective's fall and its size.
-_FALL_ROUNDING, _VALUE_ROUNDING = 4, 30
-# Distances are shares of the ranges.
-_OFF_TARGET, _BEATEN = 0.01, 1e-4  # well above the error of a point that has arrived
-_ON_FLOOR, _FLOOR_WEIGHT = 0.005, 20.0  # a target so near an objective's least is held to it
+from gmoba_torch.core.rows import Rows, mix, norm, ratio
+from gmoba_torch.lower import Guess, Response
+from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
+from gmoba_torch.methods.adaptive.places import Places, across, pick_anchors, thinned, undominated
+from gmoba_torch.methods.adaptive.scalarization import Target
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
+from gmoba_torch.methods.adaptive.task import Task
+from gmoba_torch.prox import project_on_simplex
 
 
-def noise_floor(state: AdaptiveState, table: Tensor) -> Tensor:
-    fall = (state.survey.first_values - table.amin(0)).abs()
-    return torch.finfo(table.dtype).eps * (
-        _FALL_ROUNDING * fall + _VALUE_ROUNDING * table.abs().amax(0)
-    )
+@dataclass(frozen=True, eq=False)
+class Archive(Rows):
+    points: Iterates  # corrected ones, with their weights and their curvature
+    starts: Response  # the evaluated ones
+    given: Guess  # starts that look like a front, in case they prove to be near this one
+    scale: Tensor  # each objective's range over the front, [m]
+    failed: Tensor  # the targets at which no front was found, [targets, m]
+    # Anchors that are not unique, local fronts or breaks were seen, so the search is wide.
+    multimodal: bool = False
+    unexplored: bool = False  # the last coarse front was still finding new parts
+    augmentation: float = PLANNER.final_augmentation
+    bound: float = math.inf  # an x longer than this has diverged
+    anchor_searches: int = 0
+    uneven: float = PLANNER.evenness  # how unevenly given starts may end, and still stay
+
+    def found_multimodal(self) -> "Archive":
+        least = PLANNER.multimodal_augmentation
+        return self.replace(multimodal=True, augmentation=max(self.augmentation, least))
+
+    def without_given(self) -> "Archive":
+        return self.replace(given=self.given.take(slice(0)))
+
+    def failing(self, targets: Tensor) -> "Archive":
+        return self.replace(failed=torch.cat([self.failed, targets]))
+
+    def noise(self, table: Tensor) -> Tensor:
+        """The range [m] that rounding alone would give values like these."""
+        fall = (self.starts.values[self.starts.usable].amax(0) - table.amin(0)).abs()
+        size = 2 * table.abs().amax(0) + fall / 4
+        return CORRECTOR.rounding * torch.finfo(table.dtype).eps * size
+
+    def escaped(self, iterates: Iterates) -> Tensor:
+        return norm(iterates.point.x) > self.bound
+
+    def admissible(self, iterates: Iterates) -> Tensor:
+        """Which may stand for the front: the feasible or, with none known, all sound ones."""
+        sound = iterates.usable & ~self.escaped(iterates)
+        feasible = sound & iterates.point.feasible
+        return feasible if feasible.any() or self.points.point.feasible.any() else sound
+
+    def adding(self, iterates: Iterates) -> "Archive":
+        """With the admissible ones before the earlier points."""
+        pool = iterates.take(self.admissible(iterates)).join([self.points])
+        feasible = pool.point.feasible
+        return self.replace(points=pool.take(feasible) if feasible.any() else pool)
+
+    def nodes(self, augmentation: float, gap: float) -> "Nodes":
+        """Undominated points ``gap`` apart, with anchors chosen under this augmentation."""
+        raw, scale = self.points.point.values, self.scale
+        for _ in range(2):  # which points count depends on the ranges, and those on the points
+            values = on_host(raw, scale)
+            ends = values[anchors := pick_anchors(values, augmentation)]
+            useful = undominated(values, PLANNER.tie_augmentation)
+            if len(scale) == 2:  # nothing may lie beyond an anchor
+                useful &= ((values > ends.amin(0)) & (values < ends.amax(0))).all(1)
+            table = raw[useful.index_fill(0, anchors, True).to(raw.device)]
+            ideal, ranges = table.amin(0), table.amax(0) - table.amin(0)
+            real = ranges > self.noise(table)
+            scale = torch.where(real, ranges, scale)
+        values = on_host(raw, scale, ideal)
+        rows = thinned(values, useful, anchors, gap)
+        anchors = (rows[None] == anchors[:, None]).int().argmax(1)
+        points = self.points.take(rows.to(raw.device))
+        return Nodes(points, values[rows], anchors, ideal, scale, real)
+
+
+def on_host(values: Tensor, scale: Tensor, ideal: Tensor | None = None) -> Tensor:
+    """Values [points, m] from the ``ideal``, or else their least, in units of ``scale``."""
+    origin = values.amin(0) if ideal is None else ideal
+    return (values.cpu().double() - origin.cpu().double()) / scale.cpu().double()
 
 
 @dataclass(frozen=True)
-class Archive:
-    """Undominated walkers, with their ``values`` scaled from the ``ideal`` by the ranges."""
+class Nodes:
+    """Points to interpolate through, with ``values`` normalized by the ideal and the ranges."""
 
-    nodes: Walkers
+    points: Iterates
     values: Tensor  # on the host, [nodes, m]
-    ends: Tensor  # row numbers, [m]
+    anchors: Tensor  # row numbers, [m]
     ideal: Tensor
     scale: Tensor
     real: Tensor  # which ranges are more than noise, [m]
 
-    @classmethod
-    def of(cls, state: AdaptiveState, pool: Walkers, blend: float, gap: float) -> "Archive":
-        """Nodes ``gap`` apart. At an end, the other objectives count ``blend`` times."""
-        raw, scale = pool.point.values, state.survey.scale
-        for _ in range(2):  # which points count depends on the ranges, and those on the points
-            values = on_host(raw, scale)
-            ends, useful = pick_ends(values, blend), undominated(values, TIE_BLEND)
-            if len(scale) == 2:  # nothing may lie beyond an end
-                useful &= ((values > values[ends].amin(0)) & (values < values[ends].amax(0))).all(1)
-            table = raw[useful.index_fill(0, ends, True).to(raw.device)]
-            ideal, ranges = table.amin(0), table.amax(0) - table.amin(0)
-            real = ranges > noise_floor(state, table)
-            scale = torch.where(real, ranges, scale)
-        values = on_host(raw, scale, ideal)
-        rows = pick_nodes(values, useful, ends, gap)
-        ends = (rows[None] == ends[:, None]).int().argmax(1)
-        return cls(pool.take(rows.to(raw.device)), values[rows], ends, ideal, scale, real)
-
-    def scaled(self, raw: Tensor) -> Tensor:
+    def normalized(self, raw: Tensor) -> Tensor:
         return on_host(raw, self.scale, self.ideal)
 
-    def only(self, kept: Tensor) -> "Archive":
-        """With the nodes in a mask, which must hold the ends."""
-        nodes, ends = self.nodes.take(kept.to(self.scale.device)), (kept.cumsum(0) - 1)[self.ends]
-        return Archive(nodes, self.values[kept], ends, self.ideal, self.scale, self.real)
+    def beats(self, iterates: Iterates) -> Tensor:
+        """Which iterates some node clearly dominates."""
+        values = self.normalized(iterates.point.values)[:, None]
+        clearly = (self.values < values - PLANNER.tied).any(2)
+        return ((self.values <= values).all(2) & clearly).any(1)
 
-    def beats(self, walkers: Walkers) -> Tensor:
-        """Which walkers some node clearly dominates."""
-        values = self.scaled(walkers.point.values)[:, None]
-        return ((self.values <= values).all(2) & (self.values < values - _BEATEN).any(2)).any(1)
+    def missed(self, iterates: Iterates) -> Tensor:
+        """Which iterates, of those that heed every objective, found no front at their targets."""
+        reached, wanted = map(self.normalized, (iterates.point.values, iterates.target.place))
+        astray = across(reached - wanted)
+        aimed = (iterates.target.share > 0).all(1).cpu()
+        return aimed & (~(astray.norm(dim=1) <= PLANNER.off_target) | self.beats(iterates))
 
-    def missed(self, walkers: Walkers) -> Tensor:
-        """Which walkers, of those that heed every objective, found no front at their targets."""
-        astray = across(self.scaled(walkers.point.values) - self.scaled(walkers.aim.target))
-        aimed = (walkers.aim.share > 0).all(1).cpu()
-        return aimed & (~(astray.norm(dim=1) <= _OFF_TARGET) | self.beats(walkers))
+    def predicted(
+        self, task: Task, archive: Archive, at: Places, restart: bool = False, held: bool = True
+    ) -> Iterates:
+        """An iterate for each place: the nearest node, about to try a blend of the nodes.
 
-    def sent_to(
-        self, state: AdaptiveState, targets: Targets, *, jump: bool, held: bool = True
-    ) -> Walkers:
-        """A walker for each target: the nearest node, about to try a blend of the nodes.
-
-        With ``jump`` it takes the blend even if that is worse, and so may find another basin. On
-        a surface, targets at an objective's least value are ``held`` to that boundary.
+        With ``restart`` it takes the blend even if that is worse, and so may find another basin.
+        On a surface, places at an objective's least value are ``held`` to that boundary.
         """
-        nodes, point, scale = self.nodes, self.nodes.point, self.scale
-        weights = mix(nodes.weights, nodes.aim.mixing)[:, : len(scale)] * scale
-        prior = targets.first_weights(ratio(weights, weights.sum(1, keepdim=True)))
-        position, units = targets.position.to(scale), scale
-        if held and len(scale) > 2 and state.survey.irregular:
-            units = scale / torch.where(position < _ON_FLOOR, _FLOOR_WEIGHT, 1.0)
-        aim = Aim.toward(
-            self.ideal + position * scale,
-            targets.share.to(scale),
-            prior,
-            scale,
-            state.survey.end_blend,
-            units,
-        )
-        blend = targets.safe_blend(point.x)
+        points, point, scale = self.points, self.points.point, self.scale
+        weights = mix(points.weights, points.target.mixing)[:, : len(scale)] * scale
+        prior = at.blend.to(scale) @ ratio(weights, weights.sum(1, keepdim=True))
+        if at.normal is not None and task.oracle.terms:  # at a bound, weights are not unique
+            prior = (at.normal / at.normal.sum(1, keepdim=True)).to(scale)
+        prior = project_on_simplex(prior)
+        position, units, (floor, hold) = at.position.to(scale), scale, PLANNER.on_floor
+        if held and len(scale) > 2 and archive.multimodal:
+            units = scale / torch.where(position < floor, hold, 1.0)
+        reference, share = self.ideal + position * scale, at.share.to(scale)
+        target = Target.toward(reference, share, prior, scale, archive.augmentation, units)
+        blend = at.safe_blend(point.x)
         x, y, v = (torch.tensordot(blend, t, dims=1) for t in (point.x, point.y, point.v))
-        walkers = nodes.take(targets.linear.argmax(1).to(scale.device))
-        walkers = walkers.redirected(aim, Guess(state.oracle.terms.project(x), y, v))
-        return walkers.replace(kind=torch.full_like(walkers.kind, JUMP)) if jump else walkers
+        trial = Guess(task.oracle.terms.project(x), y, v)
+        found = points.take(at.linear.argmax(1).to(scale.device)).redirected(target, trial)
+        return found.replace(kind=torch.full_like(found.kind, RESTART)) if restart else found

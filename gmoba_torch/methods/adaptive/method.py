@@ -1,62 +1,68 @@
-"""The default solver: when a point has finished, and when a stage gives way to the next."""
+"""The default solver: the loop between the planner and the corrector, within a budget."""
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import require_count
-from gmoba_torch.core.rows import choose_rows, in_chunks, ratio
+from gmoba_torch.core.rows import Rows
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.preconditioner import Preconditioner
-from gmoba_torch.methods.adaptive import ends, fronts
-from gmoba_torch.methods.adaptive.descent import Walkers, descend
-from gmoba_torch.methods.adaptive.migration import current_names
+from gmoba_torch.methods.adaptive import given
+from gmoba_torch.methods.adaptive.archive import Archive
+from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
+from gmoba_torch.methods.adaptive.curvature import Hessians
+from gmoba_torch.methods.adaptive.planner import Planner
 from gmoba_torch.methods.adaptive.repair import doubts, repaired
-from gmoba_torch.methods.adaptive.stages import STAGES, Coarse, Corners, Ends, Final, Starts
-from gmoba_torch.methods.adaptive.state import (
-    AdaptiveState,
-    Budget,
-    Survey,
-    Task,
-    blank_walkers,
-    is_costly,
-    starts_of,
-)
+from gmoba_torch.methods.adaptive.scalarization import Target
+from gmoba_torch.methods.adaptive.schema import SCHEMA, older_points
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
+from gmoba_torch.methods.adaptive.task import ANCHORS, EXTREMES, FINAL, STARTS, Round, Task
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
 
-_REPAIR_DEADLINE = 0.8  # of the budget; a later repair might not finish
 _SHORTEST_HISTORY = 3
-_WAITS = ((12, 0.9), (25, 0.75), (60, 0.0))  # after so many steps, such a share of walkers will do
-_STATE_BYTES = 2**28
-_HISTORY_SHARE = 8  # a memory budget holds this many histories, as a step copies them
-# How far from its aim a point may end: as a share of the ranges for a preference, and else of
-# the points' spacing, which counts up to half the range.
-_PREFERENCE_SLACK, _SPACING_SLACK = 1e-4, 0.02
-# Gains are shares of the ranges. An end need only fix those; its corner is a final point.
-_END_GAIN, _CORNER_GAIN = 1e-3, 1e-4
-_LEAST_GAIN, _MOST_GAIN = 1e-8, 1e-3  # tol² is kept within what matters and what rounding allows
-_COSTLY_GAIN = 3e-5  # where steps are dear: no plot or hypervolume would show less
-_CRAWLING_GAIN, _MOST_DOUBLINGS = 3e-4, 40  # too little to see in a plot; and no overflow
-# Times tol. Final points need room for the error of their residual. A spline through accurate
-# nodes leaves them almost nothing to do, and other nodes need only show the way.
-_FINAL_MARGIN, _SPLINE_MARGIN, _NODE_MARGIN = 0.9, 0.4, 10
+# For all points' histories. A budget of memory holds eight, as a step copies them, but one that is
+# too small to matter changes nothing.
+_HISTORY_BYTES, _NEGLIGIBLE_BYTES = 2**28, 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class AdaptiveState(State):
+    """``x`` and ``y`` are the starts, overwritten by the points being worked on."""
+
+    task: Task
+    archive: Archive
+    work: Round
+    done: Tensor  # which of the round's points have finished
+    steps: Tensor  # the step at which each was last worked on
+    measured: Tensor  # the evaluations of its accurate solve, if it has not moved since; else 0
+    hessians: Hessians
+    preconditioner: Preconditioner  # the lower level's, so that a resumed run repeats exactly
+    goal: Goal  # its budget is not stored, so that a run can be extended
+    began: int = 0  # the round's first step
+    seconds: float = 0.0
+
+    def contents(self, prefix: str = "") -> dict[str, Any]:
+        own = Rows.contents(self)
+        return {prefix + stored: own[name] for stored, name in SCHEMA.items()}
 
 
 @dataclass(frozen=True)
 class AdaptiveGMOBA(FrontMethod):
     """An evenly spread front with no step size to choose.
 
-    It finds the ends, then ever finer fronts between them. Each point minimises a smoothed
-    Chebyshev function of the range-scaled objectives, by gMOBA's x update in an L-BFGS metric
-    with a line search. y and the adjoints follow by warm-started Newton and conjugate gradients.
+    It finds the anchor points, then ever finer fronts between them. Each point minimises a smoothed
+    Chebyshev function of the normalized objectives, by gMOBA's x update in an L-BFGS metric with a
+    line search. y and the adjoints follow by warm-started Newton and conjugate gradients.
 
     Args:
-        history: the most L-BFGS pairs kept for each point; fewer where memory is short.
+        history: the most L-BFGS pairs kept for each point; fewer if they would fill 256 MB.
     """
 
     history: int = 50
@@ -70,205 +76,200 @@ class AdaptiveGMOBA(FrontMethod):
         require_count("history", self.history)
 
     def start(self, state: State, goal: Goal) -> AdaptiveState:
-        oracle, x = state.oracle, state.flat_x
-        pair_bytes = goal.points * (oracle.m + 1) * x.shape[1] * x.element_size()
-        room = _STATE_BYTES if goal.memory is None else goal.memory // _HISTORY_SHARE
+        oracle, x, m = state.oracle, state.flat_x, state.oracle.m
+        room = min(_HISTORY_BYTES, max((goal.memory or 8 * _HISTORY_BYTES) // 8, _NEGLIGIBLE_BYTES))
+        pair_bytes = goal.points * (m + 1) * x.shape[1] * x.element_size()
         length = min(self.history, max(_SHORTEST_HISTORY, room // pair_bytes))
-        blank = blank_walkers(starts_of(state.take(slice(1))), oracle.m, length)
-        preferences = (
-            x.new_zeros(0, oracle.m) if goal.preferences is None else goal.preferences.to(x)
-        )
+        wanted = x.new_zeros(0, m) if goal.preferences is None else goal.preferences.to(x)
+        task = Task(oracle, goal.points, goal.tol, wanted, length, goal.rank, goal.ranks)
+        starts, no = Guess(x, state.flat_y, state.zero_adjoints()), x[:0, 0].bool()
+        none, values, slopes = starts.take(slice(0)), wanted[:0], x.new_zeros(0, m, x.shape[1])
+        point = Response(none.x, none.y, none.v, values, slopes, no, no, accurate=no)
+        empty = task.iterates(point, Target.even(values, x.new_ones(m)))
+        if goal.adjoint is not None and goal.adjoint.numel():  # one adjoint stands for each
+            v = goal.adjoint.view(len(x), -1, starts.y.shape[1])
+            starts = starts.replace(v=starts.v + v)
         return state.extended(
             AdaptiveState,
-            task=Task(
-                goal.points,
-                goal.tol,
-                preferences,
-                goal.warm,
-                goal.rank,
-                goal.ranks,
-                goal.adjoint is not None,
-            ),
-            budget=Budget(goal.max_steps, goal.max_seconds),
-            survey=Survey(
-                blank.take(slice(0)),
-                x.new_ones(oracle.m),
-                x.new_zeros(oracle.m),
-                blank.point.take(slice(0)),
-                x.new_zeros(0, 1, 1),
-                x.new_zeros(0, oracle.m),
-            ),
-            stage=Starts(),
+            task=task,
+            archive=Archive(empty, point, starts if goal.given else none, x.new_ones(m), values),
+            work=Round(STARTS, empty),
+            done=no,
+            steps=no.long(),
+            measured=x[:0, 0],
+            hessians=Hessians(x.new_zeros(0, 1, 1)),
             preconditioner=Preconditioner.identity(state.flat_y),
-            walkers=blank,
-            done=~blank.usable,
+            goal=goal,
         )
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
-        stored = current_names(stored)
-        state = super().restore(blank.replace(stage=STAGES[stored["stage.name"]]), stored)
-        return state.replace(budget=blank.budget)  # so that a run can be extended
+        if (points := older_points(stored)) is None:
+            return super().restore(blank, {name: stored[key] for key, name in SCHEMA.items()})
+        x, y = points.x.to(blank.flat_x), points.y.to(blank.flat_x)
+        state = State.at(blank.oracle, x, y).replace(iteration=stored["iteration"])
+        return self.start(
+            state, replace(blank.goal, given=True, adjoint=points.v.to(x), earlier={})
+        )
 
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         began, oracle.memory["preconditioner"] = time.perf_counter(), state.preconditioner
-        state = (
-            ends.leave_starts(state) if isinstance(state.stage, Starts) else _walk(oracle, state)
-        )
-        seconds = state.budget.seconds + time.perf_counter() - began
-        state = state.replace(budget=state.budget.replace(seconds=seconds))
-        if isinstance(state.stage, Ends | Corners | Coarse):
-            state = _hand_over(state)
-        elif (
-            isinstance(state.stage, Final) and state.done.all() and _spent(state) < _REPAIR_DEADLINE
-        ):
-            state = repaired(state, state.stage)
-        if isinstance(state.stage, Coarse | Final):
-            point = state.walkers.point
+        state = state.replace(task=state.task.replace(oracle=oracle))
+        state = _opened(state) if state.work.name == STARTS else _corrected(state)
+        state = state.replace(seconds=state.seconds + time.perf_counter() - began)
+        while (following := _next_round(state)) is not None:
+            state = following
+        if state.work.name not in (ANCHORS, EXTREMES):
+            point = state.work.iterates.point
             rows = torch.arange(len(state), device=point.x.device) % len(point)
             state = state.replace(flat_x=point.x[rows], flat_y=point.y[rows])
         return state.replace(preconditioner=oracle.memory["preconditioner"])
 
     def finished(self, state: AdaptiveState) -> bool:
-        lost = not state.walkers.usable.any()
-        return (
-            isinstance(state.stage, Final)
-            and (state.task.tol > 0 or lost)
-            and bool(state.done.all())
-        )
+        endless = state.task.tol == 0 and state.work.iterates.usable.any()
+        return state.work.name == FINAL and not endless and bool(state.done.all())
+
+    def progress(self, state: AdaptiveState) -> str:
+        left = state.work.iterates.gain[~state.done]
+        last = state.work.name not in (STARTS, ANCHORS, EXTREMES) and not state.archive.multimodal
+        settled = (last or state.work.name == FINAL) and (left <= PLANNER.settled_gain).all()
+        count = f"{state.work.name} points {int(state.done.sum())}/{len(state.done)}"
+        return f"front {'settled' if settled else 'moving'}, {count}"
 
     def outcome(self, state: AdaptiveState) -> Outcome:
-        if isinstance(state.stage, Starts):
-            rows = torch.arange(
-                state.task.rank, state.task.points, state.task.ranks, device=state.flat_x.device
-            )
-            codes, rows = torch.full_like(rows, RUNNING), rows % len(state)
-            x, y, v = state.flat_x[rows], state.flat_y[rows], state.zero_adjoints()[rows]
-            return Outcome(x, y, v, codes, torch.zeros_like(codes))
-        if not isinstance(state.stage, Final):
-            state = _final_front(state, settled=False)
-        walkers = state.walkers
-        untried = walkers.untried
-        x, y, v = (
-            choose_rows(untried, getattr(walkers.trial, name), getattr(walkers.point, name))
-            for name in ("x", "y", "v")
-        )
-        finished = state.done & (state.task.tol > 0)
+        task, archive, work = state.task, state.archive, state.work
+        if work.name == STARTS:
+            rows = torch.arange(task.points, device=state.flat_x.device)[task.own]
+            codes, rows = torch.full_like(rows, RUNNING), rows * len(state) // task.points
+            v = archive.given.v if len(archive.given) else state.zero_adjoints()
+            return Outcome(state.flat_x[rows], state.flat_y[rows], v[rows], codes, 0 * codes)
+        finished, reasons = state.done & (task.tol > 0), tuple[str, ...]()
+        if work.name == FINAL and finished.all():
+            reasons = doubts(task, archive, work.iterates)
+        elif work.name != FINAL:
+            reasons = ("the run was interrupted or out of budget early on, so continue it",)
+            archive = Planner(task).tell(archive, work, state.done)
+            work = Planner(task).ask(archive, work, hurry=True, settled=False)
+            finished = torch.zeros_like(work.iterates.usable)
+        own, best = work.iterates, archive.starts
+        point = own.trial.where(own.untried, own.point.guess)
         codes = torch.where(finished, Status.STALLED.code, RUNNING)
-        codes = torch.where(state.escaped, Status.DIVERGED.code, codes)
-        steps, reasons = torch.where(finished, walkers.steps, state.iteration), doubts(state)
-        return Outcome(
-            x,
-            y,
-            v,
-            codes,
-            steps,
-            starts=state.survey.starts,
-            doubts=reasons if finished.all() else (),
-        )
+        codes = torch.where(archive.escaped(own), Status.DIVERGED.code, codes)
+        steps = torch.where(finished, state.steps if finished.any() else 0, state.iteration)
+        if task.oracle.m > 1 and len(best := best.take(best.usable)):
+            scaled = best.values / archive.scale
+            best = best.take(torch.cat([scaled.argmin(0), scaled.sum(1).argmin()[None]]))
+        known = bool(finished.all() and state.measured.all())
+        measured = (own.point, round(float(state.measured.sum()))) if known else None
+        found = Outcome(point.x, point.y, point.v, codes, steps, doubts=reasons, measured=measured)
+        return replace(found, starts=best) if state.iteration > 1 or not known else found
+
+    def kept(self, state: AdaptiveState) -> dict[str, Any]:
+        own = state.work.iterates
+        if state.iteration == 1 and self.finished(state) and state.goal.earlier:
+            return dict(state.goal.earlier)
+        if not self.finished(state) or not own.usable.all() or state.task.ranks > 1:
+            return {}
+        matrices = state.hessians.matrices
+        measured = {"hessians": matrices.float()} if len(matrices) else {}
+        return given.to_store(state.task, own) | measured | {"multimodal": state.archive.multimodal}
 
     def initialized_starts(self, points: int, m: int) -> int:
-        # The ends and the middle; the other points start better from their neighbours.
-        return points if m == 1 else m + 1
+        # A hundred layers cost more than correcting a point, so only the middle gets them.
+        return points if m == 1 else 1
 
     def numbers_per_point(self, oracle: Oracle) -> int:
-        return (
-            2 * super().numbers_per_point(oracle)
-            + _SHORTEST_HISTORY * (oracle.m + 1) * oracle.x_layout.size
-        )
+        pairs = _SHORTEST_HISTORY * (oracle.columns + 1) * oracle.x_layout.size
+        multipliers = (oracle.m * (oracle.columns - oracle.m + 1)) ** 2
+        return 2 * super().numbers_per_point(oracle) + pairs + multipliers
 
 
-def _walk(oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
-    """One descent step for the walkers that have not finished."""
-    active = (~state.done).nonzero()[:, 0]
+def _opened(state: AdaptiveState) -> AdaptiveState:
+    """The first archive and round. Starts that are the answer already are only measured."""
+    task, archive, earlier = state.task, state.archive, state.goal.earlier
+    starts = archive.given or Guess(state.flat_x, state.flat_y, state.zero_adjoints())
+    if len(archive.given):
+        values = given.values_at(task, starts)
+        if solved := given.already_solved(task, starts, values, earlier):
+            point, cost = solved
+            work = Round(FINAL, task.iterates(point, Target.even(point.values, archive.scale)))
+            state = state.replace(archive=archive.replace(starts=point), work=work)
+            measured = torch.full_like(values[:, 0], cost / len(point))
+            return state.replace(done=point.usable, steps=0 * work.iterates.idle, measured=measured)
+        archive = archive.found_multimodal() if earlier.get("multimodal") else archive
+        if not given.looks_like_a_front(values):
+            archive = archive.without_given()
+        if not given.has_changed_little(values, earlier, PLANNER.trusted_fall):
+            earlier = {}  # another problem's curvature would mislead
+        if earlier.get("placed", True):
+            uneven = PLANNER.grown * earlier.get("uneven", 0)
+            archive = archive.replace(uneven=max(archive.uneven, uneven))
+        if "hessians" in earlier:
+            allowance = CORRECTOR.measure_again * starts.x.shape[1]
+            state = state.replace(hessians=Hessians(earlier["hessians"].to(values), allowance, 1))
+    return _entered(state, *Planner(task).open(archive, starts, earlier))
+
+
+def _corrector(state: AdaptiveState) -> Corrector:
+    task, slack = state.task, Planner(state.task).slack(state.work)
+    return Corrector(task.oracle, slack, PLANNER.margins[0] * task.tol, state.hessians.matrices)
+
+
+def _entered(state: AdaptiveState, archive: Archive, work: Round) -> AdaptiveState:
+    own, began = work.iterates, state.iteration + 1
+    state = state.replace(archive=archive, work=work, began=began, measured=0 * own.radius)
+    work = work.replace(iterates=_corrector(state).begin(own))
+    return _reviewed(state.replace(work=work, steps=torch.full_like(own.idle, began)))
+
+
+def _corrected(state: AdaptiveState) -> AdaptiveState:
+    """One step of the corrector for the points that have not finished."""
+    own, active = state.work.iterates, (~state.done).nonzero()[:, 0]
     if not len(active):
         return state
-    everyone = len(active) == len(state.walkers)
-    spacing = len(state.walkers) ** (-1 / max(oracle.m - 1, 1))
-    slack = (
-        _PREFERENCE_SLACK
-        if len(state.task.preferences) and isinstance(state.stage, Final)
-        else _SPACING_SLACK * min(spacing, 0.5)
-    )
-    moved = in_chunks(
-        lambda rows: descend(
-            oracle, rows, slack, state.survey.hessians, _FINAL_MARGIN * state.task.tol
-        ),
-        state.walkers if everyone else state.walkers.take(active),
-        oracle.chunk,
-    )
-    moved = moved.replace(steps=torch.full_like(moved.steps, state.iteration + 1))
-    state = state.replace(walkers=moved if everyone else state.walkers.put(active, moved))
-    walkers = state.walkers
-    arrived = _arrived(state, walkers) & walkers.point.feasible
-    done = arrived | walkers.stuck | state.escaped | ~walkers.usable
-    if isinstance(state.stage, Final) and done.all():
+    rows = own if len(active) == len(own) else own.take(active)
+    verifying, before = (rows.kind == VERIFICATION).all(), state.oracle.tally.evaluations
+    # Most final points arrive at once, with no need of better curvature.
+    if not verifying and (state.work.name != FINAL or state.iteration > state.began + 2):
+        state = state.replace(hessians=state.hessians.renewed(state.oracle, rows.point))
+    moved = _corrector(state).step(rows)
+    # An accurate solve is a point's measurement, unless it moves again.
+    cost = (state.oracle.tally.evaluations - before) / len(rows) if verifying else 0.0
+    measured = (state.measured[active] + cost) * moved.point.accurate
+    state = state.replace(measured=state.measured.index_copy(0, active, measured))
+    work = state.work.replace(iterates=moved if rows is own else own.put(active, moved))
+    steps = state.steps.index_fill(0, active, state.iteration + 1)
+    return _reviewed(state.replace(work=work, steps=steps))
+
+
+def _reviewed(state: AdaptiveState) -> AdaptiveState:
+    own, steps = state.work.iterates, max(state.iteration - state.began, 0)
+    arrived = Planner(state.task).arrived(state.archive, state.work, steps) & own.point.feasible
+    done = arrived | own.stuck | state.archive.escaped(own) | ~own.usable
+    if state.work.name == FINAL and done.all():
         # Nothing counts until it holds with y and v solved accurately. One batch checks them all.
-        unverified = arrived & ~walkers.exact
-        return state.replace(walkers=walkers.refreshing(unverified), done=done & ~unverified)
+        unverified = arrived & own.usable & ~own.point.accurate
+        state = state.replace(work=state.work.replace(iterates=own.verifying(unverified)))
+        done &= ~unverified
     return state.replace(done=done)
 
 
-def _arrived(state: AdaptiveState, walkers: Walkers) -> Tensor:
-    """Whether little is left to gain, in units of the front's range, and ``tol`` is met."""
-    if isinstance(state.stage, Ends | Corners):
-        ranges, floor = ends.end_ranges(state)
-        relative = torch.maximum(ranges, floor) / state.survey.scale
-        if isinstance(state.stage, Ends):
-            return walkers.gain <= _END_GAIN * (walkers.aim.share @ relative)
-        return walkers.gain <= (_END_GAIN if is_costly(state) else _CORNER_GAIN) * relative.max()
-    # A point that crawls along a valley with no minimum is let off gradually.
-    patience = 2.0 ** min(state.iteration - state.stage.began, _MOST_DOUBLINGS)
-    least = (
-        _LEAST_GAIN
-        if not is_costly(state)
-        else _COSTLY_GAIN
-        if isinstance(state.stage, Final)
-        else _MOST_GAIN
-    )
-    wanted = min(max(state.task.tol**2, least), _MOST_GAIN)
-    gain = walkers.gain
-    if state.oracle.m == 1:  # there is no range, so compare with the fall so far
-        fall = (walkers.aim.target - walkers.point.values)[:, 0] / state.survey.scale
-        gain = torch.where(fall > 0, ratio(gain, fall), gain)
-    near = gain <= max(wanted, min(wanted * patience, _CRAWLING_GAIN))
-    margin = (
-        _FINAL_MARGIN
-        if isinstance(state.stage, Final)
-        else _SPLINE_MARGIN
-        if fronts.is_spline(state.oracle.m, len(walkers))
-        else _NODE_MARGIN
-    )
-    return near & (walkers.residual <= margin * state.task.tol)
-
-
-def _spent(state: AdaptiveState) -> float:
-    """The share of the budget that is gone."""
-    steps = (state.iteration + 2) / max(state.budget.max_steps, 1)
-    return (
-        steps
-        if state.budget.max_seconds is None
-        else max(steps, state.budget.seconds / state.budget.max_seconds)
-    )
-
-
-def _hand_over(state: AdaptiveState) -> AdaptiveState:
-    spent, settled = _spent(state), bool(state.done.all())
-    # A wide search does not wait for its last few walkers.
-    waited = (state.iteration - state.stage.began) * state.survey.irregular
-    enough = any(waited >= steps and state.done.float().mean() >= done for steps, done in _WAITS)
-    if not (settled or enough or spent >= state.stage.deadline):
-        return state
-    hurry = spent >= Coarse.deadline
-    if isinstance(state.stage, Ends) and not hurry:
-        return ends.leave_ends(state)
-    return (
-        _final_front(state, settled)
-        if hurry
-        else fronts.spread_out(state, hurry=False, settled=settled)
-    )
-
-
-def _final_front(state: AdaptiveState, settled: bool) -> AdaptiveState:
-    if isinstance(state.stage, Ends):
-        state, settled = ends.leave_ends(state, hurry=True), False
-    return fronts.spread_out(state, hurry=True, settled=settled)
+def _next_round(state: AdaptiveState) -> AdaptiveState | None:
+    """The state in its next round, if this one has ended or has used its share of the budget."""
+    goal, work, settled = state.goal, state.work, bool(state.done.all())
+    spent = (state.iteration + 2) / max(goal.max_steps, 1)
+    spent = max(spent, state.seconds / (goal.max_seconds or torch.inf))
+    if work.name == FINAL:
+        moved = state.iteration > 0 or not state.measured.all()
+        open_to_repair = settled and moved and spent < PLANNER.deadlines[3]
+        again = repaired(state.task, state.archive, work) if open_to_repair else None
+        return again and _entered(state, *again)
+    # A wide search does not wait for its last few points.
+    waited = (state.iteration - state.began) * state.archive.multimodal
+    arrived = state.done.float().mean()
+    most = any(waited >= steps and arrived >= share for steps, share in PLANNER.waits)
+    late = spent >= PLANNER.deadlines[{ANCHORS: 0, EXTREMES: 1}.get(work.name, 2)]
+    if not (settled or most or (late and state.iteration >= state.began)):
+        return None
+    planner, hurry = Planner(state.task), spent >= PLANNER.deadlines[2]
+    archive = planner.tell(state.archive, work, state.done)
+    return _entered(state, archive, planner.ask(archive, work, hurry=hurry, settled=settled))

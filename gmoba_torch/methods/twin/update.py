@@ -67,7 +67,7 @@ class TwinUpdate:
         held = [(tensor, tensor.grad) for tensor in (*goals.x, *own, *goals.others)]
         try:
             values, sizes = self._pass(goals, own, None)
-            m, self.objectives = len(values), torch.stack(values).detach()
+            m, self.objectives = len(values), torch.stack([*values]).detach()
             check, wanted = goals.check(m), goals.weights(m).nonzero()[:, 0].tolist()
             sound = self.objectives.isfinite()
             look = self.twins.steps // UPPER_EVERY

@@ -1,4 +1,4 @@
-"""The smooth scalar function that pulls a point to one place on the front.
+"""The smooth achievement scalarizing function that takes a point to one place on the front.
 
     S(Φ) = max_{μ ∈ simplex} μᵀc − ε‖μ − prior‖²/2,   c = M·(Φ − reference)
 
@@ -14,14 +14,14 @@ from torch.nn.functional import pad
 
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import Rows, dot
+from gmoba_torch.methods.adaptive.settings import CORRECTOR
 from gmoba_torch.prox import project_on_simplex
 
-_STIFFER = 4.0  # a penalty that proves too light grows so much
-SOFTNESS = 0.05  # ε; concave bends of radius under about ε, in units of the range, are skipped
+SOFTNESS = CORRECTOR.softness
 
 
 @dataclass(frozen=True, eq=False)
-class Aim(Rows):
+class Target(Rows):
     mixing: Tensor  # M, [points, m, m]
     reference: Tensor  # [points, m]
     prior: Tensor  # [points, m]
@@ -34,26 +34,28 @@ class Aim(Rows):
         share: Tensor,
         prior: Tensor,
         scale: Tensor,
-        blend: float,
+        augmentation: float,
         units: Tensor | None = None,
-    ) -> "Aim":
-        """Aim at ``reference`` in units of ``scale`` [m], using the objectives with a share.
+    ) -> "Target":
+        """Head for ``reference`` in units of ``scale`` [m], using the objectives with a share.
 
-        Leaving out the others puts a point on the front's boundary, or at an end. Each objective
-        still gets the weight ``blend``, which rules out weakly optimal points. Smaller ``units``
-        [points, m] hold an objective closer to its reference.
+        Leaving out the others puts a point on the front's boundary, or at an anchor. Each objective
+        still gets the weight ``augmentation``, which rules out weakly optimal points. Smaller
+        ``units`` [points, m] hold an objective closer to its reference.
         """
         eye = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
         rows = torch.where(share[:, :, None] > 0, eye, share[:, None, :])
-        return cls(
-            rows / (scale if units is None else units)[..., None, :] + blend / scale,
-            reference,
-            prior,
-            share,
-        )
+        mixing = rows / (scale if units is None else units)[..., None, :] + augmentation / scale
+        return cls(mixing, reference, prior, share)
+
+    @classmethod
+    def even(cls, values: Tensor, scale: Tensor) -> "Target":
+        """The equally weighted sum, in units of ``scale``."""
+        share = torch.full_like(values, 1 / len(scale))
+        return cls((share / scale)[:, None].expand(-1, len(scale), -1), values, share, share)
 
     @property
-    def target(self) -> Tensor:
+    def place(self) -> Tensor:
         """The reference of the objectives alone, [points, m]."""
         return self.reference[:, : self.share.shape[1]]
 
@@ -62,7 +64,7 @@ class Aim(Rows):
         """The weight of each upper constraint, [points, k]."""
         return self.mixing[:, :, self.share.shape[1] :].amax(1)
 
-    def limited(self, penalties: Tensor) -> "Aim":
+    def limited(self, penalties: Tensor) -> "Target":
         """With the exact penalty max(0, max_j penalties_j·c_j) on k further functions c.
 
         Every row of M is repeated with each c_j added, so μ carries the multipliers too.
@@ -70,11 +72,12 @@ class Aim(Rows):
         m, k = self.share.shape[1], penalties.shape[1]
         added = pad(torch.diag_embed(penalties), (0, 0, 1, 0)).repeat_interleave(m, 1)
         mixing = torch.cat([self.mixing.repeat(1, k + 1, 1), added], 2)
-        return Aim(mixing, pad(self.reference, (0, k)), pad(self.prior, (0, k * m)), self.share)
+        return Target(mixing, pad(self.reference, (0, k)), pad(self.prior, (0, k * m)), self.share)
 
-    def stiffened(self, rows: Tensor) -> "Aim":
+    def stiffened(self, rows: Tensor) -> "Target":
         """With heavier penalties in these rows, and the same multipliers."""
-        m, factor = self.share.shape[1], torch.where(rows, _STIFFER, 1.0)[:, None].to(self.prior)
+        m = self.share.shape[1]
+        factor = torch.where(rows, CORRECTOR.growth, 1.0)[:, None].to(self.prior)
         mixing = torch.cat([self.mixing[..., :m], self.mixing[..., m:] * factor[..., None]], 2)
         freed = pad(self.prior.unflatten(1, (-1, m)).sum(1), (0, self.prior.shape[1] - m))
         return self.replace(mixing=mixing, prior=freed.lerp(self.prior, 1 / factor))

@@ -1,0 +1,156 @@
+"""The first rounds: from the starts to the anchor points, which give the objectives' ranges."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.rows import norm
+from gmoba_torch.core.weights import even_weights
+from gmoba_torch.derivatives.batching import bytes_per_point
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.starts import random_rows
+from gmoba_torch.lower import Guess, Response
+from gmoba_torch.methods.adaptive.archive import Archive, on_host
+from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
+from gmoba_torch.methods.adaptive.places import pick_anchors
+from gmoba_torch.methods.adaptive.scalarization import Target
+from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.task import ANCHORS, EXTREMES, Round, Task
+from gmoba_torch.problem import BilevelProblem
+
+
+def tries(oracle: Oracle) -> int:
+    """At each anchor. They guard against local minima, where a batch makes them nearly free."""
+    cost, ((tiny, most), (small, some)) = bytes_per_point(oracle), PLANNER.tries
+    return most if cost * oracle.m < 2 * tiny else some if cost < small else 1
+
+
+def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
+    """``count`` starts. A fixed start, or one projected on a bound, is nudged away.
+
+    Such a place is often a saddle or a maximum of one objective, which descent would never leave.
+    """
+    found = starts.take(torch.arange(count, device=starts.x.device) % len(starts))
+    if not oracle.terms.has_constraint and (starts.x != starts.x[0]).any():
+        return found
+    noise = torch.randn(found.x.shape, generator=make_generator(oracle.seed, "nudge"))
+    noise[1::2] = -noise[:-1:2]  # so that one of each pair leaves a bound
+    width = PLANNER.nudge * torch.where(found.x != 0, found.x.abs(), 1.0)
+    x = oracle.terms.project(found.x + width * noise.to(width))
+    return found.replace(x=x.lerp(x.mean(0), PLANNER.nudge))
+
+
+def measured_by(archive: Archive, starts: Response) -> Archive:
+    """With these evaluated starts, whose slopes give the first units."""
+    good = starts.take(starts.usable)
+    if not len(good):
+        return archive.replace(starts=starts)
+    size = float(norm(good.x).max())
+    scale = norm(good.gradients).amax(0) * (size or 1.0)
+    # An x that has grown so much has kept few of its start's digits.
+    bound = (1 + size) * torch.finfo(scale.dtype).eps ** -0.7
+    return archive.replace(starts=starts, scale=scale.where(scale > 0, 1.0), bound=bound)
+
+
+def anchor_round(task: Task, starts: Response, scale: Tensor, count: int) -> Round:
+    """``count`` tries at each anchor, and last one for the middle: a blend of the anchors can lie
+    in a worse basin."""
+    good = starts.take(starts.usable)
+    best = good.take(good.values.argsort(dim=0, stable=True)[:count].flatten())
+    middle = good.take((good.values / scale).sum(1).argmin()[None])
+    share = torch.eye(len(scale)).to(scale).repeat(len(best) // len(scale), 1)
+    target = Target.toward(best.values, share, share, scale, 0.0)
+    target = target.join([Target.even(middle.values, scale)])
+    return Round(ANCHORS, task.iterates(best.join([middle]), target))
+
+
+def _by_anchor(iterates: Iterates) -> Tensor:
+    """The values [tries, m, m] of the anchor round, without the middle."""
+    values = iterates.point.values.where(iterates.usable[:, None], torch.nan)
+    return values[:-1].view(-1, values.shape[1], values.shape[1])
+
+
+def _disagree(iterates: Iterates, ranges: Tensor) -> bool:
+    """Whether tries at one anchor lie in different places."""
+    values, (own, others) = _by_anchor(iterates), PLANNER.disagreement
+    allowed = torch.full(values.shape[1:], others).fill_diagonal_(own).to(ranges)
+    return bool(((values - values.nanmedian(0).values).abs() > allowed * ranges).any())
+
+
+def arrived(task: Task, archive: Archive, work: Round) -> Tensor:
+    """Which points have little left to gain, beside the ranges that the round has shown so far."""
+    own = work.iterates
+    table = own.point.values[own.usable] if own.usable.any() else own.point.values
+    if work.name == ANCHORS:
+        best = _by_anchor(own).diagonal(dim1=1, dim2=2).nan_to_num(torch.inf).argmin(0)
+        table = _by_anchor(own)[best, torch.arange(len(best), device=best.device)]
+    ranges = torch.maximum(table.amax(0) - table.amin(0), archive.noise(table))
+    if work.name == EXTREMES:
+        wanted = PLANNER.anchor_gain if task.costly else PLANNER.extreme_gain
+        return own.gain <= wanted * (ranges / archive.scale).max()
+    # In a long valley, tries that stop early only seem to have found different minima.
+    wanted = PLANNER.anchor_gain * (PLANNER.second_look if _disagree(own, ranges) else 1)
+    return own.gain <= wanted * (own.target.share @ (ranges / archive.scale))
+
+
+def after_anchors(task: Task, archive: Archive, iterates: Iterates) -> Archive:
+    """With the anchors, their ranges, and whether tries at one settled in different places."""
+    archive = archive.replace(anchor_searches=archive.anchor_searches + 1)
+    if escaped := bool(archive.escaped(iterates).any()):
+        # An objective is unbounded below, so the front has no end there: stop at a finite slope.
+        starts = archive.starts.take(archive.starts.usable)
+        known = task.iterates(starts, Target.even(starts.values, archive.scale))
+        archive = archive.replace(points=known, augmentation=PLANNER.extreme_augmentation)
+    archive = archive.adding(iterates)
+    scale = archive.nodes(0.0, math.inf).scale
+    if not escaped and _disagree(iterates, scale):
+        pool = archive.points.point.values
+        scale = torch.maximum(scale, PLANNER.tries_extent * (pool.amax(0) - pool.amin(0)))
+        archive = archive.found_multimodal()
+    return archive.replace(scale=scale)
+
+
+def own_starts(oracle: Oracle, like: Guess, count: int) -> list[Guess]:
+    """From ``initial_point``, which a problem need not have if it is given its starts."""
+    if type(oracle.problem).initial_point is BilevelProblem.initial_point:
+        return []
+    x, y = random_rows(oracle, like.x, count, oracle.seed, "scouts")
+    return [Guess(x, y, like.v.new_zeros(count, *like.v.shape[1:]))]
+
+
+def _restarts(task: Task, archive: Archive, count: int) -> Guess:
+    """The problem's own starts or, where it has only a few, those scattered over X."""
+    oracle, starts = task.oracle, nudged(task.oracle, archive.starts.guess, count)
+    for own in own_starts(oracle, starts, count):
+        if (own.x != own.x[0]).any():
+            return own
+    generator = make_generator(oracle.seed, "scatter")
+    far = torch.randn(starts.x.shape, generator=generator).to(starts.x)
+    share = torch.rand(starts.x.shape, generator=generator).to(starts.x)
+    far = oracle.terms.project(starts.x + PLANNER.scatter * (1 + starts.x.abs()) * far)
+    return starts.replace(x=oracle.terms.project(starts.x.lerp(far, share)))
+
+
+def extreme_round(task: Task, archive: Archive, last: Iterates) -> Round:
+    """The anchors, augmented. For m > 2, further points minimise all objectives but one, which
+    finds how far the front reaches in it. A multimodal front gets restarts all over."""
+    m, scale, augmentation = task.oracle.m, archive.scale, PLANNER.extreme_augmentation
+    rows = pick_anchors(on_host(archive.points.point.values, scale), augmentation)
+    anchors = archive.points.take(rows.to(scale.device)).anchored(scale, augmentation)
+    eye, spare = torch.eye(m).to(scale), task.spare if archive.multimodal else 0
+    all_but_one = ((1 - eye) / (m - 1))[: m if m > 2 else 0]
+    shares = torch.cat([all_but_one, eye.repeat(spare // (2 * m), 1)])
+    places = even_weights(spare // 2, m).to(scale) if spare > 1 else shares[:0]
+    position = torch.cat([torch.zeros_like(shares), places])
+    shares = torch.cat([shares, torch.full_like(places, 1 / m)])
+    if not len(shares) or archive.escaped(last).any():
+        return Round(EXTREMES, anchors)
+    ideal = archive.nodes(0.0, math.inf).ideal
+    target = Target.toward(ideal + position * scale, shares, shares, scale, augmentation)
+    if archive.multimodal:
+        point = evaluate(task.oracle, _restarts(task, archive, len(shares)), False, first=True)
+        return Round(EXTREMES, anchors.join([task.iterates(point, target)]))
+    middle = last.take(torch.full((len(shares),), -1, device=scale.device))
+    return Round(EXTREMES, anchors.join([middle.redirected(target)]))

@@ -1,0 +1,257 @@
+"""Takes a batch of points, each with its own target, to stationarity. It knows nothing of fronts.
+
+A step tries each point's proposal, keeps it if the scalarizing function fell, and proposes anew.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.devices import widest_float
+from gmoba_torch.core.rows import Rows, choose_rows, dot, in_chunks, mix, norm, ratio
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.lower.base import feasibility_tolerance
+from gmoba_torch.methods.adaptive.curvature import History
+from gmoba_torch.methods.adaptive.direction import Proposal, propose
+from gmoba_torch.methods.adaptive.scalarization import SOFTNESS, Target
+from gmoba_torch.methods.adaptive.settings import CORRECTOR
+from gmoba_torch.methods.kinks import neighbourhood, rescued, steepest_move
+from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
+
+# What a trial is: a proposed step, a prediction to take if it is better, the same x solved
+# accurately, or a restart to take anyway, as it may lie in another basin.
+STEP, PREDICTION, VERIFICATION, RESTART = range(4)
+_KINK, _VALUE, _HISTORY, _HOPELESS = CORRECTOR.doubts
+
+
+@dataclass(frozen=True, eq=False)
+class Iterates(Rows):
+    """Points on their way to their targets. Fields without a shape are [points]."""
+
+    point: Response  # the best so far; its values include the g_i
+    trial: Guess
+    kind: Tensor
+    target: Target
+    history: History
+    weights: Tensor  # μ, [points, m]
+    radius: Tensor  # the longest step allowed
+    gain: Tensor  # the fall in the scalarizing function that a full step promises
+    promised: Tensor  # the same for the trial
+    residual: Tensor  # the stationarity, from the inexact gradients
+    least_residual: Tensor
+    rejections: Tensor  # in a row
+    idle: Tensor  # steps without progress
+
+    @classmethod
+    def at(
+        cls, point: Response, target: Target, history: History, penalties: Tensor | None = None
+    ) -> "Iterates":
+        """New iterates. A constraint's first penalty makes it outweigh the objectives."""
+        size = norm(point.x)
+        if point.limits is not None and point.limit_gradients is not None:
+            reach = 1 + size[:, None]
+            steep = norm(target.mixing @ point.gradients).amax(1, keepdim=True).clamp_min(1 / reach)
+            slopes = torch.maximum(norm(point.limit_gradients), point.limits.abs() / reach)
+            first = (CORRECTOR.first_penalty * ratio(steep, slopes)).nan_to_num(0)
+            target = target.limited(first.where(first > 0, 1.0) if penalties is None else penalties)
+        radius = CORRECTOR.first_radius * torch.where(size > 0, size, 1.0)
+        never, zero = torch.full_like(radius, torch.inf), torch.zeros_like(radius, dtype=torch.long)
+        return cls(
+            point, point.guess, zero + PREDICTION, target, history, target.prior, radius,
+            never, never, never, never, zero, zero,
+        )  # fmt: skip
+
+    def redirected(self, target: Target, trial: Guess | None = None) -> "Iterates":
+        """The same points and histories with a new target, about to try ``trial``, if any."""
+        fresh = Iterates.at(self.point, target, self.history, self.target.penalties)
+        trial = trial or fresh.trial
+        return fresh.replace(trial=trial, radius=fresh.radius.maximum(norm(trial.x - self.point.x)))
+
+    def anchored(self, scale: Tensor, augmentation: float) -> "Iterates":
+        """These m points, each redirected to its own objective and a little of the others."""
+        eye = torch.eye(len(scale)).to(scale)
+        return self.redirected(Target.toward(self.point.values, eye, eye, scale, augmentation))
+
+    def verifying(self, mask: Tensor) -> "Iterates":
+        """With an accurate solve at the present x as the next trial, where ``mask`` holds."""
+        trial, kind = self.point.guess.where(mask, self.trial), self.kind.where(~mask, VERIFICATION)
+        return self.replace(trial=trial, kind=kind)
+
+    @property
+    def usable(self) -> Tensor:
+        return self.point.usable
+
+    @property
+    def untried(self) -> Tensor:
+        return ((self.kind == PREDICTION) | (self.kind == RESTART)) & self.residual.isinf()
+
+    @property
+    def stuck(self) -> Tensor:
+        return (self.rejections >= _HOPELESS) | (self.idle >= CORRECTOR.patience)
+
+
+def evaluate(oracle: Oracle, guess: Guess, exact: Tensor | bool, first: bool = False) -> Response:
+    """Φ_i = φ_i + g_i and ∇φ_i, solved accurately in the rows where ``exact`` holds."""
+    share = CORRECTOR.first_reduction if first else CORRECTOR.reduction
+    loose = guess.x.new_full((len(guess),), share)
+    reduction, found = loose * ~torch.as_tensor(exact, device=loose.device), []
+    for rows in torch.arange(len(guess), device=loose.device).split(oracle.chunk):
+        own = reduction[rows] if reduction[rows].any() else None
+        # Near the end, a step gains less than even an accurate y's error changes the values by.
+        point = lower_level(oracle).respond(guess.take(rows), own, probe=first, corrected=True)
+        found.append(rescued(oracle, point, probe=first))
+    point = found[0].join(found[1:])
+    if not oracle.terms.has_regularizers:
+        return point
+    return point.replace(values=point.values + oracle.terms.values(point.x))
+
+
+@dataclass(frozen=True)
+class Corrector:
+    oracle: Oracle
+    slack: float  # how far from its target a point may end, in the scalarizing function's units
+    tol: float
+    hessians: Tensor  # [m, nx, nx], or no rows
+
+    def begin(self, iterates: Iterates) -> Iterates:
+        """Propose a step for the points that have no trial of their own. It evaluates nothing."""
+        idle = iterates.usable & iterates.untried & (iterates.trial.x == iterates.point.x).all(1)
+        rows = idle.nonzero()[:, 0]
+        return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
+
+    def step(self, iterates: Iterates) -> Iterates:
+        verifying = iterates.kind == VERIFICATION
+        found = evaluate(self.oracle, iterates.trial, verifying, first=bool(verifying.all()))
+        judged = self._judged(iterates, found)
+        return self._along_kinks(in_chunks(self._proposed, judged, self.oracle.chunk))
+
+    def _judged(self, iterates: Iterates, found: Response) -> Iterates:
+        """Accept or reject each trial, and learn from it."""
+        old, new, target = iterates.point.joined(), found.joined(), iterates.target
+        terms, move = self.oracle.terms.padded(self.oracle.columns), new.x - old.x
+        stepping, verifying = iterates.kind == STEP, iterates.kind == VERIFICATION
+        eps, wide = torch.finfo(move.dtype).eps, widest_float(move.device)
+        if terms.has_constraint:  # leaving X by a rounding error must not count as a gain
+            move = (terms.project(new.x.to(wide)) - terms.project(old.x.to(wide))).to(move)
+        length, size = norm(move), norm(old.x)
+
+        # A difference of values that drowns in rounding is taken from the gradients instead.
+        measured = new.values - old.values
+        predicted = dot(new.gradients + old.gradients, move[:, None]) / 2
+        if terms.has_regularizers:
+            predicted = predicted + (terms.values(new.x.to(wide)) - terms.values(old.x.to(wide)))
+        magnitude = old.values.abs() + dot(old.gradients.abs(), old.x.abs()[:, None])
+        noise = CORRECTOR.rounding * eps * magnitude
+        difference = torch.where((measured - predicted).abs() <= noise, predicted, measured)
+        fall = -target.change(target.excess(old.values), target.mixed(difference)).to(move)
+
+        # Values at an unsolved y can look far better than the true ones.
+        sound = new.usable & (new.solved | ~old.solved)
+        enough = fall > torch.where(stepping, CORRECTOR.armijo * iterates.promised, 0.0)
+        accepted = (verifying & new.finite) | (sound & ((iterates.kind == RESTART) | enough))
+        quality = ratio(fall, iterates.promised)
+        # The minimum of the parabola through the old value, its slope and the new value.
+        shrink = torch.where(sound, 0.5 / (1 - quality), 0.0).nan_to_num(0)
+        shrink = shrink.clamp(*CORRECTOR.shrinking)
+        if terms.has_constraint:  # the function may be undefined only on the bound itself
+            undefined = ~new.finite | (new.accurate & ~new.solved)
+            shrink = shrink.where(~undefined | (iterates.rejections > 0), CORRECTOR.to_boundary)
+        grown = length * torch.where(quality > CORRECTOR.good_quality, CORRECTOR.growth, 1)
+        radius = torch.where(accepted, iterates.radius.maximum(grown), shrink * length)
+        radius = torch.where(stepping & (length > 0), radius, iterates.radius)
+        rejections = (~accepted * (iterates.rejections + 1)).where(stepping, iterates.rejections)
+        visible = accepted & stepping & (fall > dot(iterates.weights, target.mixed(noise).to(move)))
+
+        # Predictions and mild overshoots tell of the curvature too; a move lost in rounding, not.
+        informative = sound & (length > CORRECTOR.rounding / 4 * eps * size)
+        informative &= accepted | (quality > CORRECTOR.wild_quality)
+        history = iterates.history.appended(informative, move, new.gradients - old.gradients)
+        if (misled := stepping & (rejections == _HISTORY)).any():
+            history = history.replace(moves=history.moves * ~misled[:, None, None])
+            radius = torch.where(misled, torch.maximum(radius, eps**0.5 * size), radius)
+        standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
+        accurate, solved = old.accurate | verifying, old.solved & ~verifying
+        point = found.where(accepted, iterates.point.replace(accurate=accurate, solved=solved))
+        iterates = iterates.replace(point=point, history=history, rejections=rejections)
+        return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
+
+    def _residual(self, iterates: Iterates, proposal: Proposal) -> Tensor:
+        """The stationarity. With terms it is dear, so the weights bound it until the end."""
+        terms, own, point = self.oracle.terms, iterates.point, iterates.point.joined()
+        if not terms and own.limits is None:
+            return stationarity(terms, own.x, own.gradients)
+        weights = mix(proposal.weights, iterates.target.mixing)
+        weights = weights / weights[:, : self.oracle.m].sum(1, keepdim=True)
+        padded = terms.padded(self.oracle.columns)
+        bound = stationarity_bound(padded, own.x, point.gradients, weights)
+        rows = ((proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= _KINK)).nonzero()[:, 0]
+        if own.limits is not None or not len(rows):
+            return bound
+        return bound.index_copy(0, rows, stationarity(terms, own.x[rows], own.gradients[rows]))
+
+    def _proposed(self, iterates: Iterates) -> Iterates:
+        point, target, m = iterates.point.joined(), iterates.target, self.oracle.m
+        proposal = propose(
+            self.oracle.terms.padded(self.oracle.columns), point.x, point.values, point.gradients,
+            target, iterates.history, iterates.weights, iterates.radius, self.hessians,
+        )  # fmt: skip
+        move, bold = proposal.x - point.x, proposal.trusted & (iterates.rejections == 0)
+        radius = torch.where(bold, CORRECTOR.growth, 1) * iterates.radius
+        fraction = ratio(radius, norm(move)).clamp_max(1)
+        x = choose_rows(fraction < 1, point.x + fraction[:, None] * move, proposal.x)
+        residual, gain = self._residual(iterates, proposal), proposal.gain
+        improved = residual < CORRECTOR.progress * iterates.least_residual
+
+        # The multiplier update of the augmented Lagrangian, once the point has nearly settled.
+        miss = SOFTNESS * norm(proposal.weights - target.prior)
+        off = miss > self.slack
+        if constrained := iterates.point.limits is not None:
+            # A constraint's value is about the miss over its penalty.
+            binds = (proposal.weights + target.prior)[:, m:].any(1)
+            allowed = CORRECTOR.feasible_share * feasibility_tolerance(x.dtype)
+            off |= binds & (miss > allowed * target.penalties.amin(1))
+        update = off & (gain < miss.square())
+        target = target.replace(prior=choose_rows(update, proposal.weights, target.prior))
+        if constrained:
+            weight, settling = CORRECTOR.outweighed
+            outweighed = (proposal.weights[:, :m].sum(1) < weight) & (gain < settling)
+            target = target.stiffened(outweighed & ~iterates.point.feasible)
+            gain = gain + (off & binds)
+        planned = iterates.replace(
+            trial=Guess(x, point.y, point.v),
+            kind=torch.where(update, PREDICTION, STEP),
+            target=target,
+            weights=proposal.weights,
+            gain=torch.where(update, torch.inf, gain),
+            promised=fraction * proposal.gain.clamp_min(0),
+            residual=residual,
+            least_residual=torch.where(improved, residual, iterates.least_residual),
+            idle=iterates.idle * ~improved,
+        )
+        # Repeated rejections may come from the error in the present point's own value.
+        return planned.verifying((iterates.rejections >= _VALUE) & ~point.accurate)
+
+    def _along_kinks(self, iterates: Iterates) -> Iterates:
+        """Where steps keep failing at a kink, measure the stationarity there, and step along it."""
+        least = neighbourhood(iterates.point.x)
+        blocked = (iterates.rejections >= _KINK) & (iterates.radius < CORRECTOR.kink_reach * least)
+        blocked &= iterates.usable & (iterates.kind == STEP)
+        if not lower_level(self.oracle).neighbours or not len(rows := blocked.nonzero()[:, 0]):
+            return iterates
+        own = iterates.take(rows)
+        close, reach = own.radius <= least[rows], torch.maximum(own.radius, least[rows])
+        move = steepest_move(self.oracle, own.point, self.tol, reach)
+        length = norm(move)
+        slides, share = length > self.tol, ratio(CORRECTOR.growth * reach, length).clamp_max(1)
+        x = self.oracle.terms.project(own.point.x + move * share[:, None])
+        x = choose_rows(slides & (own.rejections % 2 == 0), x, own.trial.x)
+        # Within δ, a stationary point has nothing left to gain; from farther, it closes in first.
+        own = own.replace(
+            trial=own.trial.replace(x=x),
+            promised=own.promised.where(~slides, 0),
+            residual=own.residual.where(~close, length),
+            gain=own.gain.where(~(close & ~slides & own.point.feasible), 0),
+        )
+        return iterates.put(rows, own)

@@ -1,0 +1,156 @@
+"""Starts that look like a front: an earlier one, a network's, or an older checkpoint's points."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.rows import mix, norm, ratio
+from gmoba_torch.core.weights import farthest_first
+from gmoba_torch.lower import Guess, Response
+from gmoba_torch.methods.adaptive.archive import Archive, on_host
+from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
+from gmoba_torch.methods.adaptive.curvature import History
+from gmoba_torch.methods.adaptive.places import across, pick_anchors, undominated, unevenness
+from gmoba_torch.methods.adaptive.scalarization import Target
+from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.task import GIVEN, Round, Task
+from gmoba_torch.methods.kinks import measured_stationarity, neighbourhood
+from gmoba_torch.methods.subproblem import update_x
+
+Measured = tuple[Response, int]  # with the evaluations that it took
+Stored = Mapping[str, Any]  # what ``to_store`` left with an earlier front
+
+
+def values_at(task: Task, starts: Guess) -> Tensor:
+    """Φ [points, m] at the starts' own y. It takes no derivative."""
+    oracle = task.oracle
+    chunks = zip(starts.x.split(oracle.chunk), starts.y.split(oracle.chunk), strict=True)
+    values = torch.cat([torch.stack(oracle.upper(*rows), 1).detach() for rows in chunks])
+    return values + oracle.terms.values(starts.x)
+
+
+def _normalized(values: Tensor) -> Tensor:
+    ranges = values.amax(0) - values.amin(0)
+    return on_host(values, ranges.where(ranges > 0, 1.0))
+
+
+def looks_like_a_front(values: Tensor) -> bool:
+    """Random starts mostly dominate each other, and equal ones have no range."""
+    if len(values) < values.shape[1] or not values.isfinite().all():
+        return False
+    spread = (values.amax(0) > values.amin(0)).all()
+    return bool(spread and undominated(_normalized(values)).float().mean() > 0.5)
+
+
+def spread_rows(values: Tensor, count: int) -> Tensor:
+    """The rows that are best in each objective, then the middle one, and then evenly others."""
+    values = _normalized(values)
+    middle = int(norm(across(values)).argmin())
+    first = [*dict.fromkeys([*pick_anchors(values, PLANNER.final_augmentation).tolist(), middle])]
+    return farthest_first(values, min(max(count, len(first)), len(values)), first)
+
+
+def _are_anchors(task: Task, point: Response) -> bool:
+    """Whether the best point in each objective is a minimum of it, by a tiny step downhill."""
+    m, oracle, usual = task.oracle.m, task.oracle, norm(point.gradients).amax(0)
+    rows = pick_anchors(_normalized(point.values), PLANNER.final_augmentation)
+    own, eye = point.take(rows.to(usual.device)), torch.eye(m).to(usual)
+    reach = 10 * neighbourhood(own.x)
+    step = ratio(reach, usual)[:, None]
+    x = oracle.terms.prox(own.x - step * mix(eye, own.gradients), eye, step)
+    fall = (own.values - evaluate(oracle, own.guess.replace(x=x), False).values).diagonal()
+    return not (fall > PLANNER.anchor_slope**2 * reach * usual).any()
+
+
+def already_solved(task: Task, starts: Guess, values: Tensor, earlier: Stored) -> Measured | None:
+    """The starts' measurement and its cost, if they are the answer. One point is tried first."""
+    oracle, scaled = task.oracle, _normalized(values)
+    if earlier:  # a front that this method finished may be uneven on purpose, as one in pieces is
+        placed = earlier.get("placed", True) and has_changed_little(values, earlier, PLANNER.tied)
+    else:
+        even = oracle.m == 1 or unevenness(scaled) <= PLANNER.evenness
+        placed = even and not len(task.preferences)
+    if len(starts) != task.points or task.ranks > 1 or not placed or task.tol == 0:
+        return None
+    order, found = norm(across(scaled)).argsort(stable=True).to(starts.x.device), []
+    first, before = starts.take(order[:1]), oracle.tally.evaluations
+    # If y has moved, a rough solve shows it for much less than an accurate one.
+    moved = norm(evaluate(oracle, first, False).y - first.y)
+    if not moved <= torch.finfo(moved.dtype).eps ** 0.5 * (1 + norm(first.y)):
+        return None
+    for rows in filter(len, (order[:1], order[1:])):
+        found.append(point := evaluate(oracle, starts.take(rows), True, first=True))
+        sound = point.usable & point.solved & point.feasible
+        if not (sound & (measured_stationarity(oracle, point, task.tol) <= task.tol)).all():
+            return None
+    point, cost = found[0].join(found[1:]).take(order.argsort()), oracle.tally.evaluations - before
+    whole = oracle.m == 1 or len(task.preferences) or (point.limits is not None and earlier)
+    return (point, cost) if whole or _are_anchors(task, point) else None
+
+
+def has_changed_little(values: Tensor, earlier: Stored, share: float) -> bool:
+    """Whether an earlier front's points have about the objectives that they had."""
+    stored = earlier.get("values")
+    if stored is None or stored.shape != values.shape:
+        return False
+    ranges = values.amax(0) - values.amin(0) + PLANNER.tied * values.abs().amax(0)
+    return bool(((values - stored.to(values)).abs() <= share * ranges).all())
+
+
+def is_no_better(task: Task, start: Guess, plain: Guess) -> bool:
+    """Whether a given start fails to beat one of the problem's own in any objective."""
+    first, second = (evaluate(task.oracle, own, False) for own in (plain.take(slice(1)), start))
+    return bool(first.usable & ~(second.usable & (second.values < first.values).any()))
+
+
+def with_stored_pairs(iterates: Iterates, earlier: Stored) -> Iterates:
+    """Each with the L-BFGS pairs that an earlier front kept at its nearest point."""
+    own, x = iterates.history, iterates.point.x
+    if "pairs.x" not in earlier or earlier["pairs.changes"].shape[1::2] != own.changes.shape[1::2]:
+        return iterates
+    stored = History(earlier["pairs.moves"].to(x), earlier["pairs.changes"].to(x))
+    nearest = torch.cdist(x, earlier["pairs.x"].to(x)).argmin(1)
+    return iterates.replace(history=stored.resized(own.moves.shape[1]).take(nearest))
+
+
+def to_store(task: Task, iterates: Iterates) -> dict[str, Any]:
+    """What a finished front keeps, so that a later solve can recognise it and use its curvature."""
+    point = iterates.point
+    own = iterates.take(spread_rows(point.values, task.oracle.m + 1).to(point.x.device))
+    size = own.history.changes[:, :, 0].numel() + own.point.x.numel()
+    pairs = own.history.resized(min(PLANNER.stored_numbers // size, task.history))
+    tensors = pairs.contents("pairs.") | {"pairs.x": own.point.x}
+    spread = {"values": point.values, "uneven": min(unevenness(_normalized(point.values)), 1e9)}
+    return spread | {name: tensor.float() for name, tensor in tensors.items()}
+
+
+def is_near(archive: Archive, anchors: Iterates) -> bool:
+    """Whether the given starts are near the front, by how little the anchor round gained."""
+    fall = (anchors.target.place - anchors.point.values) / archive.scale
+    return bool(((fall * anchors.target.share).sum(1) <= PLANNER.trusted_fall).all())
+
+
+def given_round(task: Task, archive: Archive, count: int) -> Round:
+    """The anchors, and given starts between them that each head for the front where they are."""
+    oracle, nodes = task.oracle, archive.nodes(archive.augmentation, math.inf)
+    rows = spread_rows(values_at(task, archive.given), count)[oracle.m :]
+    known, scale = archive.points, nodes.scale
+    starts = archive.given.take(rows.sort().values.to(scale.device))
+    anchors = nodes.points.take(nodes.anchors.to(scale.device))
+    anchors = anchors.anchored(scale, archive.augmentation)
+    if not len(starts):
+        return Round(GIVEN, anchors)
+    nearest = known.take(torch.cdist(starts.x, known.point.x).argmin(1))
+    starts = starts if starts.v.any() else starts.replace(v=nearest.point.v)
+    point = evaluate(oracle, starts, False, first=True)
+    # The weights at which a point is nearest to stationary are its first multipliers.
+    prior = update_x(oracle.terms, point.x, point.gradients.nan_to_num(0, 0, 0), 1.0)[1] * scale
+    prior, share = prior / prior.sum(1, keepdim=True), torch.full_like(prior, 1 / oracle.m)
+    target = Target.toward(point.values, share, prior, scale, archive.augmentation)
+    inner = Iterates.at(point, target, nearest.history, nearest.target.penalties)
+    whole = anchors.join([inner])
+    order = whole.point.values[:, 0].argsort() if oracle.m == 2 else slice(None)
+    return Round(GIVEN, whole.take(order))

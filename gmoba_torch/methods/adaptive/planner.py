@@ -1,0 +1,212 @@
+"""Reads the archive, and says which targets to correct next, from where, and how tightly."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.hypervolume import volume
+from gmoba_torch.core.rows import ratio
+from gmoba_torch.core.weights import even_weights
+from gmoba_torch.lower import Guess
+from gmoba_torch.methods.adaptive import anchors, given, surface
+from gmoba_torch.methods.adaptive.archive import Archive, Nodes
+from gmoba_torch.methods.adaptive.corrector import evaluate
+from gmoba_torch.methods.adaptive.curve import along_curve
+from gmoba_torch.methods.adaptive.given import Stored
+from gmoba_torch.methods.adaptive.places import Places, gaps, unevenness
+from gmoba_torch.methods.adaptive.scalarization import Target
+from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.task import ANCHORS, COARSE, EXTREMES, FINAL, GIVEN, Round, Task
+
+
+@dataclass(frozen=True)
+class Planner:
+    task: Task
+
+    def open(self, archive: Archive, starts: Guess, earlier: Stored) -> tuple[Archive, Round]:
+        """Evaluate the few starts that the first round needs, for an archive without any."""
+        task, oracle, m, count = self.task, self.task.oracle, self.task.oracle.m, 1
+        if len(archive.given) and m > 1:
+            rows = given.spread_rows(given.values_at(task, archive.given), m + 1)
+            starts = archive.given.take(rows.to(starts.x.device))
+            own = [] if earlier else anchors.own_starts(oracle, starts, m * anchors.tries(oracle))
+            if own and given.is_no_better(task, starts.take(slice(-1, None)), own[0]):
+                archive, starts = archive.without_given(), own[0]
+        chosen = starts.take(task.own) if m == 1 else starts
+        if m > 1 and not len(archive.given):
+            count = 1 if starts.v.any() else anchors.tries(oracle)  # a learnt start has its basin
+            chosen = anchors.nudged(oracle, starts, m * count)
+        point = evaluate(oracle, chosen, False, first=True)
+        if not point.usable.any() and m > 1:
+            point = evaluate(oracle, starts, False, first=True)
+        archive = anchors.measured_by(archive, point)
+        if m > 1 and point.usable.any():
+            work = anchors.anchor_round(task, point, archive.scale, count)
+        else:  # with one objective, each start is a search of its own
+            rows = torch.arange(task.points, device=point.x.device)[task.own] % len(point)
+            point = point if m == 1 else point.take(rows)
+            work = Round(FINAL, task.iterates(point, Target.even(point.values, archive.scale)))
+        return archive, work.replace(iterates=given.with_stored_pairs(work.iterates, earlier))
+
+    def arrived(self, archive: Archive, work: Round, steps: int) -> Tensor:
+        """Which points have little left to gain and meet the round's tolerance, after ``steps``."""
+        task, own, (least, most) = self.task, work.iterates, PLANNER.gain_limits
+        if work.name in (ANCHORS, EXTREMES):
+            return anchors.arrived(task, archive, work)
+        last = work.name == FINAL or self._may_stay(work)
+        least = least if not task.costly else PLANNER.costly_gain if last else most
+        wanted, gain = min(max(task.tol**2, least), most), own.gain
+        if task.oracle.m == 1:  # there is no range, so compare with the fall so far
+            fall = (own.target.place - own.point.values)[:, 0] / archive.scale
+            gain = torch.where(fall > 0, ratio(gain, fall), gain)
+        # A point that crawls along a valley with no minimum is let off gradually.
+        near = gain <= max(wanted, min(wanted * 2.0 ** min(steps, 40), PLANNER.settled_gain))
+        margin = PLANNER.margins[0 if last else 1 if self._is_spline(len(own)) else 2]
+        return near & ((own.residual <= margin * task.tol) | (task.costly and not last))
+
+    def slack(self, work: Round) -> float:
+        """How far from its target a point may end."""
+        if len(self.task.preferences) and work.name == FINAL:
+            return PLANNER.slack[0]
+        spacing = len(work.iterates) ** (-1 / max(self.task.oracle.m - 1, 1))
+        return PLANNER.slack[1] * min(spacing, 0.5)
+
+    def _is_spline(self, nodes: int) -> bool:
+        return self.task.oracle.m == 2 and nodes >= PLANNER.spline_nodes
+
+    def _may_stay(self, work: Round) -> bool:
+        """Whether a round holds one given start for each point that was asked for."""
+        task = self.task
+        whole = work.name == GIVEN and len(work.iterates) == task.points
+        return whole and task.ranks == 1 and not len(task.preferences)
+
+    def _coarse_sizes(self) -> tuple[int, ...]:
+        points, m = self.task.points, self.task.oracle.m
+        if m == 2:
+            return next(sizes for least, sizes in PLANNER.curve_sizes if points > least)
+        # A few points are placed well only on a surface that is known from more.
+        fewest, ample, most = PLANNER.surface_sizes
+        limit = max(points, fewest, min(PLANNER.oversampling * points, ample))
+        counts = [math.comb(divisions + m - 1, m - 1) for divisions in range(1, 7)]
+        first = max([count for count in counts if count <= limit] or counts[:1])
+        few = points < (PLANNER.oversampling + 1) * first
+        return (first,) if few else (first, min(points // 2, most))
+
+    def _nodes(self, archive: Archive, last: Round) -> Nodes:
+        fine = last.name == GIVEN or (archive.multimodal and self.task.oracle.m == 2)
+        rough = last.name in (ANCHORS, EXTREMES)
+        augmentation = PLANNER.tie_augmentation if rough else archive.augmentation
+        return archive.nodes(augmentation, PLANNER.node_gaps[fine])
+
+    def tell(self, archive: Archive, last: Round, done: Tensor) -> Archive:
+        """The archive with a round's points, and with what they show of the front."""
+        task, own, m = self.task, last.iterates, self.task.oracle.m
+        if last.name == ANCHORS:
+            archive = anchors.after_anchors(task, archive, own)
+            return archive if given.is_near(archive, own) else archive.without_given()
+        before, spread = archive, last.name in (COARSE, GIVEN)
+        archive = archive.adding(own)
+        if spread and not archive.multimodal and (m == 2 or last.level < 2):
+            # A smooth front interpolates best alone, without the rough points that led to it.
+            alone = before.replace(points=before.points.take(slice(0))).adding(own)
+            archive = alone if len(alone.points) else archive
+        nodes = self._nodes(archive, last)
+        surprised = bool((nodes.scale > PLANNER.grown * before.scale).any())
+        if spread and done.all() and not task.costly:  # dear nodes are too rough to tell
+            # A surface's boundary is met from outside, so a few misses there are no surprise.
+            repeats = (gaps(nodes.normalized(own.point.values)) < PLANNER.off_target).float().mean()
+            failures = nodes.missed(own).any() if m == 2 else repeats > PLANNER.many_repeats
+            surprised |= bool(failures | nodes.beats(own).any())
+        if surprised and not archive.multimodal and (spread or m > 2):
+            archive = archive.found_multimodal()
+            nodes = self._nodes(archive, last)
+        unexplored = spread and archive.multimodal
+        if unexplored:
+            missed = (nodes.missed(own) & done.cpu()).to(done.device)
+            if before.multimodal and last.level % 2:  # a restart's miss may be the start's fault
+                unexplored = bool(missed.any())
+            else:
+                archive = archive.failing(own.target.place[missed])
+                earlier = volume(nodes.normalized(before.points.point.values))
+                grew = volume(nodes.values) > (1 + PLANNER.exploration[0]) * earlier
+                unexplored = grew or not before.multimodal
+        return archive.replace(points=nodes.points, scale=nodes.scale, unexplored=unexplored)
+
+    def ask(self, archive: Archive, last: Round, *, hurry: bool, settled: bool) -> Round:
+        """The next round or, in a ``hurry``, the final one. The last may have ``settled``."""
+        task, sizes = self.task, self._coarse_sizes()
+        if last.name == ANCHORS and not hurry:
+            if not len(archive.given):
+                return anchors.extreme_round(task, archive, last.iterates)
+            # A smooth front's other points start best from a spline, unless each step is dear.
+            stay = len(archive.given) == task.points and (task.costly or archive.multimodal)
+            return given.given_round(task, archive, task.points if stay else sizes[-1])
+        nodes, values = self._nodes(archive, last), last.iterates.point.values
+        if not nodes.real.any() and settled and task.tol > 0 and not len(task.preferences):
+            return self._one_point(archive, nodes, hurry)
+        may_stay = self._may_stay(last) and settled
+        if may_stay and unevenness(nodes.normalized(values)) <= archive.uneven:
+            return last.replace(name=FINAL)
+        found = gaps(nodes.values)
+        widest = max(PLANNER.covering_gaps[task.oracle.m > 2], 2 * float(found.median()))
+        covered = last.name == GIVEN and len(found) >= sizes[0] - 1 and found.max() < widest
+        # Where points are dear, a coarse front must be much smaller than the final one to pay.
+        spared = task.costly and not archive.multimodal and task.points <= sizes[0]
+        enough = last.level >= len(sizes) or spared or covered
+        if hurry or (enough and not (archive.unexplored and last.level < PLANNER.exploration[1])):
+            return self._final(archive, nodes, may_stay=may_stay)
+        places = self._probes(archive, nodes, last.level, sizes[min(last.level, len(sizes) - 1)])
+        # Coarse fronts take turns: one restarts to find basins, the next descends from the nodes.
+        restart = archive.multimodal and last.level % 2 == 0
+        iterates = nodes.predicted(task, archive, places, restart=restart)
+        return Round(COARSE, iterates, last.level + 1)
+
+    def _one_point(self, archive: Archive, nodes: Nodes, hurry: bool) -> Round:
+        """Where no objectives conflict. The anchors may have stopped on a saddle, so they are
+        sought once more from around the point."""
+        only, oracle = nodes.points.take(slice(1)), self.task.oracle
+        if archive.anchor_searches == 1 and not hurry:
+            count = anchors.tries(oracle)
+            starts = anchors.nudged(oracle, only.point.guess, oracle.m * count)
+            around = evaluate(oracle, starts, False, first=True)
+            if around.usable.any():
+                return anchors.anchor_round(self.task, around, archive.scale, count)
+        return Round(FINAL, only.redirected(Target.even(only.point.values, nodes.scale)))
+
+    def _probes(self, archive: Archive, nodes: Nodes, level: int, count: int) -> Places:
+        """The next coarse front. A multimodal one is probed also where none was found before."""
+        values, m, spare = nodes.values, self.task.oracle.m, self.task.spare
+        failed, multimodal = nodes.normalized(archive.failed), archive.multimodal
+        if m == 2:
+            if multimodal:  # another count in each round puts the probes at new places
+                count = max(count, spare * (level + 1) // PLANNER.exploration[1]) + level
+            return along_curve(values, failed[:0], count)
+        if not multimodal and level:
+            return surface.over_surface(values, failed, nodes.anchors, count)
+        if not multimodal:
+            return surface.for_preferences(values, nodes.anchors, even_weights(count, m))
+        count = max(count, spare)
+        around = count if level <= 1 else 0
+        parts = [surface.all_around(values, around - level * m)] if around > (level + 1) * m else []
+        return surface.in_holes(values, failed, count // 2 if parts else count).join(parts)
+
+    def _final(self, archive: Archive, nodes: Nodes, *, may_stay: bool) -> Round:
+        task, failed = self.task, nodes.normalized(archive.failed)
+        if len(task.preferences):
+            wanted = task.preferences.cpu().double()
+            places = surface.for_preferences(nodes.values, nodes.anchors, wanted)
+        elif task.oracle.m == 2:
+            places = along_curve(nodes.values, failed, task.points)
+        else:
+            places = surface.over_surface(nodes.values, failed, nodes.anchors, task.points)
+        own = torch.arange(task.points) % task.ranks == task.rank
+        iterates = nodes.predicted(task, archive, places.take(own), held=not len(task.preferences))
+        if may_stay:  # a corrected point that is near a place serves it as it is
+            distance, nearest = torch.cdist(places.position, nodes.values).min(1)
+            near = distance < PLANNER.near_enough * gaps(places.position).min()
+            device = nodes.scale.device
+            iterates = nodes.points.take(nearest.to(device)).where(near.to(device), iterates)
+        elsewhere = nodes.ideal + places.position[~own].to(nodes.scale) * nodes.scale
+        return Round(FINAL, iterates, elsewhere=elsewhere)
