@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
 
-sections: [fronts, steps, growth]  # also: large, initializers, amortized, limits, compile, networks, published, kinks, tables; or all
+sections: [fronts, steps, growth]  # also: large, initializers, amortized, starts, limits, compile, networks, published, kinks, tables; or all
 n: 100
 points: 100
 layers: 100

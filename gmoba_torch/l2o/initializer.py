@@ -170,8 +170,8 @@ class L2OInitializer(nn.Module):
         """Steps [layers, 3], then inertia [layers, 2, 3] or weights [layers, m]."""
         if not self.conditioned:
             return self.gamma[:, None] * self.steps, self.weight_logits.softmax(1)
-        log_steps, momenta, leads = (self.per_layer + 0.2 * self.shared).unbind(1)
-        return self.steps * log_steps.exp(), torch.stack([0.18 + 0.3 * momenta, 0.5 * leads], 1)
+        log_steps, momenta, thetas = (self.per_layer + 0.2 * self.shared).unbind(1)
+        return self.steps * log_steps.exp(), torch.stack([0.18 + 0.3 * momenta, 0.5 * thetas], 1)
 
     def unroll(
         self,

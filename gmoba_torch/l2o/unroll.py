@@ -30,15 +30,15 @@ def layer(
     """One update of u = x, y and v with the weights λ [points, m], along the directions
 
         d_x = Σ λ_i (∇_x F_i − ∇²_xy f·v),   d_y = ∇_y f,   d_v = ∇²_yy f·v − Σ λ_i ∇_y F_i
-        u⁺  = u − step·(d + lead·(d − d⁻)) + momentum·(u − u⁻)
+        u⁺  = u − step·(d + θ·(d − d⁻)) + momentum·(u − u⁻)
 
-    x then goes through the prox of α·Σ λ_i g_i and X. The lead makes up for y and v lagging.
+    x then goes through the prox of α·Σ λ_i g_i and X. Extrapolating by θ offsets y's and v's lag.
     Where y*(x) has kinks, no such adjoint exists: y is solved, and d_x is the exact gradient.
 
     Args:
         carried: (x, y, v); after a layer with inertia, also their previous values and directions.
         steps: (α, β, η), as [3] or [points, 3].
-        inertia: the momenta and the leads, [2, 3]. The paper's layer has none.
+        inertia: the momenta and the extrapolations θ, [2, 3]. The paper's layer has none.
     """
     now = carried[:3]
     if oracle.has_kinks:

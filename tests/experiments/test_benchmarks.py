@@ -7,7 +7,14 @@ import pytest
 import torch
 
 from gmoba_torch import GMOBA
-from gmoba_torch.experiments.benchmarks import Bench, harness, peers, published, run_benchmarks
+from gmoba_torch.experiments.benchmarks import (
+    Bench,
+    harness,
+    peers,
+    published,
+    run_benchmarks,
+    warm,
+)
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic
 from gmoba_torch.problems import Quadratic
 from tests import known
@@ -65,3 +72,14 @@ def test_a_seed_that_fails_is_the_least_share(monkeypatch):
     monkeypatch.setattr(published.metrics, "hypervolume_ratio", lambda *_: next(shares))
     monkeypatch.setattr(published, "evolved", lambda *_: (torch.ones(1, 2).numpy(), 1))
     assert next(published.published(Bench(repeats=2)))["hypervolume"] == 0
+
+
+def test_starts_are_compared_with_the_cold_solve(monkeypatch):
+    bench = Bench(n=3, points=4, layers=2, training_steps=1)
+    paper = {warm.PAPER: warm._families(bench)[warm.PAPER]}
+    monkeypatch.setattr(warm, "_families", lambda _: paper)
+    rows = list(warm.starts(bench))
+    costs = {row["start"]: row["over_cold"] for row in rows}
+    assert costs["cold"] == 1
+    assert costs["its own front"] <= 0.1
+    assert len(warm.plot(rows).axes[0].lines) == 7

@@ -15,11 +15,11 @@ from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.methods.twin.trainings import Training, Tuning
 from gmoba_torch.methods.twin.units import units_of
 
-# The kinds of job, in order. Pilots head for one objective each, and give the ranges.
-UNTUNED, PILOT, TUNE, FINAL, REPEAT = "untuned", "pilot", "tune", "final", "repeat"
-_PILOT_SHARE = 0.4  # of a point's tuning: enough to tell the objectives' ranges
+# The kinds of job, in order. Payoff-table runs tune one objective each, and give the ranges.
+UNTUNED, PAYOFF, TUNE, FINAL, REPEAT = "untuned", "payoff", "tune", "final", "repeat"
+_PAYOFF_SHARE = 0.4  # of a point's tuning: enough to tell the objectives' ranges
 _FEWEST_TUNING_STEPS = 120  # for a dozen moves of x, unless the training itself is shorter
-_LEAST_RANGE = 0.3  # of an objective's distance from the start, should the pilots agree on it
+_LEAST_RANGE = 0.3  # of an objective's distance from the start, should those runs agree on it
 _TUNING_COST = 3  # plain steps for one with a twin
 _SHORTEST_TUNING = 0.2  # of its usual length; with less time, fewer points are tuned
 
@@ -34,8 +34,8 @@ class Findings:
     finished: Tensor  # [points]
     returned_start: Tensor  # [points]
     untuned: Tensor  # the start's objectives after each of two trainings, [2, m]
-    early: Tensor  # those of the pilots, and last of the start after as many steps, [m + 1, m]
-    pilots: Tensor  # their x, [m, nx]
+    early: Tensor  # the payoff table, and last those of the start after as many steps, [m + 1, m]
+    pilots: Tensor  # its x, [m, nx]; checkpoints store this name
     units: Tensor  # [nx]
     tuned: Tensor  # the x that awaits its final training, [nx]
     jobs_done: int = 0
@@ -45,7 +45,7 @@ class Findings:
 class Schedule:
     """Works in place. ``shares`` are the preferences [points, m] of this process's points.
 
-    ``starts`` [points, nx] are their own first x; without them, the pilots' x are blended.
+    ``starts`` [points, nx] are their own first x; else, the payoff table's are blended.
     """
 
     def __init__(
@@ -62,12 +62,12 @@ class Schedule:
         self.oracle, self.x, self.y, self.shares, self.starts = oracle, x, y, shares, starts
         self.length, fewest = length, min(length, _FEWEST_TUNING_STEPS)
         self.tuning_length = max(math.ceil(tuning * length), fewest)
-        self.pilot_length = min(length, max(math.ceil(_PILOT_SHARE * self.tuning_length), fewest))
+        self.payoff_length = min(length, max(math.ceil(_PAYOFF_SHARE * self.tuning_length), fewest))
         self.deadline = time.monotonic() + (math.inf if seconds is None else seconds)
         points, m = shares.shape
         # The most balanced points come first, in case the time runs out.
         order = shares.amax(1).argsort(stable=True).tolist()
-        self.jobs = [(UNTUNED, 0), *((PILOT, i) for i in range(m if m > 1 else 0))]
+        self.jobs = [(UNTUNED, 0), *((PAYOFF, i) for i in range(m if m > 1 else 0))]
         self.jobs += [*((kind, k) for k in order for kind in (TUNE, FINAL)), (REPEAT, 0)]
         no = torch.zeros(points, dtype=torch.bool, device=x.device)
         values, untuned, early = (x.new_full((n, m), torch.nan) for n in (points, 2, m + 1))
@@ -79,7 +79,7 @@ class Schedule:
 
     @property
     def total_steps(self) -> int:
-        own = {PILOT: self.pilot_length, TUNE: self.tuning_length}
+        own = {PAYOFF: self.payoff_length, TUNE: self.tuning_length}
         return sum(own.get(kind, self.length) for kind, _ in self.jobs)
 
     def weights(self, point: int) -> Tensor:
@@ -97,7 +97,7 @@ class Schedule:
             training.step()
         if not self.found.jobs_done:
             self.found.plain_seconds += time.monotonic() - began
-            if training.steps == self.pilot_length:
+            if training.steps == self.payoff_length:
                 self.found.early[-1] = training.model.objectives(self.x)
                 self.found.units = units_of(training.model, self.x, self.y, training.steps)
         if training.steps == training.length:
@@ -112,9 +112,9 @@ class Schedule:
         if found.jobs_done == len(self.jobs):
             return None
         kind, k = self.jobs[found.jobs_done]
-        if kind == PILOT:
+        if kind == PAYOFF:
             alone = torch.eye(oracle.m).to(self.x)[k]
-            return Tuning(oracle, self.x, self.y, self.pilot_length, alone, found.units)
+            return Tuning(oracle, self.x, self.y, self.payoff_length, alone, found.units)
         if kind == TUNE:
             x = self.shares[k] @ found.pilots if self.starts is None else self.starts[k]
             return Tuning(oracle, x, self.y, self._affordable(), self.weights(k), found.units)
@@ -146,7 +146,7 @@ class Schedule:
         values = training.model.objectives(training.x)
         if kind == REPEAT:
             found.untuned[1] = values
-        elif kind == PILOT and values.isfinite().all():
+        elif kind == PAYOFF and values.isfinite().all():
             found.early[k] = values
             if not values[k] > found.early[-1, k]:
                 found.pilots[k] = training.x
