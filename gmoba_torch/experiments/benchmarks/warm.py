@@ -1,13 +1,14 @@
 """What each kind of start saves the default solver, and how good its front is on the way."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gmoba_torch import metrics, plotting
+from gmoba_torch import ConvergenceWarning, metrics, plotting, solve
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.experiments import evolutionary
 from gmoba_torch.experiments.benchmarks import amortized, initializers, peers
@@ -21,7 +22,6 @@ from gmoba_torch.problems import Quadratic, QuadraticFamily, TariffDays, bundled
 from gmoba_torch.solving.front import Front
 
 PAPER = "paper's problem"
-_STEPS = (2, 4, 6, 9, 13, 20, 30, 45, 70)
 
 
 def _families(bench: Bench) -> dict[str, tuple[Callable[[int], BilevelProblem], int]]:
@@ -56,6 +56,18 @@ def _learnt(bench: Bench, name: str) -> dict[str, Any]:
     return {}
 
 
+def _interrupted(problem: BilevelProblem, points: int, init: Any, step: int) -> Front:
+    """What Ctrl-C returns. A run with ``max_steps`` would plan for it, and take another way."""
+
+    def stop(state: Any) -> None:
+        if state.iteration > step:
+            raise KeyboardInterrupt
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        return solve(problem, points, init=init, callback=stop, progress=False)
+
+
 def starts(bench: Bench) -> Iterator[Row]:
     for name, (member, points) in _families(bench).items():
         problem = bench.placed(member(0))
@@ -75,7 +87,7 @@ def starts(bench: Bench) -> Iterator[Row]:
                 "hypervolume": metrics.hypervolume_ratio(front, cold),
             }
             if name == PAPER:
-                early = [timed_solve(problem, points, init=init, max_steps=k)[0] for k in _STEPS]
+                early = [_interrupted(problem, points, init, k) for k in range(front.steps.max())]
                 row["curve"] = [
                     (own.info.evaluations, metrics.hypervolume_ratio(own, cold))
                     for own in (*early, front)
@@ -112,7 +124,7 @@ def plot(rows: Sequence[Row]) -> Any:
     axes = figure.add_subplot(xscale="symlog", xlabel="evaluations", title=PAPER.capitalize())
     for row in rows:
         if "curve" in row:
-            axes.plot(*zip(*sorted(row["curve"]), strict=True), "o-", ms=4, label=row["start"])
+            axes.plot(*zip(*sorted(row["curve"]), strict=True), "o-", ms=3, label=row["start"])
     axes.set(ylabel="hypervolume, as a share of the cold solve's", ylim=(-0.03, 1.03))
     axes.legend()
     return figure
