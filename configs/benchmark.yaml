@@ -2,7 +2,7 @@ defaults:
   - common
   - _self_
 
-sections: [fronts, steps, growth]  # also: large, initializers, amortized, starts, limits, compile, networks, published, kinks, tables; or all
+sections: [fronts, steps, growth]  # also: large, initializers, amortized, starts, limits, compile, networks, published, kinks, tables, boosted; or all
 n: 100
 points: 100
 layers: 100
@@ -10,4 +10,4 @@ repeats: 3
 training_steps: 300
 training_seconds: 120  # for amortized; the tariffs take 0.3 of it
 limit_seconds: 20  # for each method that may never reach the stated quality
-adult: null  # for tables: a CSV file of the Adult census rows, with the columns salary and sex
+adult: null  # for tables and boosted: a CSV file of the Adult census rows, with the columns salary and sex

@@ -4,7 +4,7 @@ import sys
 
 from gmoba_torch import metrics, optim, problems, prox, stopping
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.status import ConvergenceWarning, Status
+from gmoba_torch.core.status import ConvergenceWarning, Status, TableWarning
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.methods import (
     FORUM,
@@ -45,6 +45,7 @@ __all__ = [
     "ModuleVariable",
     "Status",
     "StochasticGMOBA",
+    "TableWarning",
     "TwinGMOBA",
     "metrics",
     "optim",

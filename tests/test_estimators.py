@@ -30,15 +30,15 @@ def people(rows=1500, groups=2, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("criterion", "measure", "groups"),
+    ("criterion", "measure", "groups", "limit"),
     [
-        ("demographic_parity", demographic_parity_difference, 3),
-        ("equalized_odds", equalized_odds_difference, 2),
+        ("demographic_parity", demographic_parity_difference, 3, 0.06),
+        ("equalized_odds", equalized_odds_difference, 2, 0.03),
     ],
 )
-def test_the_gap_is_met_as_fairlearn_measures_it(criterion, measure, groups):
+def test_the_gap_is_met_as_fairlearn_measures_it(criterion, measure, groups, limit):
     table, labels, group = people(groups=groups)
-    model = make_pipeline(FunctionTransformer(), clone(FairClassifier(0.06, criterion, points=8)))
+    model = make_pipeline(FunctionTransformer(), clone(FairClassifier(limit, criterion, points=8)))
     model.fit(table, labels, fairclassifier__sensitive_features=group)
     fair = pickle.loads(pickle.dumps(model[-1]))
 
@@ -46,10 +46,10 @@ def test_the_gap_is_met_as_fairlearn_measures_it(criterion, measure, groups):
         return measure(labels == "yes", fair.predict(table) == "yes", sensitive_features=group)
 
     assert gap() == pytest.approx(fair.points_["gap"][fair.index_], abs=1e-6)
-    assert gap() <= 0.06
+    assert gap() <= limit
     within = fair.score(table[table.columns[::-1]], labels)
     assert 0.7 < within < fair.select_gap(1.0).score(table, labels)
-    assert gap() > 0.06
+    assert gap() > limit
     with pytest.warns(ConvergenceWarning, match="No point meets"):
         assert not fair.select_gap(0.0).meets_gap_
 
@@ -116,3 +116,13 @@ def test_mistakes():
     ):
         with pytest.raises(InputError, match=cause):
             attempt()
+
+
+def test_wrong_labels_of_one_rare_class_are_found():
+    pixels, labels = load_digits(return_X_y=True)
+    kept = (labels != 8) | (np.cumsum(labels == 8) <= 38)
+    pixels, labels = pixels[kept], labels[kept]
+    wrong = np.flatnonzero(labels == 8)[::2]
+    labels[wrong] = 0
+    quality = CleanClassifier(1).fit(pixels, labels).label_quality_
+    assert np.isin(quality.argsort()[:19], wrong).sum() >= 14

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from omegaconf import DictConfig
 
-from gmoba_torch.cli.launch import build, launch
+from gmoba_torch.cli.launch import build, build_problem, launch
 from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
 from gmoba_torch.core.devices import make_generator, resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
@@ -23,6 +23,8 @@ from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.problem import BilevelProblem, placement
+from gmoba_torch.problems import TariffDays
+from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 from gmoba_torch.stopping import ObjectiveChange
@@ -69,7 +71,7 @@ def _problem(config: DictConfig, shared: bool) -> tuple[BilevelProblem, Any]:
     device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if own_gpu else config.device)
     require_count("seed", config.seed, 0)
     with seeded(config.seed):
-        problem = source = build(config.problem, "problem")
+        problem = source = build_problem(config.problem)
         if hasattr(problem, "held_out"):
             problem = problem.held_out()
         elif isinstance(problem, Sequence) and len(problem):
@@ -114,8 +116,12 @@ def _solve(config: DictConfig, shared: bool) -> None:
             distributed=shared,
             **options,
         )
+        if writes:
+            if isinstance(problem, Application) and Status.INTERRUPTED not in front.status:
+                front = problem.refined(front)
+            notes = source.summary() if isinstance(source, TariffDays) else []
+            print(results.write(problem, front, time.perf_counter() - began, folder, notes))
     if writes:
-        print(results.write(problem, front, time.perf_counter() - began, folder))
         if config.compare and "init" in options and Status.INTERRUPTED not in front.status:
             network = options["init"]
             if options["max_steps"] != 0:

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -19,6 +20,9 @@ from omegaconf.errors import OmegaConfBaseException
 from gmoba_torch.cli.arguments import config_folder, prepare
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.signals import ENDINGS, handling
+from gmoba_torch.core.status import TableWarning
+from gmoba_torch.problems import TariffDays
+from gmoba_torch.problems.application import Application
 
 _SIGNAL_EXIT = 128  # plus the signal's number, as a shell reports it
 
@@ -85,6 +89,16 @@ def _require_working_hydra() -> None:
             f"Hydra {hydra.__version__} cannot parse a command line on this Python ({error}). "
             "Run the commands on Python 3.11 to 3.13; the library itself does not need Hydra."
         ) from error
+
+
+def build_problem(node: Any) -> Any:
+    """The problem or the family. What it understood of the user's file is printed."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TableWarning)  # the summary has each of them
+        source = build(node, "problem")
+    if isinstance(source, Application | TariffDays) and os.environ.get("RANK", "0") == "0":
+        print(*source.summary(), sep="\n", end="\n" * bool(source.summary()), flush=True)
+    return source
 
 
 def build(node: Any, key: str) -> Any:

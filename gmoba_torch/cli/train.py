@@ -6,7 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from gmoba_torch.cli.launch import build, launch
+from gmoba_torch.cli.launch import build, build_problem, launch
 from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
@@ -19,7 +19,7 @@ def train(config: DictConfig) -> None:
         if name == "devices" or config.trainer[name] is not None:
             require_count(f"trainer.{name}", config.trainer[name])
     with seeded(config.seed):
-        source = build(config.problem, "problem")
+        source = build_problem(config.problem)
     from gmoba_torch.l2o.training import run  # Lightning is slow to import
 
     keys: Any = OmegaConf.to_container(config.l2o, resolve=True)

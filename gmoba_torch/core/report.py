@@ -20,6 +20,7 @@ def write_report(
     caption: str,
     first: int,
     saved_as: str,
+    notes: Sequence[str],
 ) -> None:
     """Each record begins with the objectives. Users' text reaches the page only as JSON."""
     from plotly.offline import get_plotlyjs  # slow to import
@@ -34,6 +35,7 @@ def write_report(
         "baselines": baselines,
         "caption": caption,
         "first": first,
+        "notes": list(notes),
         "load": f"x, y = gmoba_torch.Front.load({saved_as!r}).point",
     }
     strict = json.loads(json.dumps(content), parse_constant=lambda _: None)

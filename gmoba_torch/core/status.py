@@ -7,6 +7,10 @@ class ConvergenceWarning(UserWarning):
     """Some points did not converge, or an initializer's output was not used."""
 
 
+class TableWarning(UserWarning):
+    """Something in a table was merged, assumed or left out."""
+
+
 class Status(StrEnum):
     """The outcome for one point. It compares equal to its lower-case name."""
 

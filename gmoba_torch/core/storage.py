@@ -31,7 +31,7 @@ FORMAT_VERSIONS = {
     "experiment run": 1,
     "benchmark": 1,
     "metrics": 1,
-    "table model": 1,
+    "table model": 2,
 }
 
 

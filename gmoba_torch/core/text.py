@@ -13,6 +13,10 @@ _MARKS = (
 )
 
 
+class NotUnicodeError(InputError):
+    """A file's bytes do not fit the encoding that was tried."""
+
+
 def read_text(path: Path, what: str = "config file", otherwise: str = "utf-8-sig") -> str:
     """The file's text, in the encoding that it marks, or else in ``otherwise``."""
     if not path.is_file():
@@ -25,6 +29,6 @@ def read_text(path: Path, what: str = "config file", otherwise: str = "utf-8-sig
         return content.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
-        raise InputError(
+        raise NotUnicodeError(
             f"Line {line} of {path} is not UTF-8 or UTF-16. Save it as UTF-8."
         ) from error

@@ -1,26 +1,36 @@
-"""The most accurate linear classifier within a gap between groups."""
+"""The most accurate classifier within a gap between groups."""
 
 from typing import Any, Self
 
-import pandas as pd
+import numpy as np
+import torch
 
-from gmoba_torch.core.errors import InputError, require_number
-from gmoba_torch.estimators.base import FrontClassifier, checked_frame, checked_labels, quiet_front
+from gmoba_torch.core.errors import InputError, require_choice, require_number
+from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_front
 from gmoba_torch.problems.application import Split
-from gmoba_torch.problems.tables.fair import CellWeights, group_codes, most_accurate
-from gmoba_torch.problems.tables.model import class_codes
+from gmoba_torch.problems.tables import choice
+from gmoba_torch.problems.tables.fair import CRITERIA, CellWeights, group_codes, group_words
+from gmoba_torch.problems.tables.frames import as_table, is_frame
+from gmoba_torch.problems.tables.model import TableModel, majority_note, majority_share
+from gmoba_torch.problems.tables.stacking import with_learner
+from gmoba_torch.problems.tables.words import counted
 
 _MOST_STEPS = 150  # by then the points are placed, whatever their stationarity
 
 
 class FairClassifier(FrontClassifier):
-    """A logistic regression, with a weight for each cell of group and label tuned against the gap.
+    """A classifier whose decisions have nearly the same rates in every group.
+
+    It tunes a weight for each cell of group and label, under a logistic regression.
 
     Args:
         max_gap: the largest difference allowed between two groups' rates, on the training rows.
         criterion: "demographic_parity" compares the rates of each decision, and "equalized_odds"
             those rates within each true class.
         points: on the front. ``points_`` gives each one's accuracy and gap.
+        random_state: a seed, or one of NumPy's generators.
+        estimator: any classifier with ``predict_proba``. Copies of it estimate the label and the
+            group from X, and their held-out probabilities are the logistic regression's features.
 
     ``meets_gap_`` says whether any point is within ``max_gap``; if none is, ``fit`` warns.
     """
@@ -30,28 +40,48 @@ class FairClassifier(FrontClassifier):
         max_gap: float = 0.02,
         criterion: str = "demographic_parity",
         points: int = 16,
-        random_state: int | None = 0,
+        random_state: Any = 0,
+        estimator: Any = None,
     ) -> None:
         self.max_gap, self.criterion = max_gap, criterion
-        self.points, self.random_state = points, random_state
+        self.points, self.random_state, self.estimator = points, random_state, estimator
 
     def fit(self, X: Any, y: Any, sensitive_features: Any = None) -> Self:
         """``sensitive_features`` has a group, or several columns of them, for each row."""
         require_number("max_gap", self.max_gap, zero=True)
-        frame = checked_frame(X)
-        self.classes_, labels = class_codes(checked_labels(y, len(frame)))
-        if sensitive_features is None or len(sensitive_features) != len(frame):
+        require_choice("criterion", self.criterion, CRITERIA)
+        table, seed = self._inputs(X), self._seed()
+        labels = self._begin(table, checked_labels(y, table.shape[0]))
+        if sensitive_features is None or len(sensitive_features) != len(labels):
             raise InputError("fit needs sensitive_features=, with a group for each row of X.")
-        rows = Split(self.fit_encoder(frame), labels, group_codes(sensitive_features))
-        problem = CellWeights(rows, None, len(self.classes_), self.criterion)
-        self.front_ = quiet_front(
-            problem, points=self.points, max_steps=_MOST_STEPS, seed=self.random_state or 0
+        given = sensitive_features
+        words = group_words(
+            as_table(given) if is_frame(given) else np.array(given, object), self._notes
         )
-        self.weights_ = self.front_.y
-        self.points_ = pd.DataFrame([problem.decided(rows, weights) for weights in self.weights_])
+        self.summary_.append(f"Groups: {counted(words)}.")
+        rows = Split(torch.empty(0), labels, group_codes(words, slice(None), self._notes))
+        classes = len(self.classes_)
+        if self._stacks(table):
+            self.encoder_, rows.features = with_learner(
+                self.estimator,
+                table,
+                seed,
+                self._notes,
+                lambda learner: learner.for_fairness(rows, classes, self.criterion),
+            )
+        else:
+            rows.features = self.fit_encoder(table)
+        problem = CellWeights(rows, None, classes, self.criterion)
+        self._majority = majority_share(labels)
+        front = quiet_front(problem, points=self.points, max_steps=_MOST_STEPS, seed=seed)
+        self.front_ = choice.refined(problem, front, self.max_gap)
+        self.points_ = choice.figures_of(problem, self.front_.y)
+        self._finish([TableModel(self.encoder_, own, self.classes_) for own in self.front_.y])
         return self.select_gap(self.max_gap)
 
     def select_gap(self, max_gap: float) -> Self:
         """Use the most accurate point within another gap, without a refit."""
         self.meets_gap_ = bool((self.points_["gap"] <= max_gap).any())
-        return self.select(most_accurate(self.points_, max_gap))
+        self.select(choice.most_accurate(self.points_, max_gap))
+        majority_note(self.points_["accuracy"][self.index_], getattr(self, "_majority", 0.0))
+        return self

@@ -1,6 +1,7 @@
 """The files of one solve: the front, its plot and its metrics."""
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,10 @@ FILES = ("metrics.json", "front.png", "front.csv", "front.safetensors", "report.
 _MOST_FOR_HYPERVOLUME = 6  # objectives; its cost grows exponentially with them
 
 
-def write(problem: BilevelProblem, front: Front, seconds: float, folder: Path) -> str:
-    """Write the files, and return the metrics as a table."""
+def write(
+    problem: BilevelProblem, front: Front, seconds: float, folder: Path, notes: Sequence[str] = ()
+) -> str:
+    """Write the files, and return the metrics as a table. ``notes`` go into the report."""
     front.save(folder / "front.safetensors")
     front.to_csv(folder / "front.csv")
     figures: dict[str, Any] = {
@@ -54,9 +57,14 @@ def write(problem: BilevelProblem, front: Front, seconds: float, folder: Path) -
     if isinstance(problem, Application) and len(front.nondominated()) and not hurried:
         untuned, chosen = problem.untuned(int(front.steps.max())), problem.chosen(front)
         figures |= _test_results(problem, front, chosen, untuned, folder)
+        notes = [*notes, *problem.summary(front)]
     own = None if untuned is None or front.untuned is not None else untuned.objectives[0]
     front.to_html(
-        folder / "report.html", saved_as=folder / "front.safetensors", untuned=own, chosen=chosen
+        folder / "report.html",
+        saved_as=folder / "front.safetensors",
+        untuned=own,
+        chosen=chosen,
+        notes=notes,
     )
     front.plot(folder / "front.png", reference=exact)
     write_json(

@@ -78,6 +78,14 @@ class Application(BilevelProblem):
             return train_points(self, x, steps)
         return measure_points(self, x, y)
 
+    def summary(self, front: Front | None = None) -> list[str]:
+        """What was understood of the data and, given the front, any caution on its choice."""
+        return []
+
+    def refined(self, front: Front) -> Front:
+        """The front after any last adjustment for what the user asked."""
+        return front
+
     def chosen(self, front: Front) -> int:
         """The point that results are reported for."""
         return front.knee()

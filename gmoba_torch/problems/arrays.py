@@ -1,5 +1,6 @@
 """Tensors from arrays as people hold them: NumPy, pandas or lists, of numbers or strings."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.memory import require_memory
+
+_COPIES = 3  # of a dense matrix, while it is read
 
 
 def unpack(name: str, split: Any, parts: Sequence[str]) -> Sequence[Any]:
@@ -29,6 +33,15 @@ def _is_sparse(data: Any) -> bool:
     return hasattr(data, "toarray")
 
 
+def dense(data: Any) -> Any:
+    """A sparse matrix as an array, if that fits in memory. Anything else as it is."""
+    if not _is_sparse(data):
+        return data
+    what, remedy = f"A sparse matrix of shape {data.shape}, made dense,", "Use fewer columns."
+    require_memory(what, _COPIES * 8 * math.prod(data.shape), None, torch.device("cpu"), remedy)
+    return data.toarray()
+
+
 def _rows(data: Any) -> int:
     return int(next(iter(getattr(data, "shape", ())), 0))
 
@@ -38,7 +51,7 @@ def _as_array(data: Any) -> NDArray[Any]:
         return data.detach().cpu().numpy()
     if isinstance(data, list | tuple) and any(isinstance(entry, str) for entry in data):
         return np.array(data, dtype=object)  # so that a NaN among strings stays a NaN
-    return np.asarray(data.toarray() if _is_sparse(data) else data)
+    return np.asarray(dense(data))
 
 
 def as_numbers(name: str, data: Any) -> Tensor:

@@ -10,7 +10,7 @@ from gmoba_torch.prox import Box
 _CLIP = 8.0  # of the margins, beyond which a model's confidence means nothing
 _NOISE_ROUNDS = 10  # of EM for the chances of each mislabelling
 _SHARPNESS = (0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
-_FIRST_GUESS = {"slope": 2.0, "offsets": -3.0, "relabel": 0.2}
+_FIRST_GUESS = {"slope": 2.0, "relabel": 0.2}
 _PSEUDOCOUNT = 0.1  # keeps a mislabelling possible that was never seen
 
 # From the rows to fit [count] and their targets [count, classes], to all rows' log-probabilities.
@@ -57,9 +57,10 @@ class LabelNoise(nn.Module):
         zeros = self.margins.new_zeros
         return {"slope": zeros(()), "offsets": zeros(self.given.shape[1]), "relabel": zeros(())}
 
-    def first_guess(self) -> dict[str, Tensor]:
-        """Sharper than the odds themselves, as a network learns even a lightly weighted label."""
-        return {name: value + _FIRST_GUESS[name] for name, value in self.untuned().items()}
+    def first_guess(self, offset: float = -3.0) -> dict[str, Tensor]:
+        """The default offset is strict, as a network learns even a lightly weighted label."""
+        guess = _FIRST_GUESS | {"offsets": offset}
+        return {name: value + guess[name] for name, value in self.untuned().items()}
 
     @staticmethod
     def constraint() -> dict[str, Box]:
@@ -75,9 +76,15 @@ class LabelNoise(nn.Module):
 
 
 def _with_noise(logs: Tensor, given: Tensor) -> Tensor:
-    """log P(true class, given label) [rows, classes], with P(given | true) fitted by EM."""
+    """log P(true class, given label) [rows, classes], with P(given | true) fitted by EM.
+
+    Each class's share is fitted too: a class that loses labels to others looks rarer than it is.
+    """
     joint = logs
     for _ in range(_NOISE_ROUNDS):
-        counts = joint.softmax(1).T @ given + _PSEUDOCOUNT
+        belief = joint.softmax(1)
+        counts = belief.T @ given + _PSEUDOCOUNT
+        shift = ((belief.sum(0) + 1) / (logs.exp().sum(0) + 1)).log()
+        logs = (logs + shift).log_softmax(1)
         joint = logs + given @ (counts / counts.sum(1, keepdim=True)).log().T
     return joint

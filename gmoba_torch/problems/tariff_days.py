@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.status import TableWarning
 from gmoba_torch.problems.tariff import HOURS, Tariff
 
 # As in the bundled data, whose constants are 70 and 0.06: the capacity is about the mean load,
@@ -38,12 +39,13 @@ class TariffDays(Sequence[Tariff]):
         dayfirst: bool | None = None,
         **form: Any,
     ) -> None:
+        self._summary: list[str] = []
         if path is None:
             with as_file(files("gmoba_torch.problems") / "data" / "tetouan.csv.gz") as bundled:
                 cells = np.loadtxt(bundled, str, delimiter=",", skiprows=1)
             dates, numbers, units = cells[::HOURS, 0].astype("U10"), cells[:, 1:].astype(float), {}
         else:
-            dates, numbers = _read(path, time, zones, sun, dayfirst, form)
+            dates, numbers, self._summary = _read(path, time, zones, sun, dayfirst, form)
             load, shine = numbers[:, :-1].sum(1).mean(), numbers[:, -1].mean()
             units = {"capacity": load, "solar": _SOLAR_SHARE * load / shine if shine > 0 else 0.0}
         by_day = numbers.reshape(len(dates), HOURS, -1).transpose(0, 2, 1).copy()
@@ -61,6 +63,10 @@ class TariffDays(Sequence[Tariff]):
             raise InputError(f"There is no whole day {day}. Choose from {dates[0]} to {dates[-1]}.")
         self._shown = (chosen or [self.held_out_members[len(self.held_out_members) // 2]])[0]
 
+    def summary(self) -> list[str]:
+        """What was understood of a user's file, as sentences."""
+        return self._summary
+
     def __len__(self) -> int:
         return len(self.training)
 
@@ -74,13 +80,18 @@ class TariffDays(Sequence[Tariff]):
 
 def _read(
     path: Any, time: Any, zones: Any, sun: Any, dayfirst: bool | None, form: dict[str, Any]
-) -> tuple[Any, Any]:
-    """The dates, and the rows [hours, zones + 1] with the sunshine last."""
+) -> tuple[Any, Any, list[str]]:
+    """The dates, the rows [hours, zones + 1] with the sunshine last, and a summary."""
     # They need pandas, which the bundled data do not.
-    reading, hourly = (
-        import_module(f"gmoba_torch.problems.tables.{n}") for n in ("reading", "hourly")
+    reading, columns, hourly = (
+        import_module(f"gmoba_torch.problems.tables.{n}") for n in ("reading", "columns", "hourly")
     )
-    table = reading.read_table(path, time, **form)
+    notes: list[str] = []
+    # The order of day and month is left to ``local_times``, which has the hours to go by.
+    cells, conventions = reading.read_table(path, time, notes, **form)
+    dated = [name for name in cells.columns if cells[name][:24].map(columns.looks_dated).any()]
+    table = columns.typed(cells.drop(columns=dated), conventions, notes)
+    table = table.join(cells[dated].where(cells[dated] != ""))[cells.columns]
     if time is None:
         texts = table.select_dtypes(exclude="number")
         time = texts.nunique().idxmax() if len(texts.columns) else table.columns[0]
@@ -93,9 +104,7 @@ def _read(
     if zones is None:
         zones = [name for name in numeric if name != sun]
         if others := [name for name in table.columns if name not in (time, *numeric)]:
-            warnings.warn(
-                f"The columns {others} of {path} hold no numbers, and are left out.", stacklevel=1
-            )
+            notes.append(f"The columns {others} of {path} hold no numbers, and are left out.")
     zones = [reading.column_named(table, name, "zone") for name in np.atleast_1d(zones)]
     used = [*zones, *([] if sun is None else [sun])]
     if not zones or not set(used) <= set(numeric):
@@ -106,6 +115,13 @@ def _read(
             f"Row {rows[0]} of {path} has a demand of 0 or less among {zones}. Leave a missing "
             "reading empty, or name the right columns with problem.zones= and problem.sun=."
         )
-    hours = hourly.whole_days(table[used], hourly.local_times(table[time], dayfirst), path)
+    hours = hourly.whole_days(table[used], hourly.local_times(table[time], dayfirst), path, notes)
     numbers = np.pad(hours.to_numpy(), ((0, 0), (0, int(sun is None))))
-    return hours.index[::HOURS].strftime("%Y-%m-%d").to_numpy(str), numbers
+    dates = hours.index[::HOURS].strftime("%Y-%m-%d").to_numpy(str)
+    for note in notes:
+        warnings.warn(note, TableWarning, stacklevel=1)
+    facts = [
+        f"Read {len(table):,} rows as {len(dates):,} days, from {dates[0]} to {dates[-1]}.",
+        f"The time is {time!r}, the demand {zones}, and the sunshine {sun!r}.",
+    ]
+    return dates, numbers, facts + notes

@@ -317,11 +317,13 @@ class Front:
         saved_as: PathLike = "front.safetensors",
         untuned: Any = None,
         chosen: int | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         """Write an interactive report, as one file that works offline.
 
         It shows the line that loads a clicked point from ``saved_as``, and the ``untuned`` model's
         objectives [m], by default the front's own. It opens on ``chosen``, by default the knee.
+        ``notes`` are sentences to show under the plot.
         """
         if chosen is None:
             chosen = self.knee() if len(self.sound_rows()) else 0
@@ -345,6 +347,7 @@ class Front:
             else "",
             first=int(chosen),
             saved_as=str(saved_as),
+            notes=notes,
         )
 
     def save(self, path: PathLike) -> None:

@@ -6,7 +6,7 @@ import pytest
 
 from gmoba_torch import InputError
 from gmoba_torch.estimators import TableModel
-from gmoba_torch.problems.tables import FairnessTable, reading
+from gmoba_torch.problems.tables import FairnessTable, cells, columns, reading
 from tests.test_estimators import people
 from tests.test_storage import FIXTURES
 
@@ -29,7 +29,10 @@ def test_files_as_people_save_them(form, tmp_path):
         TABLE.to_excel(path := tmp_path / "a.xlsx", index=False, startrow=2, startcol=1)
     else:
         (path := tmp_path / "a.csv").write_bytes(SAVED[form]())
-    clean, other = (reading.read_table(p, "HIRED") for p in (tmp_path / "clean.csv", path))
+    clean, other = (
+        columns.typed(*reading.read_table(p, "HIRED", []), [])
+        for p in (tmp_path / "clean.csv", path)
+    )
     pd.testing.assert_frame_equal(other.reset_index(drop=True), clean.reset_index(drop=True))
     assert clean["score"].tolist() == pytest.approx(TABLE["score"].tolist(), nan_ok=True)
     assert other.index[0] == {"xlsx": 4, "a title and empty rows": 5}.get(form, 2)
@@ -38,12 +41,14 @@ def test_files_as_people_save_them(form, tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (TABLE.to_csv().encode("cp1252"), "encoding=cp1252"),
+        (TABLE.to_csv().encode() + b"\xff", "Line 202 .*encoding=cp1252"),
         (TABLE.to_csv().replace("hired", "hierd").encode(), "nearest names are .'hierd'"),
-        (b"a;hired\n1.234;no\n950;yes", "decimal mark"),
-        (b"a,hired\n" + b"1,no\n" * 20 + b"l2,no", "Row 22 .* 'l2'"),
+        (b"a;group;hired\n" + b"1.234;a;no\n950;b;yes\n" * 10, "decimal mark"),
+        (b"a,group,hired\n" + b"1,a,no\n" * 20 + b"l2,b,yes", "Row 22 .* 'l2'"),
         (b"a,hired\n1,no\n2,no\n1,5,no", "Row 4 .* more cells"),
         (b"a,a,hired\n1,2,no", "twice"),
+        (b"a,group,hired\n" + b"01/02/2024,a,no\n03/04/2024,b,yes\n" * 10, "dayfirst"),
+        (b'a,b,hired\n1,2,no\n1,"2,no\n1,2,no\n1,2,no\n1,2",no\n', "Row 3 .* quote"),
         (b"", "no table"),
     ],
 )
@@ -55,7 +60,7 @@ def test_what_cannot_be_read_is_named(content, cause, tmp_path):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as stream:
-        stream.truncate(reading.LARGEST_FILE + 1)
+        stream.truncate(cells.LARGEST_FILE + 1)
     with pytest.raises(InputError, match="500 MB"):
         FairnessTable(tmp_path / "a.csv", "hired", "group")
 

@@ -31,6 +31,7 @@ SECTIONS = (
     "published",
     "kinks",
     "tables",
+    "boosted",
 )
 MEGABYTE = 10**6
 

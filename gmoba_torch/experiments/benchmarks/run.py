@@ -68,6 +68,7 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
         "The best converged point of ten; hypervolume is a share of the grid's.",
     ),
     "tables": (tables.tables, "Means over one seed for each of the repeats."),
+    "boosted": (tables.boosted, "Both sides use LightGBM. Means over the repeats."),
     "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")

@@ -1,18 +1,18 @@
 """A logistic regression with one weight for each cell of group and label, tuned against a gap."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
+from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError, require_choice
-from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.problems.application import Application, Split, cross_entropies
-from gmoba_torch.problems.tables.encoding import as_words
 from gmoba_torch.problems.tables.model import scores_of
+from gmoba_torch.problems.tables.words import as_words, counted, merged
 from gmoba_torch.solving.front import Front
 
 CRITERIA = ("demographic_parity", "equalized_odds")
@@ -21,40 +21,75 @@ _MOST_GROUPS = 100
 # must lie near the boundary to give a smooth slope.
 _SOFTNESS, _SOFT_ROWS = 0.35, 1e3
 _ROUNDED_GAP = 0.003  # the gap's kink at 0 is rounded over so much
-_SAME_ACCURACY = 0.002  # so little is worth giving up for a gap that holds better on new rows
+_SHARPNESS = 8.0  # of the softplus that splits a signed weight
 _PRIOR = 2e-4  # keeps the weights finite
+_SAMPLE, _SAMPLE_PER_FEATURE = 10_000, 300  # rows to tune on; more would hardly move the fit
+_FEWEST, _FEWEST_SHARE = 30, 0.05  # a group with fewer rows than both has no rate worth the name
 
 
-def group_codes(groups: Any) -> Tensor:
-    """A number for each row's group; several columns give their combinations."""
+def group_words(groups: Any, notes: list[str]) -> pd.Series:
+    """Each row's group; several columns give their combinations."""
     frame = pd.DataFrame(groups)
-    words = pd.MultiIndex.from_arrays([as_words(frame.iloc[:, j]) for j in range(frame.shape[1])])
-    codes, found = words.factorize()
-    if not 2 <= len(found) <= _MOST_GROUPS:
+    first, *others = (
+        merged(as_words(frame.iloc[:, j]), notes, "the groups") for j in range(frame.shape[1])
+    )
+    words = first.str.cat(others, sep=" & ") if others else first
+    if not 2 <= words.nunique() <= _MOST_GROUPS:
         raise InputError(
-            f"There are {len(found)} groups, and there must be 2 to {_MOST_GROUPS}. Choose "
+            f"There are {words.nunique()} groups, and there must be 2 to {_MOST_GROUPS}. Choose "
             "another column, or bin a continuous one."
         )
-    return torch.as_tensor(codes, dtype=torch.long)
+    return words
+
+
+def group_codes(words: pd.Series, training: Any, notes: list[str]) -> Tensor:
+    """Numbers from 0. A group with too few ``training`` rows to measure gets −1."""
+    counts = words[training].value_counts(sort=False)
+    large = counts.index[counts >= min(_FEWEST, _FEWEST_SHARE * counts.sum())]
+    if len(large) < 2:
+        large = counts.index
+    if (small := ~words.isin(large)).any():
+        notes.append(f"Too small to measure, and left out of the gap: {counted(words[small])}.")
+    return torch.as_tensor(large.get_indexer(words), dtype=torch.long)
 
 
 class CellWeights(Application):
-    """x [groups, classes] holds the logarithms of the cells' weights, and y a classifier:
+    """1 + x [groups, classes] holds the cells' weights, and y a classifier:
 
         f   = the weighted mean loss + ‖y‖²/(2·rows)
         F_1 = a smooth error rate,   F_2 = a smooth gap between the groups' rates
 
-    x is so short that the training rows serve to measure both.
+    A negative weight trains its cell toward the other classes, as in the reduction of Agarwal et al.
+    (2018). Positive weights alone cannot close a gap where the features hardly show the group.
+
+    x is so short that the training rows serve to measure both. A long table is tuned on a sample
+    that takes from each cell alike, with weights that undo this; ``decided`` reads any rows.
+    Rows of the group −1 count for the error alone.
     """
 
     start_noise = 0.05
+    scale: Tensor
 
     def __init__(self, train: Split, test: Split | None, classes: int, criterion: str) -> None:
         super().__init__()
         require_choice("criterion", criterion, CRITERIA)
-        self.validation, self.test, self.classes, self.criterion = train, test, classes, criterion
-        self.rows, self.groups = train, 1 + max(int(s.groups.max()) for s in (train, test or train))
-        self.softness = _SOFTNESS * (len(train.targets) / _SOFT_ROWS) ** -0.25
+        self.rows, self.test, self.classes, self.criterion = train, test, classes, criterion
+        self.groups = 1 + int(train.groups.max())
+        most = max(_SAMPLE, _SAMPLE_PER_FEATURE * train.features.shape[1])
+        rows, scale = _sample(self._cells(train), most)
+        whole = len(rows) == len(train.targets)
+        self.validation: Split = (
+            train if whole else Split(train.features[rows], train.targets[rows], train.groups[rows])
+        )
+        self.register_buffer("scale", scale.to(train.features))
+        self.softness = _SOFTNESS * (len(rows) / _SOFT_ROWS) ** -0.25
+
+    def _cells(self, data: Split) -> Tensor:
+        return data.groups % (self.groups + 1) * self.classes + data.targets
+
+    def _weights(self, data: Split) -> Tensor:
+        """How many of the table's rows each row stands for."""
+        return self.scale if data is self.validation else torch.ones_like(data.features[:, 0])
 
     def untuned_point(self) -> tuple[Tensor, Tensor]:
         like = self.rows.features
@@ -63,18 +98,28 @@ class CellWeights(Application):
         )
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
-        rows = self.rows
-        weights = x.exp().flatten()[rows.groups * self.classes + rows.targets]
-        losses = cross_entropies(scores_of(y, rows.features, self.classes), rows.targets)
-        return (weights * losses).sum() / weights.sum() + y.square().sum() / (2 * len(losses))
+        rows = self.validation
+        signed = 1 + torch.cat([x, x.mean(0, keepdim=True)]).flatten()
+        own, other = (
+            softplus(sign * signed, _SHARPNESS)[self._cells(rows)] * self.scale for sign in (1, -1)
+        )
+        scores = scores_of(y, rows.features, self.classes)
+        losses = cross_entropies(scores, rows.targets)
+        flipped = (-scores.log_softmax(0).sum(0) - losses) / (self.classes - 1)
+        fit = (own * losses + other * flipped).sum() / (own + other).sum()
+        return fit + y.square().sum() / (2 * len(losses))
 
     def _rates(self, data: Split, decisions: Tensor) -> tuple[Tensor, Tensor]:
         """Each class's rate [classes, strata, groups], and which [strata, groups] have rows."""
         strata = self.classes if self.criterion == "equalized_odds" else 1
-        cells = (data.targets % strata) * self.groups + data.groups
-        counts = cells.bincount(minlength=strata * self.groups).view(strata, -1)
-        sums = decisions.new_zeros(self.classes, counts.numel()).index_add(1, cells, decisions)
-        return sums.view(self.classes, strata, -1) / counts.clamp_min(1), counts > 0
+        width, weights = self.groups + 1, self._weights(data)
+        cells = (data.targets % strata) * width + data.groups % width
+        counts = weights.new_zeros(strata * width).index_add(0, cells, weights)
+        sums = decisions.new_zeros(self.classes, len(counts)).index_add(
+            1, cells, decisions * weights
+        )
+        rates = (sums / counts.clamp_min(1)).view(self.classes, strata, width)
+        return rates[..., :-1], counts.view(strata, width)[:, :-1] > 0
 
     def objectives_on(self, data: Split, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         decisions = (scores_of(y, data.features, self.classes) / self.softness).softmax(0)
@@ -82,7 +127,8 @@ class CellWeights(Application):
         means = rates.sum(2, keepdim=True) / filled.sum(1, keepdim=True).clamp_min(1)
         # For two groups and two classes, this is the difference of their rates.
         gap = (((rates - means) * filled).square().sum() + _ROUNDED_GAP**2).sqrt()
-        return 1 - decisions.gather(0, data.targets[None]).mean(), gap
+        weights = self._weights(data)
+        return 1 - (decisions.gather(0, data.targets[None])[0] * weights).sum() / weights.sum(), gap
 
     def upper(self, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         return [value + _PRIOR * x.square().mean() for value in super().upper(x, y)]
@@ -92,7 +138,7 @@ class CellWeights(Application):
 
     def decided(self, data: Any, y: Tensor) -> dict[str, float]:
         """The accuracy, and the largest difference in a rate, of the classifier's own decisions."""
-        predicted = scores_of(y.to(data.features), data.features, self.classes).argmax(0)
+        predicted = scores_of(y.to(data.features), data.features, self.classes).max(0).indices
         rates, filled = self._rates(
             data, torch.nn.functional.one_hot(predicted, self.classes).T.to(data.features)
         )
@@ -106,16 +152,12 @@ class CellWeights(Application):
         return self.decided(self.require_test(), one.y[0])
 
 
-def most_accurate(figures: pd.DataFrame, max_gap: float) -> int:
-    """The best point within the gap or, with a warning, the one with the least gap."""
-    allowed = figures[figures["gap"] <= max_gap]
-    if len(allowed):
-        near = allowed["accuracy"] >= allowed["accuracy"].max() - _SAME_ACCURACY
-        return int(allowed["gap"][near].idxmin())
-    warnings.warn(
-        f"No point meets max_gap={max_gap}; the least gap, {figures['gap'].min():.3g}, is used. "
-        "Raise max_gap, or merge very small groups.",
-        ConvergenceWarning,
-        stacklevel=3,
-    )
-    return int(figures["gap"].idxmin())
+def _sample(cells: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """About ``most`` rows, among them all of each small cell, and the weight of each."""
+    counts = cells.bincount()
+    share = (0.8 * most / len(cells) * counts).clamp_min(0.2 * most / (counts > 0).sum()) / counts
+    share = share.clamp_max(1) if len(cells) > 1.2 * most else torch.ones_like(share)
+    rows = (torch.rand(len(cells), generator=make_generator("sample")) < share[cells]).nonzero()[
+        :, 0
+    ]
+    return rows, (counts / cells[rows].bincount(minlength=len(counts)))[cells[rows]]

@@ -1,49 +1,16 @@
 """An hourly table as whole days."""
 
-import warnings
 from typing import Any
 
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.problems.tables.numbers import read_dates
 
 HOURS = 24
 _MOST_MENDED = 2  # missing hours in a day; with more, too much of it would be made up
 _FEWEST_DAYS = 2
 _SERIAL_DAYS = (25_569, 73_051)  # a spreadsheet's numbers for 1970 and 2100
-
-
-def _readings(cells: pd.Series, dayfirst: bool | None) -> list[pd.Series]:
-    """The column under each order of day and month that reads all of it."""
-    found: list[pd.Series] = []
-    for first in (False, True) if dayfirst is None else (dayfirst,):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # pandas's remarks on the order, which we try both ways
-            form = guess_datetime_format(cells.iloc[0], dayfirst=first)
-            iso = cells.str.match(r"\d{4}\D").all()
-            times = pd.to_datetime(cells, format=form, errors="coerce") if form else None
-            if iso or times is None or times.isna().any():
-                times = pd.to_datetime(
-                    cells, format="mixed", dayfirst=first and not iso, errors="coerce"
-                )
-                # The mixed parser swaps day and month wherever it must, which is no one reading.
-                if form and not iso and not _in_order(cells, times, first):
-                    continue
-        if not any(times.equals(other) for other in found):
-            found.append(times)
-    return found
-
-
-def _in_order(cells: pd.Series, times: pd.Series, dayfirst: bool) -> bool:
-    leading = pd.to_numeric(cells.str.extract(r"^(\d{1,2})\D\d", expand=False))
-    return bool(
-        (
-            leading.isna()
-            | times.isna()
-            | (leading == (times.dt.day if dayfirst else times.dt.month))
-        ).all()
-    )
 
 
 def local_times(column: pd.Series, dayfirst: bool | None = None) -> pd.Series:
@@ -58,16 +25,17 @@ def local_times(column: pd.Series, dayfirst: bool | None = None) -> pd.Series:
     cells = column.astype(str).str.replace(
         r"(?<=:\d\d)\s*(Z|UTC|[+-]\d\d(:?\d\d)?)$", "", regex=True
     )
-    readings = sorted(_readings(cells, dayfirst), key=lambda times: times.isna().sum())
-    if not readings or readings[0].isna().any():
-        row = readings[0].isna().idxmax() if readings else cells.index[0]
+    orders = (False, True) if dayfirst is None else (dayfirst,)
+    readings = sorted((read_dates(cells, first) for first in orders), key=lambda t: t.isna().sum())
+    if readings[0].isna().any():
+        row = readings[0].isna().idxmax()
         raise InputError(
             f"From row {row}, such as {column[row]!r}, the column {column.name!r} does not hold "
             "dates with hours in one form. Write them as 2024-01-31 13:00."
         )
     # Where both orders read, the right one has its hours in a row.
     spans = [times.max() - times.min() for times in readings if not times.isna().any()]
-    if len(spans) > 1 and max(spans) < 2 * min(spans):
+    if len(spans) > 1 and not readings[0].equals(readings[1]) and max(spans) < 2 * min(spans):
         raise InputError(
             f"Dates such as {column.iloc[0]!r} may have the day or the month first. Say which, "
             "with problem.dayfirst=true or false."
@@ -75,8 +43,10 @@ def local_times(column: pd.Series, dayfirst: bool | None = None) -> pd.Series:
     return readings[spans.index(min(spans))]
 
 
-def whole_days(values: pd.DataFrame, times: pd.Series, source: Any) -> pd.DataFrame:
-    """One row for each hour of each day that is whole or can be mended, with a warning on both.
+def whole_days(
+    values: pd.DataFrame, times: pd.Series, source: Any, notes: list[str]
+) -> pd.DataFrame:
+    """One row for each hour of each day that is whole or can be mended, with a note on both.
 
     Rows within one hour are averaged, and a missing hour is interpolated within its day.
     """
@@ -95,7 +65,7 @@ def whole_days(values: pd.DataFrame, times: pd.Series, source: Any) -> pd.DataFr
     ):
         if len(dates):
             shown = ", ".join(dates[:5].strftime("%Y-%m-%d")) + ", …" * (len(dates) > 5)
-            warnings.warn(f"{len(dates)} day(s) of {source} {what}: {shown}.", stacklevel=1)
+            notes.append(f"{len(dates)} day(s) of {source} {what}: {shown}.")
     if len(missing) - len(skipped) < _FEWEST_DAYS:
         raise InputError(
             f"{source} has fewer than {_FEWEST_DAYS} whole days. It needs a row for each hour, "

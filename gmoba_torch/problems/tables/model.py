@@ -1,6 +1,6 @@
-"""A linear classifier on a table's own columns, and its file."""
+"""A classifier of a table's rows, and its file."""
 
-import dataclasses
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
-from gmoba_torch.problems.tables.encoding import Encoder, as_frame
+from gmoba_torch.problems.tables.frames import as_inputs
+from gmoba_torch.problems.tables.stored import encoder_contents, encoder_from
 
 _MOST_CLASSES = 1000
+_BETTER = 0.005  # a smaller lead in accuracy is none
 
 
 def class_codes(labels: Any) -> tuple[Any, Tensor]:
@@ -34,29 +37,54 @@ def scores_of(weights: Tensor, design: Tensor, classes: int) -> Tensor:
     return torch.nn.functional.pad(weights @ design.T, (0, 0, classes - len(weights), 0))
 
 
+def majority_share(labels: Tensor) -> float:
+    return float(labels.bincount().max() / len(labels))
+
+
+def majority_note(accuracy: float, majority: float) -> list[str]:
+    """A sentence, and a warning, if a model is no more accurate than the commonest class."""
+    if accuracy > majority + _BETTER:
+        return []
+    note = (
+        f"The chosen model is no better than always predicting the commonest class: its accuracy "
+        f"is {accuracy:.3f}, against {majority:.3f}. Look at the other points, and check that the "
+        "columns can predict the label."
+    )
+    warnings.warn(note, ConvergenceWarning, stacklevel=3)
+    return [note]
+
+
 @dataclass(frozen=True, eq=False)
 class TableModel:
-    encoder: Encoder
+    """A fitted classifier that takes a table with the columns that it was trained on.
+
+    Attributes:
+        encoder: turns a table into features: its own columns, or an estimator's probabilities.
+        weights: a linear classifier on those features.
+        classes: the labels, in the order of ``predict_proba``'s columns.
+    """
+
+    encoder: Any
     weights: Tensor
     classes: Any
 
     def predict_proba(self, table: Any) -> Any:
-        """[rows, classes]. A data frame's columns are matched by name."""
-        design = self.encoder(as_frame(table)).double()
+        """Each class's probability, [rows, classes]. A data frame's columns are matched by name."""
+        design = self.encoder(as_inputs(table)).double()
         return scores_of(self.weights.double(), design, len(self.classes)).softmax(0).T.numpy()
 
     def predict(self, table: Any) -> Any:
+        """The likeliest class of each row."""
         return np.asarray(self.classes)[self.predict_proba(table).argmax(1)]
 
     def save(self, path: PathLike) -> None:
-        details = {
-            "encoder": dataclasses.asdict(self.encoder),
-            "classes": np.asarray(self.classes).tolist(),
-        }
-        save_tensors(path, "table model", {"weights": self.weights}, details)
+        """Write the model as one safetensors file."""
+        tensors, details = encoder_contents(self.encoder)
+        details["classes"] = np.asarray(self.classes).tolist()
+        save_tensors(path, "table model", tensors | {"weights": self.weights}, details)
 
     @classmethod
     def load(cls, path: PathLike) -> "TableModel":
         """Read a saved model. No code from the file is run."""
         with open_tensors(path, "table model") as (tensors, details):
-            return cls(Encoder(**details["encoder"]), tensors["weights"], details["classes"])
+            return cls(encoder_from(tensors, details), tensors["weights"], details["classes"])
