@@ -71,11 +71,11 @@ class Application(BilevelProblem):
     def upper(self, x: Variable, y: Variable) -> Sequence[Tensor]:
         return self.objectives_on(self.validation, x, y)
 
-    def untuned(self, steps: int = 1000) -> Front:
+    def untuned(self, steps: int = 1000, seed: int = 0) -> Front:
         """The model without tuning, as a front of one point. A network trains for ``steps``."""
         x, y = tree_map(lambda tensor: tensor[None], self.untuned_point())
         if hook(self, "lower_optimizer"):
-            return train_points(self, x, steps)
+            return train_points(self, x, steps, seed)
         return measure_points(self, x, y)
 
     def summary(self, front: Front | None = None) -> list[str]:
@@ -117,13 +117,16 @@ class Application(BilevelProblem):
         return {f"test {name} {when}": figures[name] for name in before for when, figures in pairs}
 
     def test_figures(self, one: Front) -> dict[str, float]:
+        """The test results of a front of one point, by name."""
         return dict(zip(one.names, self.test_objectives(one)[0].tolist(), strict=True))
 
     def require_test(self) -> Any:
+        """The test data, or an error if there is none."""
         if self.test is None:
             raise InputError(f"There is no test data. Pass test= to {type(self).__name__}.")
         return self.test
 
     def placed_point(self, front: Front, index: int) -> tuple[Variable, Variable]:
+        """One point's (x, y), on the problem's device and in its dtype."""
         like = next(t for t in (*self.buffers(), *self.parameters()) if t.is_floating_point())
         return tree_map(lambda tensor: tensor.to(like), front.point(index))

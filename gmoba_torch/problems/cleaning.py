@@ -13,9 +13,10 @@ from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.lower.trained import checked_optimizer
 from gmoba_torch.modules import ModuleVariable
-from gmoba_torch.problems.application import Application, Split, cross_entropies, require_known
+from gmoba_torch.problems.application import Split, require_known
 from gmoba_torch.problems.arrays import Categories, Columns, unpack
 from gmoba_torch.problems.label_noise import LabelNoise
+from gmoba_torch.problems.reweighting import Reweighting, Rows, row_losses
 from gmoba_torch.solving.front import Front
 
 _FOLDS, _ROUNDS = 3, 3  # of the reference networks; more gain little
@@ -23,7 +24,7 @@ _EVALUATION_ROWS = 512
 _PARTS = ("features", "labels")
 
 
-class LabelCleaning(Application):
+class LabelCleaning(Reweighting):
     """x [rows] holds a logit for each training row, and y [classes, features + 1] a classifier:
 
         f   = mean_j sigmoid(x_j)·loss_j(y) + ridge·‖y‖²/2
@@ -100,16 +101,17 @@ class LabelCleaning(Application):
         like = self.training_rows.features
         return like.new_zeros(rows), like.new_zeros(len(self.classes), width)
 
-    def lower(self, x: Any, y: Any, *batch: Any) -> Tensor:
-        losses = cross_entropies(y @ self.training_rows.features.T, self.training_rows.targets)
-        return (x.sigmoid() * losses).mean() + self.ridge / 2 * y.square().sum()
+    def _row_weights(self, x: Any, rows: Rows) -> Tensor:
+        return x.sigmoid() / len(x)
+
+    def _ridge_term(self, x: Any, y: Any) -> Tensor | float:
+        return self.ridge / 2 * y.square().sum()
+
+    def _prior_term(self, x: Any) -> Tensor:
+        return self.prior / 2 * x.square().mean()
 
     def objectives_on(self, data: Any, x: Tensor, y: Tensor) -> Sequence[Tensor]:
-        return [cross_entropies(y @ split.features.T, split.targets).mean() for split in data]
-
-    def upper(self, x: Any, y: Any, *batch: Any) -> Sequence[Tensor]:
-        penalty = self.prior / 2 * x.square().mean()
-        return [loss + penalty for loss in super().upper(x, y)]
+        return [row_losses(self._scores(y, s.features), s.targets).mean() for s in data]
 
     def objective_names(self) -> Sequence[str]:
         return self._names or [
@@ -261,15 +263,19 @@ class NetworkCleaning(LabelCleaning):
     def lower_optimizer(self, parameters: list[Tensor]) -> Any:
         return self.make_optimizer(parameters)
 
-    def lower(self, x: Any, y: Any, *batch: Any) -> Tensor:
-        (rows,) = batch[0]
-        logits = self.model(y, self.training_rows.features[rows])
-        return -(self.noise.targets(x, rows) * logits.log_softmax(1)).sum(1).mean()
+    def _row_weights(self, x: Any, rows: Rows) -> Tensor:
+        return self.noise.row_weights(x, rows)
+
+    def _scores(self, y: Any, features: Tensor) -> Tensor:
+        return self.model(y, features).T
+
+    def _ridge_term(self, x: Any, y: Any) -> float:
+        return 0.0  # the user's optimizer brings any weight decay
 
     def upper(self, x: Any, y: Any, *batch: Any) -> Sequence[Tensor]:
         chosen = batch[0] if batch else [slice(None)] * len(self._trusted)
         return [
-            nn.functional.cross_entropy(self.model(y, split.features[rows]), split.targets[rows])
+            row_losses(self._scores(y, split.features[rows]), split.targets[rows]).mean()
             for split, rows in zip(self._trusted, chosen, strict=True)
         ]
 

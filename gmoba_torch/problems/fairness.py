@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_choice, require_number
-from gmoba_torch.problems.application import Application, Split, cross_entropies, require_known
+from gmoba_torch.problems.application import Split, require_known
 from gmoba_torch.problems.arrays import Categories, Columns, as_column, as_numbers, unpack
+from gmoba_torch.problems.reweighting import Reweighting, Rows, row_losses
 from gmoba_torch.solving.front import Front
 
 _PARTS = ("features", "targets", "groups")
@@ -18,7 +19,7 @@ _INTERCEPT_RIDGE = 1e-3
 Tuned = dict[str, Tensor]
 
 
-class Fairness(Application):
+class Fairness(Reweighting):
     """x holds ``weights`` [rows] and ``ridges`` [features]; y is [outputs, features + 1]:
 
         f = Σ_j softmax(weights)_j·loss_j(y) + Σ_k ridge·exp(ridges_k)·‖y_k‖²/2
@@ -94,31 +95,25 @@ class Fairness(Application):
             "ridges": like.new_zeros(width - 1),
         }, like.new_zeros(outputs, width)
 
-    def _losses(self, scores: Tensor, targets: Tensor) -> Tensor:
-        return (
-            (scores[0] - targets).square()
-            if self._classes is None
-            else cross_entropies(scores, targets)
-        )
+    def _row_weights(self, x: Tuned, rows: Rows) -> Tensor:
+        return x["weights"].softmax(0)
 
-    def lower(self, x: Tuned, y: Tensor) -> Tensor:
-        losses = self._losses(y @ self.training_rows.features.T, self.training_rows.targets)
+    def _ridge_term(self, x: Tuned, y: Tensor) -> Tensor:
         ridges = self.ridge * (_BOUND * (x["ridges"] / _BOUND).tanh()).exp()
-        penalty = (ridges * y[:, :-1].square()).sum() + _INTERCEPT_RIDGE * y[:, -1].square().sum()
-        return (x["weights"].softmax(0) * losses).sum() + penalty / 2
+        intercepts = _INTERCEPT_RIDGE * y[:, -1].square().sum()
+        return ((ridges * y[:, :-1].square()).sum() + intercepts) / 2
 
     def objectives_on(self, data: Split, x: Tuned, y: Tensor) -> Sequence[Tensor]:
         scores = y @ data.features.T
-        losses = self._losses(scores, data.targets)
+        losses = row_losses(scores, data.targets)
         if self.goal == "groups":
             return (losses @ data.groups).unbind()
         predictions = scores if self._classes is None else scores.softmax(0)
         means = (losses[None] if self.goal == "loss_gap" else predictions) @ data.groups
         return losses.mean(), 4 * (means - means.mean(1, keepdim=True)).square().mean()
 
-    def upper(self, x: Tuned, y: Tensor) -> Sequence[Tensor]:
-        size = x["weights"].square().mean() + x["ridges"].square().mean() / 100
-        return [value + self.prior / 2 * size for value in super().upper(x, y)]
+    def _prior_term(self, x: Tuned) -> Tensor:
+        return self.prior / 2 * (x["weights"].square().mean() + x["ridges"].square().mean() / 100)
 
     def objective_names(self) -> Sequence[str]:
         if self.goal == "groups":

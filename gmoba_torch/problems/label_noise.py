@@ -11,6 +11,7 @@ _CLIP = 8.0  # of the margins, beyond which a model's confidence means nothing
 _NOISE_ROUNDS = 10  # of EM for the chances of each mislabelling
 _SHARPNESS = (0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
 _FIRST_GUESS = {"slope": 2.0, "relabel": 0.2}
+_SEPARATED = 0.8  # the typical class's share of labels that the held-out models agree with
 _PSEUDOCOUNT = 0.1  # keeps a mislabelling possible that was never seen
 
 # From the rows to fit [count] and their targets [count, classes], to all rows' log-probabilities.
@@ -74,17 +75,24 @@ class LabelNoise(nn.Module):
         kept = self.logits(x, rows).sigmoid()[:, None]
         return kept * self.given[rows] + (1 - kept) * x["relabel"] * self.alternatives[rows]
 
+    def row_weights(self, x: dict[str, Tensor], rows: Tensor | slice) -> Tensor:
+        """The same for a mean over these rows, [classes, rows]."""
+        targets = self.targets(x, rows)
+        return targets.T / len(targets)
+
 
 def _with_noise(logs: Tensor, given: Tensor) -> Tensor:
     """log P(true class, given label) [rows, classes], with P(given | true) fitted by EM.
 
-    Each class's share is fitted too: a class that loses labels to others looks rarer than it is.
+    A class that loses labels to others looks rarer than it is, so the classes' shares are fitted
+    too, unless the classes overlap: then a wrong share cannot be told from noise.
     """
-    joint = logs
+    joint, recalls = logs, given[given.argmax(1) == logs.argmax(1)].sum(0) / given.sum(0)
+    separated = recalls.nanmedian() > _SEPARATED
     for _ in range(_NOISE_ROUNDS):
         belief = joint.softmax(1)
         counts = belief.T @ given + _PSEUDOCOUNT
         shift = ((belief.sum(0) + 1) / (logs.exp().sum(0) + 1)).log()
-        logs = (logs + shift).log_softmax(1)
+        logs = (logs + separated * shift).log_softmax(1)
         joint = logs + given @ (counts / counts.sum(1, keepdim=True)).log().T
     return joint

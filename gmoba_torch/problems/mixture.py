@@ -132,6 +132,7 @@ class Mixture(Application):
         return losses.view(len(texts.lengths), -1).mean(1)
 
     def lower_optimizer(self, parameters: list[Tensor]) -> torch.optim.Optimizer:
+        """Adam at the problem's learning rate."""
         return torch.optim.Adam(parameters, self.learning_rate, foreach=True)
 
     def lower(self, x: Tensor, y: Any, *batch: Any) -> Tensor:

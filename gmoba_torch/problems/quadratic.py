@@ -81,6 +81,7 @@ class Quadratic(BilevelProblem):
         return (y * (0.5 * (y @ self.B + self.mu * y) + x)).sum()
 
     def lower_hessian(self) -> Tensor:
+        """The lower level's Hessian in y, B + μI."""
         return (self.B + self.B.T) / 2 + self.mu * torch.eye(len(self.B)).to(self.B)
 
     def reduced(self) -> tuple[Tensor, Tensor]:
@@ -98,6 +99,7 @@ class Quadratic(BilevelProblem):
         return self.objectives_at(torch.cat([x.to(self.B), self.lower_solution(x)], dim=1))
 
     def objectives_at(self, z: Tensor) -> Tensor:
+        """The objectives [points, m] at rows z = (x, y)."""
         return ((0.5 * z @ self.A + self.a[:, None]) * z).sum(2).T
 
     def pareto_set(self, points: int = 100) -> Tensor:
@@ -127,4 +129,5 @@ class QuadraticFamily(Family):
     """A sampler of random ``Quadratic`` problems."""
 
     def instance(self, seed: int) -> Quadratic:
+        """The member of the family with this seed."""
         return Quadratic.random(self.n, self.m, self.mu, seed)

@@ -55,6 +55,7 @@ class Tariff(BilevelProblem):
         self.solar, self.capacity, self.day = float(solar), float(capacity), day
 
     def context(self) -> dict[str, Tensor]:
+        """The day's usual demand and its sunshine."""
         return {"demand": self.demand, "sun": self.sun}
 
     def objective_names(self) -> Sequence[str]:
@@ -65,6 +66,7 @@ class Tariff(BilevelProblem):
         return 1 + 0.1 * noise.to(self.sun), self.demand
 
     def discomfort(self, y: Tensor) -> Tensor:
+        """D, for the demand y [zones, 24]."""
         change = y - self.demand
         shifted = change.cumsum(1).square() / self.demand.mean(1, keepdim=True)
         own = change.square() / (2 * self.elasticities[:, None] * self.demand)

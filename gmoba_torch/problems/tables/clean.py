@@ -9,8 +9,9 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from gmoba_torch.problems.application import Application, Split, cross_entropies
+from gmoba_torch.problems.application import Split, cross_entropies
 from gmoba_torch.problems.label_noise import LabelNoise
+from gmoba_torch.problems.reweighting import Reweighting, Rows
 from gmoba_torch.problems.tables.model import TableModel, majority_note, majority_share, scores_of
 from gmoba_torch.problems.tables.stacking import FOLDS, Ensemble, Learner, Stacked, stacked_design
 from gmoba_torch.prox import Box
@@ -44,7 +45,7 @@ def _fitted(design: Tensor, targets: Tensor, ridge: float, start: Tensor, steps:
     return torch.from_numpy(np.array(found)).to(design).view_as(start)
 
 
-class MarginWeights(Application):
+class MarginWeights(Reweighting):
     """x holds the parameters of ``LabelNoise`` and the ridge's logarithm, and y a classifier.
 
     It trades the loss on the trusted rows against the share of the labels that is set aside.
@@ -102,20 +103,24 @@ class MarginWeights(Application):
     def initial_point(self, generator: torch.Generator) -> tuple[Tuned, Tensor]:
         return self.untuned_point()[0] | self.noise.first_guess(offset=0.0), self.first_y
 
-    def lower(self, x: Tuned, y: Tensor) -> Tensor:
-        logs = (y @ self.rows.features.T).log_softmax(0)
-        fit = -(self.noise.targets(x).T * logs).sum() / logs.shape[1]
-        return fit + self.ridge / 2 * x["ridge"].exp() * y.square().sum()
+    def _fitted_rows(self) -> Split:
+        return self.rows
+
+    def _row_weights(self, x: Tuned, rows: Rows) -> Tensor:
+        return self.noise.row_weights(x, rows)
+
+    def _ridge_term(self, x: Tuned, y: Tensor) -> Tensor:
+        return self.ridge / 2 * x["ridge"].exp() * y.square().sum()
 
     def objectives_on(self, data: Split, x: Tuned, y: Tensor) -> Sequence[Tensor]:
         loss = cross_entropies(y @ data.features.T, data.targets).mean()
         return loss, 1 - self.noise.logits(x).sigmoid().mean()
 
-    def upper(self, x: Tuned, y: Tensor) -> Sequence[Tensor]:
+    def _prior_term(self, x: Tuned) -> Tensor | float:
         guess = self.initial_point(torch.default_generator)[0]
         away = sum((x[name] - guess[name]).square().mean() for name in x)
         count: Any = self.validation.targets
-        return [value + _PRIOR / len(count) * away for value in super().upper(x, y)]
+        return _PRIOR / len(count) * away
 
     def objective_names(self) -> Sequence[str]:
         return ["trusted loss", "share set aside"]

@@ -1,6 +1,6 @@
 """What a column is: numbers, dates or categories. Files and data frames share this decision."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -195,7 +195,7 @@ def _with_blanks(
         notes.append(f"In {name!r}, took {listed(map(repr, blanks))} as missing.")
     if column.kind == NUMBERS and len(bounds := distinct[distinct.str.contains(BOUND)]):
         notes.append(f"In {name!r}, took {listed(map(repr, bounds))} as the bound itself.")
-    return Column(**vars(column) | {"blanks": tuple(odd.index)})
+    return replace(column, blanks=tuple(odd.index))
 
 
 def typed(frame: pd.DataFrame, given: Conventions, notes: list[str]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """A table's columns as numbers of order 1, in a form that is plain data."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ class Encoder:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Encoder":
         columns = [Column(**c | {"blanks": tuple(c["blanks"])}) for c in stored.get("columns", [])]
-        return cls(**stored | {"columns": columns})
+        return replace(cls(**stored), columns=columns)
 
     def summary(self) -> list[str]:
         """Each column's kind, as sentences."""

@@ -10,7 +10,8 @@ from torch.nn.functional import softplus
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError, require_choice
-from gmoba_torch.problems.application import Application, Split, cross_entropies
+from gmoba_torch.problems.application import Split
+from gmoba_torch.problems.reweighting import Reweighting, Rows
 from gmoba_torch.problems.tables.model import scores_of
 from gmoba_torch.problems.tables.words import as_words, counted, merged
 from gmoba_torch.solving.front import Front
@@ -53,14 +54,14 @@ def group_codes(words: pd.Series, training: Any, notes: list[str]) -> Tensor:
     return torch.as_tensor(large.get_indexer(words), dtype=torch.long)
 
 
-class CellWeights(Application):
+class CellWeights(Reweighting):
     """1 + x [groups, classes] holds the cells' weights, and y a classifier:
 
         f   = the weighted mean loss + ‖y‖²/(2·rows)
         F_1 = a smooth error rate,   F_2 = a smooth gap between the groups' rates
 
-    A negative weight trains its cell toward the other classes, as in the reduction of Agarwal et al.
-    (2018). Positive weights alone cannot close a gap where the features hardly show the group.
+    A negative weight trains its cell toward the other classes, as in the reduction of Agarwal et
+    al. (2018). Positive weights cannot close a gap where the features hardly show the group.
 
     x is so short that the training rows serve to measure both. A long table is tuned on a sample
     that takes from each cell alike, with weights that undo this; ``decided`` reads any rows.
@@ -97,17 +98,22 @@ class CellWeights(Application):
             self.classes - 1, like.shape[1]
         )
 
-    def lower(self, x: Tensor, y: Tensor) -> Tensor:
-        rows = self.validation
-        signed = 1 + torch.cat([x, x.mean(0, keepdim=True)]).flatten()
-        own, other = (
-            softplus(sign * signed, _SHARPNESS)[self._cells(rows)] * self.scale for sign in (1, -1)
-        )
-        scores = scores_of(y, rows.features, self.classes)
-        losses = cross_entropies(scores, rows.targets)
-        flipped = (-scores.log_softmax(0).sum(0) - losses) / (self.classes - 1)
-        fit = (own * losses + other * flipped).sum() / (own + other).sum()
-        return fit + y.square().sum() / (2 * len(losses))
+    def _fitted_rows(self) -> Split:
+        return self.validation
+
+    def _row_weights(self, x: Tensor, rows: Rows) -> Tensor:
+        signed = 1 + torch.cat([x, x.mean(0, keepdim=True)])
+        own, other = (softplus(sign * signed, _SHARPNESS) for sign in (1, -1))
+        same = torch.eye(self.classes, dtype=torch.bool, device=x.device)[:, None]
+        by_cell = own.where(same, other / (self.classes - 1)).flatten(1)
+        weights = by_cell.index_select(1, self._cells(self.validation)) * self.scale
+        return weights / weights.sum()
+
+    def _scores(self, y: Tensor, features: Tensor) -> Tensor:
+        return scores_of(y, features, self.classes)
+
+    def _ridge_term(self, x: Tensor, y: Tensor) -> Tensor:
+        return y.square().sum() / (2 * len(self.scale))
 
     def _rates(self, data: Split, decisions: Tensor) -> tuple[Tensor, Tensor]:
         """Each class's rate [classes, strata, groups], and which [strata, groups] have rows."""
@@ -130,8 +136,8 @@ class CellWeights(Application):
         weights = self._weights(data)
         return 1 - (decisions.gather(0, data.targets[None])[0] * weights).sum() / weights.sum(), gap
 
-    def upper(self, x: Tensor, y: Tensor) -> Sequence[Tensor]:
-        return [value + _PRIOR * x.square().mean() for value in super().upper(x, y)]
+    def _prior_term(self, x: Tensor) -> Tensor:
+        return _PRIOR * x.square().mean()
 
     def objective_names(self) -> Sequence[str]:
         return ["smooth error", "smooth gap"]

@@ -139,7 +139,8 @@ class FairnessTable(CellWeights):
         )
         groups = group_codes(words, training, file.notes)
         summary = file.summary(f"Groups in {name}: {counted(words)}.")
-        encoder, train = file.encoder, file.split(training, groups=groups)
+        encoder: Any = file.encoder
+        train = file.split(training, groups=groups)
         if file.boosted:
             encoder, design = file.learner(training).for_fairness(
                 train, len(file.classes), criterion
