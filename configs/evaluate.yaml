@@ -10,6 +10,7 @@ initializer: null
 compare: false  # also solve without the initializer, and print what it saved
 points: 100
 preferences: null
+shared: 0.0  # for method=auto with a lower_optimizer: above 0, the method is TwinGMOBA(shared=…)
 tol: null
 max_steps: null
 max_seconds: null

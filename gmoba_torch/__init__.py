@@ -11,12 +11,14 @@ from gmoba_torch.methods import (
     GMOBA,
     MOML,
     AdaptiveGMOBA,
+    EpisodicGMOBA,
     MORBiT,
     StochasticGMOBA,
     TwinGMOBA,
 )
 from gmoba_torch.modules import ModuleVariable
 from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.solving.adapt import adapt
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 
@@ -38,6 +40,7 @@ __all__ = [
     "AdaptiveGMOBA",
     "BilevelProblem",
     "ConvergenceWarning",
+    "EpisodicGMOBA",
     "Front",
     "InputError",
     "L2OInitializer",
@@ -47,6 +50,7 @@ __all__ = [
     "StochasticGMOBA",
     "TableWarning",
     "TwinGMOBA",
+    "adapt",
     "metrics",
     "optim",
     "problems",

@@ -1,16 +1,68 @@
 """Any ``nn.Module`` as the x or the y of a problem."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
+from torch.utils._pytree import register_pytree_node, tree_map
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.recomputation import recomputing_within
+
+
+class Weights(dict[str, Tensor]):
+    """A module's parameters by name, with the ``buffers`` that belong to them."""
+
+    buffers: Mapping[str, Tensor]
+
+    @classmethod
+    def of(cls, parameters: Any, buffers: Mapping[str, Tensor]) -> "Weights":
+        made = cls(parameters)
+        made.buffers = buffers
+        return made
+
+
+register_pytree_node(
+    Weights,
+    lambda own: ([dict(own), dict(own.buffers)], None),
+    lambda parts, _: Weights.of(*parts),
+)
+
+
+def buffer_owners(problem: nn.Module, slots: Sequence[tuple[nn.Module, str]]) -> list[Any]:
+    """For each buffer: its ``ModuleVariable``'s parameter names, that one's position among those
+    with the same names, and the buffer's own name. None for a buffer outside them."""
+    found = {}
+    seen: list[list[str]] = []
+    for variable in (part for part in problem.modules() if isinstance(part, ModuleVariable)):
+        names = variable._names
+        for path, part in variable.module.named_modules():
+            for key in part._buffers:
+                found[part, key] = [names, seen.count(names), f"{path}.{key}".lstrip(".")]
+        seen.append(names)
+    return [found.get(slot) for slot in slots]
+
+
+def with_buffers(y: Any, owners: Sequence[Any], buffers: Sequence[Tensor]) -> Any:
+    """The variable y, in which each module's parameters carry its buffers."""
+    pairs = [(owner, buffer) for owner, buffer in zip(owners, buffers, strict=True) if owner]
+    seen: list[list[str]] = []
+
+    def is_module(part: Any) -> bool:
+        return isinstance(part, dict) and any(list(part) == owner[0] for owner, _ in pairs)
+
+    def attached(part: Any) -> Any:
+        if not is_module(part):
+            return part
+        own = {o[2]: buffer for o, buffer in pairs if o[:2] == [list(part), seen.count(list(part))]}
+        seen.append(list(part))
+        return Weights.of(part, own)
+
+    return tree_map(attached, y, is_leaf=is_module)
 
 
 class ModuleVariable(nn.Module):
@@ -75,6 +127,7 @@ class ModuleVariable(nn.Module):
         """Unlike ``functional_call``, this takes scripted modules, and can be entered again."""
         own = [part._parameters[key] for part, key, _ in self._places]
         derived = [(part, _plain_tensors(part)) for part in self._deriving]
+        replaced = _swap_buffers(self.module, parameters)
         try:
             for part, key, name in self._places:
                 part._parameters[key] = parameters[name]  # type: ignore[assignment]
@@ -82,6 +135,8 @@ class ModuleVariable(nn.Module):
         finally:
             for (part, key, _), parameter in zip(self._places, own, strict=True):
                 part._parameters[key] = parameter
+            for part, key, buffer in replaced:
+                part._buffers[key] = buffer
             for part, tensors in derived:
                 vars(part).update(tensors)
 
@@ -91,6 +146,7 @@ class ModuleVariable(nn.Module):
         A front holds no running statistics, so those of each batch norm that ran in training mode
         are computed from ``inputs``: a tensor, or a loader whose batches begin with one. A layer
         that only ever ran in evaluation mode was trained on its old statistics, and keeps them.
+        A point of a continuous front brings its own statistics, and needs no inputs.
         """
         shapes = {name: tuple(tensor.shape) for name, tensor in self.initial().items()}
         if not isinstance(parameters, Mapping) or shapes != {
@@ -105,6 +161,8 @@ class ModuleVariable(nn.Module):
         with torch.no_grad():
             for name, parameter in self._trainable(built).items():
                 parameter.copy_(parameters[name])
+        if _swap_buffers(built, parameters):
+            return built.eval()
         # For a module that has not run here, as with a loaded front, giving inputs is the sign.
         everything = inputs is not None and not any(p.training for p in self.module.modules())
         tracking = [
@@ -114,6 +172,17 @@ class ModuleVariable(nn.Module):
         ]
         _recompute_statistics(built, tracking, inputs)
         return built.eval()
+
+
+def _swap_buffers(module: nn.Module, parameters: Any) -> list[tuple[nn.Module, str, Any]]:
+    """Give the module copies of any buffers that the parameters carry. Return its old ones."""
+    replaced = []
+    for name, buffer in parameters.buffers.items() if isinstance(parameters, Weights) else ():
+        path, _, key = name.rpartition(".")
+        old = module.get_buffer(name)
+        replaced.append((module.get_submodule(path), key, old))
+        replaced[-1][0]._buffers[key] = buffer.to(old, copy=True)
+    return replaced
 
 
 def _plain_tensors(module: nn.Module) -> dict[str, Tensor]:

@@ -23,11 +23,13 @@ class BilevelProblem(nn.Module):
     Optional methods say what kind of problem it is:
 
     * ``lower_optimizer(parameters)``: y is trained by this optimizer, or optimizer and scheduler.
+      With a further parameter ``x``, it may read its settings from x.
     * ``lower_term(x)``: a ``prox`` term on y that is added to f, and may depend on x.
     * ``lower_constraints(x, y)``: a tensor, convex in y, that the lower level keeps ≤ 0.
     * ``upper_constraints(x, y)``: a tensor that the upper level keeps ≤ 0.
     * ``context()``: a tensor or a dict of tensors that sets this member of a family apart, for an
       amortized initializer to read.
+    * ``upper_optimizer(parameters)``: with ``episodes``, the optimizer that trains x.
 
     Args:
         regularizers: one g_i or ``None`` per objective. For a dict x, each may be a dict too.
@@ -36,6 +38,8 @@ class BilevelProblem(nn.Module):
         measure_batches: how many batches of each loader the reported figures average over.
         maximize: the objectives, by position or name, of which more is better. Their g_i is
             subtracted.
+        episodes: a loader whose batches have a leading axis of episodes, for meta-learning. Both
+            levels get one episode as a third argument, and y is solved afresh for each.
     """
 
     def __init__(
@@ -47,11 +51,15 @@ class BilevelProblem(nn.Module):
         lower_loader: Iterable[Any] | None = None,
         measure_batches: int = 32,
         maximize: Sequence[int | str] | int | str = (),
+        episodes: Iterable[Any] | None = None,
     ) -> None:
         super().__init__()
         if isinstance(regularizers, Term | Mapping):
             raise InputError("regularizers must be a list with one term or None per objective.")
         require_count("measure_batches", measure_batches)
+        if episodes is not None and not (upper_loader is None and lower_loader is None):
+            raise InputError("episodes serves both levels. Omit upper_loader and lower_loader.")
+        self._episode_loader = episodes  # private, as a subclass may own the name episodes
         self.regularizers = None if regularizers is None else list(regularizers)
         self.constraint = constraint
         self.upper_loader = upper_loader
@@ -108,7 +116,7 @@ HOOKS = {
     "upper_constraints": ("x", "y"),
 }
 CONDITIONS = tuple(HOOKS)[1:]  # those that change the problem itself, and so may never be ignored
-_ARGUMENTS = {**HOOKS, "context": ()}
+_ARGUMENTS = {**HOOKS, "context": (), "upper_optimizer": ("parameters",)}
 
 
 def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
@@ -117,13 +125,28 @@ def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
     if not (inspect.isfunction(found) or isinstance(found, staticmethod | classmethod)):
         return None
     method = found.__get__(problem, type(problem))
-    try:
-        inspect.signature(method).bind(*_ARGUMENTS[name])
-    except TypeError:
+    if not (_takes(method, *_ARGUMENTS[name]) or (name == "lower_optimizer" and reads_x(method))):
         wanted = f"{name}({', '.join(['self', *_ARGUMENTS[name]])})"
         warnings.warn(f"{name} is not used, as it does not have the form {wanted}.", stacklevel=1)
         return None
     return method
+
+
+def _takes(method: Callable[..., Any], *arguments: str, **named: None) -> bool:
+    try:
+        inspect.signature(method).bind(*arguments, **named)
+    except TypeError:
+        return False
+    return True
+
+
+def reads_x(make: Callable[..., Any]) -> bool:
+    """Whether a ``lower_optimizer`` has a parameter x after the list of tensors."""
+    return "x" in inspect.signature(make).parameters and _takes(make, "parameters", x=None)
+
+
+def episode_loader(problem: BilevelProblem) -> Iterable[Any] | None:
+    return vars(problem).get("_episode_loader")
 
 
 def owned_tensors(problem: BilevelProblem) -> dict[str, Tensor]:

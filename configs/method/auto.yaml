@@ -1,2 +1,2 @@
-# TwinGMOBA with a lower_optimizer, StochasticGMOBA with a loader, and else AdaptiveGMOBA.
+# The method that solve picks for the problem's kind of lower level.
 _target_: null

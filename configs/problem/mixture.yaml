@@ -10,5 +10,6 @@ problem:
   field: text
   seed: 0
 
-points: null  # 2m + 1
+shared: 0.5
+points: null  # 21, or 2m + 1 with method=twin
 max_steps: 400

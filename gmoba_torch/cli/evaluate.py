@@ -22,6 +22,7 @@ from gmoba_torch.experiments import Setup, learnt_report, results, run_experimen
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
+from gmoba_torch.methods import TwinGMOBA
 from gmoba_torch.problem import BilevelProblem, placement
 from gmoba_torch.problems import TariffDays
 from gmoba_torch.problems.application import Application
@@ -89,10 +90,16 @@ def _problem(config: DictConfig, shared: bool) -> tuple[BilevelProblem, Any]:
     return problem.to(device), source
 
 
+def _method(config: DictConfig) -> Any:
+    if config.method.get("_target_"):
+        return build(config.method, "method")
+    return TwinGMOBA(shared=config.shared) if config.get("shared") else None
+
+
 def _solve(config: DictConfig, shared: bool) -> None:
     (problem, source), writes = _problem(config, shared), not shared or dist.get_rank() == 0
     options: dict[str, Any] = {name: config[name] for name in _PASSED_ON}
-    options["method"] = build(config.method, "method") if config.method.get("_target_") else None
+    options["method"] = _method(config)
     options["preferences"] = (
         None if config.preferences is None else build(config.preferences, "preferences")
     )

@@ -27,6 +27,7 @@ class Status(StrEnum):
     TRAINED = "trained"
     DERIVATIVE_MISMATCH = "derivative_mismatch"
     INFEASIBLE = "infeasible"
+    INTERPOLATED = "interpolated"
 
     @property
     def message(self) -> str:
@@ -45,6 +46,7 @@ class Status(StrEnum):
 
     @property
     def code(self) -> int:
+        """The number that stands for this status in tensors and checkpoints."""
         return list(Status).index(self)
 
 
@@ -87,7 +89,11 @@ _MESSAGES = {
         "[h, -h], as a square or an absolute value has no useful gradient there."
     ),
     Status.TRAINED: (
-        "y is a plain training at this x. No stationarity is claimed: compare the objectives with "
-        "front.untuned, beside front.noise."
+        "y is a plain training at this x, or is solved for each episode. No stationarity is "
+        "claimed: compare the objectives with front.untuned, beside front.noise."
+    ),
+    Status.INTERPOLATED: (
+        "y is a weighted average of models that share their early training, and x the same average "
+        "of their last x. The objectives are this model's own. A plain training at x may differ."
     ),
 }

@@ -24,7 +24,7 @@ from gmoba_torch.core.errors import InputError
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "front": 2,
+    "front": 3,
     "initializer": 3,
     "solve checkpoint": 3,
     "training checkpoint": 1,
@@ -32,6 +32,7 @@ FORMAT_VERSIONS = {
     "benchmark": 1,
     "metrics": 1,
     "table model": 2,
+    "source weights": 1,
 }
 
 

@@ -18,7 +18,7 @@ from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
 from gmoba_torch.derivatives.second_order import explaining, require_second_derivatives
 from gmoba_torch.derivatives.tracing import Replay, record
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.problem import BilevelProblem, episode_loader
 
 MODES = ("auto", "vmap", "loop", "traced")
 FIRST_ORDER = "first order"  # one point at a time, with no trial of second derivatives
@@ -45,6 +45,11 @@ def batched_oracle(
 
     A problem whose trials outlast the ``deadline`` runs one point at a time.
     """
+    if episode_loader(problem) is not None and mode != FIRST_ORDER:
+        raise InputError(
+            "With episodes, each has a y of its own, which only solve's default method, "
+            "EpisodicGMOBA, provides. Use that, or pass the data as upper_loader and lower_loader."
+        )
     oracle = Oracle(problem, layouts, x, y, seed=seed, mode=mode)
     if mode != FIRST_ORDER:
         x, y = x[:1].detach(), y[:1].detach()

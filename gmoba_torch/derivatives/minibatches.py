@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import chain, count, islice
+from operator import itemgetter
 from typing import Any
 
 from torch import Tensor
@@ -60,6 +61,18 @@ class BatchStream:
         return map_tensors(
             lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), batch
         )
+
+
+def episodes_of(batch: Any) -> list[Any]:
+    """The batch, taken apart along the leading axis of its tensors."""
+    shapes: list[tuple[int, ...]] = []
+    map_tensors(lambda tensor: shapes.append(tuple(tensor.shape)) or tensor, batch)  # type: ignore[func-returns-value]
+    if len(counts := {shape[:1] for shape in shapes}) != 1 or counts & {(), (0,)}:
+        raise InputError(
+            f"A batch of episodes has tensors of the shapes {shapes}. Give each a leading axis of "
+            "episodes, as a DataLoader over single episodes does."
+        )
+    return [map_tensors(itemgetter(k), batch) for k in range(shapes[0][0])]
 
 
 def _epoch(loader: Iterable[Any], seed: int, generators: list[Any], name: object) -> Iterator[Any]:

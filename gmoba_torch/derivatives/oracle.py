@@ -17,11 +17,18 @@ from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import Linearization, Tally
 from gmoba_torch.derivatives.lower_term import LowerTerm
-from gmoba_torch.derivatives.minibatches import BatchStream
+from gmoba_torch.derivatives.minibatches import BatchStream, episodes_of
 from gmoba_torch.derivatives.products import ProductRewriter
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.derivatives.tracing import Replay
-from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, maximized, objective_names
+from gmoba_torch.problem import (
+    CONDITIONS,
+    BilevelProblem,
+    episode_loader,
+    hook,
+    maximized,
+    objective_names,
+)
 
 FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
@@ -60,6 +67,7 @@ class Oracle:
         m: the number of objectives.
         columns: m, and the number of upper constraints.
         terms: the g_i and X.
+        streams, episodes: the batches of the problem's loaders.
         conditions: the problem's hooks for a lower term and for constraints, by name.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
@@ -91,6 +99,10 @@ class Oracle:
             for level, loader in (("upper", problem.upper_loader), ("lower", problem.lower_loader))
             if loader is not None
         }
+        self.episodes: BatchStream | None = None
+        if (loader := episode_loader(problem)) is not None:
+            like, size = x.new_zeros(0), problem.measure_batches
+            self.episodes = BatchStream(loader, derive_seed(seed, "episodes"), like, size)
         self._draw: int | None = None
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
         self.conditions = {name: found for name in CONDITIONS if (found := hook(problem, name))}
@@ -178,6 +190,8 @@ class Oracle:
         parts = [
             f"{level} level: {stream.describe_sample()}" for level, stream in self.streams.items()
         ]
+        if self.episodes is not None:
+            parts.append(f"episodes: {self.episodes.describe_sample()}")
         if self.is_random:
             parts.append("one fixed draw of the problem's random numbers")
         return "; ".join(parts) or "the full problem"
@@ -262,6 +276,8 @@ class Oracle:
         elif level in self.streams:
             stream = self.streams[level]
             batches = stream.sample() if self._draw is None else [(1.0, stream.batch(self._draw))]
+        elif self.episodes is not None:  # one episode, to check the problem on
+            batches = [(1.0, episodes_of(self.episodes.sample()[0][1])[0])]
 
         def call(x: Tensor, y: Tensor, *batch: Any) -> tuple[Tensor, ...]:
             self.tally.count()

@@ -101,7 +101,7 @@ class FrontClassifier(ClassifierMixin, BaseEstimator):
 
     def _note_columns(self, table: Any) -> None:
         for name in ("n_features_in_", "feature_names_in_"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         if table.ndim == 2:
             self.n_features_in_ = table.shape[1]
         if isinstance(table, pd.DataFrame) and all(isinstance(name, str) for name in table.columns):
@@ -113,7 +113,7 @@ class FrontClassifier(ClassifierMixin, BaseEstimator):
     def fit_encoder(self, frame: pd.DataFrame) -> Tensor:
         """Learn the columns' kinds and scales, and give the rows as [rows, features + 1]."""
         self._note_columns(frame)
-        self.encoder_: Any = Encoder.fit(frame, vars(self).setdefault("_notes", []))
+        self.encoder_: Any = Encoder.fit(frame, self.__dict__.setdefault("_notes", []))
         return self.encoder_(frame)
 
     def _finish(self, models: list[TableModel]) -> None:

@@ -1,5 +1,6 @@
 """The files of one solve: the front, its plot and its metrics."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -25,7 +26,16 @@ def write(
     problem: BilevelProblem, front: Front, seconds: float, folder: Path, notes: Sequence[str] = ()
 ) -> str:
     """Write the files, and return the metrics as a table. ``notes`` go into the report."""
-    front.save(folder / "front.safetensors")
+    front.save(folder / "front.safetensors")  # first, as all that follows takes time
+    # A network's test results need a further training, which an interrupted user will not wait for.
+    hurried = Status.INTERRUPTED in front.status and hook(problem, "lower_optimizer") is not None
+    untuned = None
+    if isinstance(problem, Application) and len(front.nondominated()) and not hurried:
+        untuned = problem.untuned(steps := int(front.steps.max()))
+        if front.branches is not None:  # a shared solve spares these two trainings
+            first, second = untuned.objectives[0], problem.untuned(steps, seed=1).objectives[0]
+            front = dataclasses.replace(front, untuned=first, noise=(first - second).abs())
+            front.save(folder / "front.safetensors")
     front.to_csv(folder / "front.csv")
     figures: dict[str, Any] = {
         "method": front.info.method,
@@ -42,20 +52,19 @@ def write(
         "spread_gamma": metrics.spread_gamma(front),
         "spread_delta": metrics.spread_delta(front),
     }
-    if front.untuned is not None and front.noise is not None:
+    if front.untuned is not None or front.branches is not None:
         for name in ("converged", "stationarity_mean", "stationarity_max"):
             del figures[name]  # trained models make no such claim
+    if front.untuned is not None and front.noise is not None:
         for name, value, noise in zip(front.names, front.untuned, front.noise, strict=True):
             figures |= {f"untuned_{name}": float(value), f"noise_{name}": float(noise)}
-    exact, untuned, chosen = None, None, None
+    exact, chosen = None, None
     if isinstance(problem, Quadratic):
         with suppress(InputError):  # with g or X there is no exact front
             exact = problem.exact_front(DENSE)
             figures |= _against_exact(problem, front, exact)
-    # A network's test results need a further training, which an interrupted user will not wait for.
-    hurried = Status.INTERRUPTED in front.status and hook(problem, "lower_optimizer") is not None
-    if isinstance(problem, Application) and len(front.nondominated()) and not hurried:
-        untuned, chosen = problem.untuned(int(front.steps.max())), problem.chosen(front)
+    if isinstance(problem, Application) and untuned is not None:
+        chosen = problem.chosen(front)
         figures |= _test_results(problem, front, chosen, untuned, folder)
         notes = [*notes, *problem.summary(front)]
     own = None if untuned is None or front.untuned is not None else untuned.objectives[0]

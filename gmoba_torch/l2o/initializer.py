@@ -139,6 +139,7 @@ class L2OInitializer(nn.Module):
         return self.unroll(oracle, start, differentiable=differentiable, pace=pace)
 
     def check_fits(self, oracle: Oracle) -> None:
+        """Refuse a problem that this network cannot serve."""
         if oracle.conditions:
             raise InputError(
                 f"An initializer of kind {self.kind!r} cannot take "
@@ -147,6 +148,7 @@ class L2OInitializer(nn.Module):
         self.check_objectives(oracle.m)
 
     def check_objectives(self, m: int) -> None:
+        """Refuse a number of objectives that it was not trained for."""
         if m != self.objectives:
             raise InputError(
                 f"{self._source} was trained for m = {self.objectives} objectives, and the problem "
@@ -158,6 +160,7 @@ class L2OInitializer(nn.Module):
         return preference / self.objective_scale.to(preference)
 
     def even_weights(self) -> Tensor:
+        """The weights [m] that give every scaled objective an equal share."""
         return 1 / (self.objectives * self.objective_scale)
 
     def pace(self, oracle: Oracle, x: Tensor, y: Tensor) -> Tensor | None:

@@ -60,6 +60,7 @@ class Response(Guess):
 
     @property
     def feasible(self) -> Tensor:
+        """Where the constraints of both levels hold, [points]."""
         return ~(self.violation > feasibility_tolerance(self.x.dtype))
 
     @property
@@ -83,6 +84,7 @@ class Response(Guess):
 
     @property
     def finite(self) -> Tensor:
+        """Where the values and the gradients are finite, [points]."""
         whole = self.joined()
         return (whole.values.sum(1) + whole.gradients.sum((1, 2))).isfinite()
 

@@ -25,7 +25,7 @@ _SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their e
 Product = Callable[[Tensor], Tensor]
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     product: Product, residual: Tensor, target: Tensor, steps: int, precondition: Product | None
 ) -> tuple[Tensor, Tensor, Tensor, int]:
     """The solution, its residual, whether all curvature was positive [points], and the steps."""
@@ -113,7 +113,7 @@ class LinearSolver:
                         partial(self._products_at, oracle, local, worst), residual
                     )
                 steps = min(left, _PROMPT_STEPS + math.ceil(shared.allowance / each))
-            found, residual, positive, used = _conjugate_gradients(
+            found, residual, positive, used = conjugate_gradients(
                 product, residual, target, steps, shared
             )
             before, length = length, norm(residual)
@@ -146,7 +146,7 @@ class LinearSolver:
         product, signs = self._product(local), _signs_like(y)
         length = norm(signs)
         shift = torch.finfo(length.dtype).eps ** 0.6 * (norm(product(signs)) / length)[..., None]
-        return _conjugate_gradients(
+        return conjugate_gradients(
             lambda u: product(u) + shift * u, signs, 0.01 * length, _SHORT_RUN, None
         )[2]
 

@@ -3,17 +3,19 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
+from torch.utils._pytree import tree_map_only
 
 from gmoba_torch.core.devices import derive_seed, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.isolation import own_buffers
 from gmoba_torch.derivatives.oracle import Oracle, as_scalar, as_scalars
-from gmoba_torch.problem import hook
+from gmoba_torch.problem import hook, reads_x
 
 
 def checked_optimizer(
@@ -54,15 +56,29 @@ def step_scheduler(scheduler: Any, loss: Tensor | None) -> None:
         scheduler.step()
 
 
+def lower_optimizer(
+    oracle: Oracle, parameters: Sequence[Tensor], x: Tensor
+) -> tuple[torch.optim.Optimizer, Any]:
+    """The problem's optimizer and scheduler at the row x."""
+    make = hook(oracle.problem, "lower_optimizer")
+    assert make is not None
+    if not reads_x(make):
+        return checked_optimizer(make, parameters, "lower_optimizer")
+    own = partial(make, x=oracle.x_layout.unflatten(x.detach().clone()))
+    optimizer, scheduler = checked_optimizer(own, parameters, "lower_optimizer")
+    for group in optimizer.param_groups:  # not every optimizer's step takes tensors as settings
+        settings = {name: value for name, value in group.items() if name != "params"}
+        group.update(tree_map_only(Tensor, float, settings))
+    return optimizer, scheduler
+
+
 class Trainee:
     """One copy of y, with its own optimizer and running statistics. x is one flat row [nx]."""
 
-    def __init__(self, oracle: Oracle, y: Tensor) -> None:
-        make = hook(oracle.problem, "lower_optimizer")
-        assert make is not None
+    def __init__(self, oracle: Oracle, x: Tensor, y: Tensor) -> None:
         self.oracle = oracle
         self.parameters = [nn.Parameter(piece.clone()) for piece in oracle.y_layout.pieces(y)]
-        self.optimizer, self.scheduler = checked_optimizer(make, self.parameters, "lower_optimizer")
+        self.optimizer, self.scheduler = lower_optimizer(oracle, self.parameters, x)
         self.buffers = [getattr(part, name).clone() for part, name in oracle.written_buffers]
         self._y = oracle.y_layout.assemble(self.parameters)
         closure = inspect.signature(type(self.optimizer).step).parameters.get("closure")
@@ -145,12 +161,15 @@ class Trainee:
             "scheduler": schedule,
         }
 
+    @torch.no_grad()
+    def become(self, y: Tensor, buffers: Sequence[Tensor]) -> None:
+        """Take the row y, and these running statistics."""
+        for own, new in zip(self.parameters, self.oracle.y_layout.pieces(y), strict=True):
+            own.copy_(new)
+        self.buffers = [t.to(self.parameters[0].device, copy=True) for t in buffers]
+
     def load_state_dict(self, stored: dict[str, Any]) -> None:
-        pieces = self.oracle.y_layout.pieces(stored["y"])
-        with torch.no_grad():
-            for own, new in zip(self.parameters, pieces, strict=True):
-                own.copy_(new)
-        self.buffers = [t.to(self.parameters[0].device) for t in stored["buffers"]]
+        self.become(stored["y"], stored["buffers"])
         self.optimizer.load_state_dict(stored["optimizer"])
         if self.scheduler is not None:
             self.scheduler.load_state_dict(stored["scheduler"])

@@ -2,19 +2,21 @@
 
 from gmoba_torch.methods.adaptive import AdaptiveGMOBA
 from gmoba_torch.methods.base import FrontMethod, Goal, Method, Outcome, State
+from gmoba_torch.methods.episodic import EpisodicGMOBA
 from gmoba_torch.methods.forum import FORUM
 from gmoba_torch.methods.gmoba import GMOBA
 from gmoba_torch.methods.moml import MOML
 from gmoba_torch.methods.morbit import MORBiT
 from gmoba_torch.methods.stochastic import StochasticGMOBA
 from gmoba_torch.methods.twin import TwinGMOBA
-from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, episode_loader, hook
 
 __all__ = [
     "FORUM",
     "GMOBA",
     "MOML",
     "AdaptiveGMOBA",
+    "EpisodicGMOBA",
     "FrontMethod",
     "Goal",
     "MORBiT",
@@ -28,6 +30,8 @@ __all__ = [
 
 def default_method(problem: BilevelProblem) -> Method:
     """The method that suits a problem."""
+    if episode_loader(problem) is not None:
+        return EpisodicGMOBA()
     if hook(problem, "lower_optimizer"):
         return TwinGMOBA()
     loaders = problem.upper_loader is not None or problem.lower_loader is not None

@@ -212,13 +212,16 @@ class Method:
         return dict(vars(self))
 
     def batching_mode(self, requested: str) -> str:
+        """How this method batches its points, given the user's ``batching``."""
         require_choice("batching", requested, ("auto", "loop") if self.first_order else MODES)
         return FIRST_ORDER if self.first_order else requested
 
     def default_points(self, m: int) -> int:
+        """How many points a solve gives if the user does not say."""
         return DEFAULT_POINTS
 
     def starts_needed(self, points: int, m: int) -> int:
+        """How many starts the method wants for so many points."""
         return points
 
     def initialized_starts(self, points: int, m: int) -> int:
@@ -244,9 +247,10 @@ class Comparison:
 
     objectives: Tensor  # [points, m]
     returned_start: Tensor  # [points]
-    untuned: Tensor  # [m]
-    noise: Tensor  # [m]
+    untuned: Tensor | None  # [m]
+    noise: Tensor | None  # [m]
     preferences: Tensor  # of all ranks' points
+    branches: Any = None  # those of a continuous front, which then give y
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,6 +268,7 @@ class Outcome(Rows):
     doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
     # The points' accurate evaluation and what it cost, if the method took one and changed nothing.
     measured: tuple[Response, int] | None = None
+    cautions: tuple[str, ...] = ()  # further warnings for the user
 
 
 @dataclass(frozen=True)

@@ -99,6 +99,7 @@ class TwinOptimizer(torch.optim.Optimizer):
 
     @property
     def objectives(self) -> Tensor | None:
+        """The twin's latest upper losses [m], or None before the first step."""
         return self._update.objectives
 
     def _copy_model(self) -> None:
@@ -145,6 +146,7 @@ class TwinOptimizer(torch.optim.Optimizer):
         return same_draws(*devices, generators=[*known[key], *generators_of(function, 1)])
 
     def weights(self, m: int) -> Tensor:
+        """The objectives' weights [m], which sum to 1."""
         given = [1.0] * m if self.preference is None else self.preference
         return as_preferences(given, m, "preference")[0].to(self._upper_groups[0]["params"][0])
 

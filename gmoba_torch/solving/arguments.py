@@ -42,8 +42,8 @@ def choose_method(method: Method | None, problem: BilevelProblem, init: Any) -> 
         )
     if method.first_order and isinstance(init, L2OInitializer):
         raise InputError(
-            f"An initializer cannot follow lower_optimizer, so {type(method).__name__} takes none. "
-            "Omit init."
+            f"An initializer cannot follow lower_optimizer or episodes, so {type(method).__name__} "
+            "takes none. Omit init."
         )
     return method
 

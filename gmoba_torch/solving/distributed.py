@@ -27,6 +27,8 @@ def process_group(distributed: bool, points: int) -> tuple[int, int]:
 
 def gather(front: Front, points: int) -> Front:
     """Every rank's points as one front, in the order of a single process."""
+    if front.branches is not None:  # each rank has them all
+        return front
     device = front.objectives.device
     names = ("x", "y", "objectives", "stationarity", "steps", "used_plain_start", "violation")
     own = tree_map(Tensor.cpu, {name: getattr(front, name) for name in names})
@@ -45,4 +47,10 @@ def gather(front: Front, points: int) -> Front:
         evaluations=sum(info.evaluations for info in infos),
         notes={k: note for info in infos for k, note in info.notes.items()},
     )
-    return dataclasses.replace(front[:], status=[status[i] for i in order], info=info, **joined)
+    return dataclasses.replace(
+        front[:],
+        status=[status[i] for i in order],
+        info=info,
+        preferences=front.preferences,
+        **joined,
+    )

@@ -16,6 +16,7 @@ from gmoba_torch.core.report import write_report
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.methods.twin.branches import Branches
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front_file import load_fields, save_fields
 from gmoba_torch.solving.interpolation import blend_for
@@ -61,8 +62,12 @@ class Front:
         names: a label for each objective.
         violation: the largest constraint value above 0, at either level, [points].
         maximize: for each objective, whether more is better. All values have their own sign.
-        untuned: for trained models, the objectives [m] of one trained at the start's x.
+        untuned: for trained models and episodes, the objectives [m] at the start's x.
         noise: how far a second such training, with other random numbers, was from those, [m].
+            With episodes, it is the objectives' standard error.
+        info: the run's ``method``, ``tol``, ``batching``, the data that it was ``measured_on``, and
+            its ``evaluations``: gradients and Hessian-vector products, summed over the points.
+        branches: for ``TwinGMOBA(shared=…)``, the few models that all others are averages of.
     """
 
     x: Variable
@@ -80,6 +85,7 @@ class Front:
     noise: Tensor | None = None
     violation: Tensor = None  # type: ignore[assignment]
     maximize: tuple[bool, ...] = ()
+    branches: Branches | None = None
 
     solver: ClassVar[Callable[..., "Front"]]  # ``solve``, which imports this module and sets it
 
@@ -116,6 +122,7 @@ class Front:
         return self._state
 
     def continued_by(self, state: dict[str, Any]) -> "Front":
+        """This front, with the state from which a later solve goes on."""
         return dataclasses.replace(self, _state=state)
 
     @property
@@ -183,6 +190,9 @@ class Front:
 
     def point(self, index: int) -> tuple[Variable, Variable]:
         """(x, y) of one point, without the points axis."""
+        if self.branches is not None and self.preferences is not None:
+            x = tree_map(lambda tensor: tensor[index], self.x)
+            return x, self.branches.at(self.preferences[index])[1]  # with its batch statistics
         return tree_map(lambda tensor: tensor[index], (self.x, self.y))
 
     def at(
@@ -192,6 +202,7 @@ class Front:
 
         It is interpolated between the nearest points, and nothing is measured. With the
         ``problem``, it is corrected and checked as ``solve`` would, which warns if that fails.
+        A front of networks needs ``TwinGMOBA(shared=…)``, and has nothing to correct.
         """
         wanted, rows = (
             as_preferences(preference, len(self.names), "preference"),
@@ -201,10 +212,13 @@ class Front:
             raise InputError("at takes one preference. For several, call solve with preferences=.")
         if not len(rows):
             raise InputError(f"The front has no usable point.\n{self.summary()}")
-        if Status.TRAINED in self.status:
+        if self.branches is not None:
+            return self.branches.at(wanted[0].to(self.objectives))
+        if Status.TRAINED in self.status or self.untuned is not None:
             raise InputError(
                 "These models were trained apart, so a blend of their weights is no usable model. "
-                "Choose one with knee() or best(), or call solve with preferences=."
+                "Choose one with knee() or best(). With a lower_optimizer, solving with "
+                "method=TwinGMOBA(shared=0.5) gives a model for any preference."
             )
         if problem is not None:
             start = self if len(rows) == len(self) and len(self.names) > 1 else self[rows]
@@ -215,6 +229,7 @@ class Front:
         return tree_map(lambda t: torch.tensordot(blend.to(t), t[rows], 1), (self.x, self.y))
 
     def sound_rows(self) -> Tensor:
+        """The positions of the points that have finite objectives and have not failed."""
         sound = self._having([not status.failed for status in self.status])
         return (sound & self.objectives.isfinite().all(1)).cpu().nonzero()[:, 0]
 
@@ -281,8 +296,9 @@ class Front:
         groups = {"converged": values[converged], "not converged": values[sound & ~converged]}
         if (beaten := self.dominated.cpu() & converged).any():
             groups |= {"converged": values[converged & ~beaten], "dominated": values[beaten]}
-        if self.untuned is not None:
-            groups = {"trained": values[sound], "untuned": self.untuned[None]}
+        if self.untuned is not None or self.branches is not None:
+            groups = {"trained" if self.branches is None else "interpolated": values[sound]}
+            groups |= {} if self.untuned is None else {"untuned": self.untuned[None]}
         figure = figures.plot_fronts(groups, reference=reference, names=self.names)
         if path is not None:
             figures.save_figure(figure, path)

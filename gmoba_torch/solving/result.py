@@ -44,10 +44,13 @@ def measured_front(
         notes |= {own.value: f"{notes.get(own, '')} {faults}".strip() for own in set(status)}
     kept = method.kept(state)
     kept = {**kept, "method": name, "aims": stored_preferences(goal)} if kept else {}
+    y, branches = evidence.pop("y"), evidence.get("branches")
     return (
         Front(
             x=oracle.x_layout.unflatten(evidence.pop("x")),
-            y=oracle.y_layout.unflatten(evidence.pop("y")),
+            y=branches.models(evidence["preferences"])
+            if branches
+            else oracle.y_layout.unflatten(y),
             status=status,
             steps=outcome.steps,
             names=names,
@@ -127,4 +130,5 @@ def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:
         "preferences": comparison.preferences.to(comparison.objectives),
         "untuned": comparison.untuned,
         "noise": comparison.noise,
+        "branches": comparison.branches,
     }

@@ -54,16 +54,21 @@ def solve(
     """Find points on the Pareto front, and measure each of them.
 
     Args:
-        points: 100 (2m + 1 for ``TwinGMOBA``), or as many as ``preferences`` or ``init`` hold.
-        method: ``TwinGMOBA()`` for a problem with a ``lower_optimizer``, ``StochasticGMOBA()``
-            for another with a loader, and else ``AdaptiveGMOBA()``.
+        points: as many as ``preferences`` or ``init`` hold, or else 100. For ``TwinGMOBA`` and
+            ``EpisodicGMOBA`` it is 2m + 1, and 21 for ``TwinGMOBA(shared=…)``.
+        method: by default ``EpisodicGMOBA()`` for a problem with episodes, ``TwinGMOBA()`` for
+            one with a ``lower_optimizer``, ``StochasticGMOBA()`` for another with a loader, and
+            else ``AdaptiveGMOBA()``.
         init: an initializer, an earlier front, or (x, y) with a leading points axis.
         preferences: [points, m]; a larger entry makes that objective matter more.
         tol: the stationarity that counts as converged: 1e-4 in float64, 1e-3 in float32.
-        max_steps: the method's own default if omitted. 0 returns the starts, measured.
-            For ``TwinGMOBA``, it is the length of one plain training.
+        max_steps: by default 3,000; 20,000 for ``GMOBA``, 10,000 for the baselines, and 1,000 for
+            networks and episodes. 0 returns the starts, measured.
+            For ``TwinGMOBA``, it is the length of one plain training. With episodes, it counts
+            batches.
         max_seconds: a limit on the whole call. The default methods for smooth problems take 240
             if ``max_steps`` is omitted too.
+        seed: fixes the starts, the batches and all other random numbers.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         stop: an extra stop rule, for methods whose points are independent.
         callback: called with the state whenever the loop looks at the iterates.
@@ -135,13 +140,13 @@ def solve(
     if ranks > 1:
         front = gather(front, points)
     _warn(front, goal, method, outcome.doubts)
-    for message in oracle.check.messages().values():
+    for message in (*outcome.cautions, *oracle.check.messages().values()):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return front
 
 
 def _warn(front: Front, goal: Goal, method: Method, doubts: tuple[str, ...]) -> None:
-    expected = {Status.CONVERGED, Status.TRAINED}
+    expected = {Status.CONVERGED, Status.TRAINED, Status.INTERPOLATED}
     expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
     dominated = method.steers_front and (front.dominated & front.converged).any()
     if not expected.issuperset(front.status) or front.returned_start.any() or dominated:

@@ -51,6 +51,9 @@ def test_train_then_evaluate(command, kind, capsys):
 @pytest.mark.parametrize("method", options("method"))
 def test_every_method_config(command, method):
     problem = ("problem=mixture", "points=2") if method == "twin" else SMALL
+    if method == "episodic":
+        Path("own.yaml").write_text("_target_: tests.methods.test_episodic.Proximal")
+        problem = ("problem=own.yaml", "points=2")
     command("evaluate", *problem, f"method={method}", "max_steps=2", "output_dir=out")
     assert (
         method.replace("auto", "adaptive")

@@ -28,6 +28,10 @@ SECTIONS = (
     "limits",
     "compile",
     "networks",
+    "shared",
+    "rates",
+    "trainers",
+    "pretrained",
     "published",
     "kinks",
     "tables",
@@ -65,12 +69,14 @@ class Bench:
 
     @property
     def chosen(self) -> Sequence[str]:
+        """The names of the sections to run."""
         if isinstance(self.sections, list | tuple):
             return self.sections
         return SECTIONS if self.sections == "all" else [str(self.sections)]
 
     @property
     def place(self) -> torch.device:
+        """The device to run on."""
         return torch.device(self.device)
 
     def placed(self, module: Placed) -> Placed:

@@ -41,7 +41,7 @@ class _FreeWeights(NetworkCleaning):
         return (x[rows].sigmoid() * losses).mean()
 
 
-def _tpe(
+def tpe(
     train: Callable[[Tensor], Front], bounds: list[tuple[float, float]], seconds: float, seed: int
 ) -> list[Tensor]:
     """The undominated trials of Optuna's TPE, each a plain training, within the time."""
@@ -60,14 +60,27 @@ def _tpe(
     return [torch.tensor(list(trial.params.values())) for trial in best]
 
 
-def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
+def noisy_mnist(seed: int, share: float, *, paired: bool = False) -> tuple[Any, Any, Any, Any]:
+    """The data; the training, trusted and test rows; the given labels; and a split by digit."""
     (pixels, labels), random = mnist(), np.random.default_rng(seed)
-    train, trusted, test = np.split(random.permutation(len(labels)), [3000, 3500])
-    given = changed_labels(labels[train], 0.5, random)
-    wrong = torch.as_tensor(given != labels[train])
+    splits = np.split(random.permutation(len(labels)), [3000, 3500])
 
     def halves(rows: Any) -> list[Any]:
         return [(pixels[r], labels[r]) for r in (rows[labels[rows] < 5], rows[labels[rows] >= 5])]
+
+    given = changed_labels(labels[splits[0]], share, random, paired=paired)
+    return (pixels, labels), splits, given, halves
+
+
+def right_mixtures(problem: Mixture, count: int) -> Tensor:
+    """Logits [count, sources] that mix the two useful sources alone."""
+    first = torch.linspace(0, 1, count)[:, None]
+    return torch.cat([first, 1 - first, torch.zeros(count, len(problem.sources) - 2)], 1).log()
+
+
+def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
+    (pixels, labels), (train, trusted, test), given, halves = noisy_mnist(seed, 0.5)
+    wrong = torch.as_tensor(given != labels[train])
 
     def build(kind: Any, rows: Any, targets: Any, **options: Any) -> Any:
         with seeded(seed):
@@ -103,7 +116,7 @@ def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
     def as_x(values: Tensor) -> Any:
         return {"slope": values[0], "offsets": values[1].expand(10), "relabel": values[2]}
 
-    best = _tpe(lambda v: fresh(margins, as_x(v)), [(0, 4), (-3, 3), (0, 1)], seconds, seed)[0]
+    best = tpe(lambda v: fresh(margins, as_x(v)), [(0, 4), (-3, 3), (0, 1)], seconds, seed)[0]
     rows["Optuna's TPE on our margins"] = accuracy(margins, as_x(best))
     return rows
 
@@ -118,10 +131,8 @@ def _mixture(bench: Bench, seed: int) -> dict[str, Row]:
     uniform = train(torch.zeros(len(problem.sources)))
     plain = time.perf_counter() - began
     front, seconds = timed_solve(problem, _POINTS, max_steps=_MIXTURE_STEPS, seed=seed)
-    first = torch.linspace(0, 1, _POINTS)[:, None]
-    right = torch.cat([first, 1 - first, torch.zeros(_POINTS, len(problem.sources) - 2)], 1).log()
-    tried = _tpe(partial(train, draw=seed), [(-4, 4)] * len(problem.sources), seconds, seed)
-    reference = problem.test_objectives(train(right))
+    tried = tpe(partial(train, draw=seed), [(-4, 4)] * len(problem.sources), seconds, seed)
+    reference = problem.test_objectives(train(right_mixtures(problem, _POINTS)))
     fronts = {
         "uniform mixture": uniform,
         "Mixture": train(front.x),

@@ -30,8 +30,11 @@ from gmoba_torch.experiments.benchmarks import (
     kinks,
     networks,
     published,
+    rates,
+    shared,
     steps,
     tables,
+    trainers,
     warm,
 )
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
@@ -69,6 +72,10 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     ),
     "tables": (tables.tables, "Means over one seed for each of the repeats."),
     "boosted": (tables.boosted, "Both sides use LightGBM. Means over the repeats."),
+    "shared": (shared.shared, "Costs are in plain trainings. Means over the repeats."),
+    "rates": (rates.rates, "Means over one seed for each of the repeats."),
+    "trainers": (trainers.trainers, "Hugging Face's Trainer. The pretrained model has one seed."),
+    "pretrained": (trainers.pretrained, "A shared front with LoRA, in plain trainings."),
     "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")

@@ -177,13 +177,13 @@ def linear_cases(bench: Bench) -> Iterator[tuple[str, Any]]:
             yield "Adult, repeated", partial(_long, bench, data)
     small, digits = import_module("sklearn.datasets").load_digits(return_X_y=True)
     pixels, labels = mnist()
-    for name, *case in (
+    for name, images, sizes, c in (
         ("digits", (small / 16, digits), [900, 300], 1.0),
         ("MNIST", (pixels, labels), [2000, 1000], 0.03),
         ("shifted MNIST", (shifted(pixels), labels), [2000, 300], 0.03),
     ):
         for kind, noise in (("random", (0.5, False)), ("class to class", (0.4, True))):
-            yield f"{name}, {kind}", partial(_cleaning, bench, *case, noise)
+            yield f"{name}, {kind}", partial(_cleaning, bench, images, sizes, c, noise)
 
 
 def boosted_cases(bench: Bench) -> Iterator[tuple[str, Any]]:

@@ -70,14 +70,17 @@ class TrainingSettings:
 
     @property
     def amortized(self) -> bool:
+        """Whether the network reads a problem's context."""
         return self.kind == "amortized"
 
     @property
     def loss_name(self) -> str:
+        """The loss in use: the given one, or the kind's default."""
         return self.loss or _LOSSES[self.kind]
 
     @property
     def rate(self) -> float:
+        """The learning rate in use: the given one, or the kind's default."""
         return _RATES[self.kind] if self.learning_rate is None else self.learning_rate
 
     def identity(self) -> dict[str, Any]:

@@ -127,6 +127,14 @@ class Corrector:
         judged = self._judged(iterates, found)
         return self._along_kinks(in_chunks(self._proposed, judged, self.oracle.chunk))
 
+    def verified(self, iterates: Iterates) -> Iterates:
+        """The same points, with y and v solved accurately."""
+        rows = (iterates.usable & ~iterates.point.accurate).nonzero()[:, 0]
+        if not len(rows):
+            return iterates
+        found = evaluate(self.oracle, iterates.point.guess.take(rows), True)
+        return iterates.replace(point=iterates.point.put(rows, found))
+
     def _judged(self, iterates: Iterates, found: Response) -> Iterates:
         """Accept or reject each trial, and learn from it."""
         old, new, target = iterates.point.joined(), found.joined(), iterates.target

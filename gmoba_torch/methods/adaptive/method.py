@@ -23,7 +23,16 @@ from gmoba_torch.methods.adaptive.repair import doubts, repaired
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.schema import SCHEMA, older_points
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
-from gmoba_torch.methods.adaptive.task import ANCHORS, EXTREMES, FINAL, STARTS, Round, Task
+from gmoba_torch.methods.adaptive.task import (
+    ANCHORS,
+    COARSE,
+    EXTREMES,
+    FINAL,
+    GIVEN,
+    STARTS,
+    Round,
+    Task,
+)
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
 
 _SHORTEST_HISTORY = 3
@@ -272,4 +281,8 @@ def _next_round(state: AdaptiveState) -> AdaptiveState | None:
         return None
     planner, hurry = Planner(state.task), spent >= PLANNER.deadlines[2]
     archive = planner.tell(state.archive, work, state.done)
+    if archive.multimodal and not hurry and work.name in (COARSE, GIVEN):
+        # One value that is too good, from a roughly solved y, would hide a whole part of the front.
+        work = work.replace(iterates=_corrector(state).verified(work.iterates))
+        archive = planner.tell(state.archive, work, state.done)
     return _entered(state, archive, planner.ask(archive, work, hurry=hurry, settled=settled))

@@ -45,9 +45,17 @@ class StepState(Rows):
         return self.replace(total=self.total + gradient, gradients=self.gradients + 1)
 
     def move(
-        self, terms: NonsmoothTerms, x: Tensor, weights: Tensor, reach: Tensor
+        self,
+        terms: NonsmoothTerms,
+        x: Tensor,
+        weights: Tensor,
+        reach: Tensor,
+        lags: bool = True,
     ) -> tuple[Tensor, "StepState"]:
-        """A proximal RMSprop step on Σ weights_i·Φ_i, of about ``reach`` [1, nx] in each entry."""
+        """A proximal RMSprop step on Σ weights_i·Φ_i, of about ``reach`` [1, nx] in each entry.
+
+        Unless the gradient passes through y, and so ``lags`` behind x, steps may grow much longer.
+        """
         gradient = self.total / self.gradients
         # In units of the reach, and apart from the objectives' size, squares stay within range.
         felt = gradient * ratio(reach, reach.amax())
@@ -63,7 +71,8 @@ class StepState(Rows):
         # Kesten's rule: reversals shorten the longest step, as y's lag can sustain a swing.
         reversals = _MEMORY * self.reversals + (-cosine).clamp_min(0)
         multiplier = torch.minimum(
-            self.multiplier * (_AGREEMENT * cosine).exp(), _MOST_MULTIPLIER / (1 + reversals) ** 2
+            self.multiplier * (_AGREEMENT * cosine).exp(),
+            _MOST_MULTIPLIER ** (1 if lags else 2) / (1 + reversals) ** 2,
         )
         return moved, StepState(
             torch.zeros_like(x), size, move, multiplier, reversals, 0, self.moves + 1

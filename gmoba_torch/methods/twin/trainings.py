@@ -1,5 +1,6 @@
 """One training at work: a plain one at a fixed x, or one with a twin that tunes x on the way."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,16 +21,35 @@ _RETREAT = 8  # how much shorter the moves get after one that broke the training
 _RATE = 0.6  # of a move, in x's units
 _WARM_UP = 0.2  # of the tuning
 
+Ending = dict[str, Any]  # plain data, from which another training goes on
+
 
 class Training:
-    """``length`` steps on f(x, ·) from the row y."""
+    """``length`` steps on f(x, ·) from the row y, or from where an ``earlier`` training ended."""
 
-    def __init__(self, oracle: Oracle, x: Tensor, y: Tensor, length: int) -> None:
-        self.x, self.length, self.steps = x, length, 0
-        self.model = Trainee(oracle, y)
+    def __init__(
+        self, oracle: Oracle, x: Tensor, y: Tensor, length: int, earlier: Ending | None = None
+    ) -> None:
+        self.oracle, self.x, self.first_y, self.earlier = oracle, x, y, earlier
+        self.length, self.steps = length, 0
+        self.model = self._first_model()
+
+    def _first_model(self) -> Trainee:
+        model = Trainee(self.oracle, self.x, self.first_y)
+        if self.earlier is not None:
+            model.load_state_dict(copy.deepcopy(self.earlier["model"]))
+        return model
+
+    @property
+    def draw(self) -> int:
+        """The number of the next batch."""
+        return self.steps + (0 if self.earlier is None else int(self.earlier["draw"]))
+
+    def ending(self) -> Ending:
+        return {"x": self.x, "draw": self.draw, "model": self.model.state_dict()}
 
     def step(self) -> None:
-        model, draw = self.model, self.steps
+        model, draw = self.model, self.draw
         batch = model.batch("lower", draw)
         value, _ = model.differentiate(self.x, batch, draw)
         with uninterrupted():
@@ -68,19 +88,26 @@ class Tuning(Training):
     """A training during which x descends Σ weights_i·Φ_i. ``units`` is [nx]."""
 
     def __init__(
-        self, oracle: Oracle, x: Tensor, y: Tensor, length: int, weights: Tensor, units: Tensor
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        y: Tensor,
+        length: int,
+        weights: Tensor,
+        units: Tensor,
+        earlier: Ending | None = None,
     ) -> None:
-        super().__init__(oracle, x, y, length)
-        self.weights, self.units, self.first_y, self.previous_x = weights, units, y, x
+        super().__init__(oracle, x, y, length, earlier)
+        self.weights, self.units, self.previous_x = weights, units, x
         self._pair()
 
     def _pair(self) -> None:
-        self.twin = Trainee(self.model.oracle, self.first_y)
+        self.twin = self._first_model()
         self.twin.scheduler = None  # it follows y's settings
         self.update = TwinUpdate(self.model.optimizer, self.twin.optimizer)
 
     def step(self) -> None:
-        model, twin, update, draw = self.model, self.twin, self.update, self.steps
+        model, twin, update, draw = self.model, self.twin, self.update, self.draw
         x, batch = self.x.detach().requires_grad_(), model.batch("lower", draw)
         twins, check = update.twins, model.oracle.check
         if update.needs_goals:
@@ -117,13 +144,14 @@ class Tuning(Training):
         progress = self.steps / (self.length + 1)
         reach = _RATE * min(progress / _WARM_UP, 1) ** 2 * (1 - progress) * self.units[None]
         moved = self.update.moved(self.model.oracle.terms, self.x[None], self.weights, reach)
-        self.x, self.previous_x = moved[0], self.x
+        self.x, self.previous_x = moved[0].where(self.units > 0, self.x), self.x
 
     def _retreat(self) -> None:
         """The training has turned to NaN: take the last move back, and train anew."""
         assert self.update.steps is not None
         shorter = self.update.steps.multiplier / _RETREAT
-        self.x, self.model = self.previous_x, Trainee(self.model.oracle, self.first_y)
+        self.x = self.previous_x
+        self.model = self._first_model()
         self._pair()
         self.update.steps = StepState.at(self.x[None]).replace(multiplier=shorter)
 

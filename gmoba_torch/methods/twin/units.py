@@ -18,17 +18,18 @@ _NEAR_ENOUGH = 1.5
 _MOST_ENTRIES = 8  # with more tensors than this, x is a network, and they share one unit
 
 
-def require_coupling(trainee: Trainee, x: Tensor) -> None:
-    """Refuse a lower level through which x has no gradient."""
+def acts_through_loss(trainee: Trainee, x: Tensor, *, required: bool) -> bool:
+    """Whether x has a gradient through the lower level."""
     x, batch = x.detach().requires_grad_(), trainee.batch("lower", 0)
     _, for_x = trainee.differentiate(x, batch, 0)
     if all(parameter.grad is None for parameter in trainee.parameters):
         raise InputError("lower does not depend on y. Call the model as self.model(y, inputs).")
-    if for_x is None:
+    if for_x is None and required:
         raise InputError(
             "lower does not depend on x, so there is nothing to tune. Use x in the loss, without "
-            "detach() or item(). An optimizer's own settings, such as its rate, cannot be x."
+            "detach() or item(), or in the settings of lower_optimizer(self, parameters, x)."
         )
+    return for_x is not None
 
 
 def units_of(trainee: Trainee, x: Tensor, first_y: Tensor, draw: int) -> Tensor:
@@ -43,7 +44,7 @@ def units_of(trainee: Trainee, x: Tensor, first_y: Tensor, draw: int) -> Tensor:
 
     base, units = slope(trainee, x), torch.ones_like(x)
     # The gradient of a training that has converged is no yardstick, but its first one is.
-    first = float(slope(Trainee(oracle, first_y), x).norm())
+    first = float(slope(Trainee(oracle, x, first_y), x).norm())
     usual = float(base.norm()) if base.norm() > _CONVERGED * first else first / _NOTICEABLE
     signs = torch.randn(len(x), generator=make_generator("units")).sign().to(x)
 

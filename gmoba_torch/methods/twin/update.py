@@ -141,10 +141,17 @@ class TwinUpdate:
         ready = self.steps is not None and self.steps.gradients >= every
         return ready and self.twins.needs_upper_gradient
 
-    def moved(self, terms: NonsmoothTerms, x: Tensor, weights: Tensor, reach: Tensor) -> Tensor:
+    def moved(
+        self,
+        terms: NonsmoothTerms,
+        x: Tensor,
+        weights: Tensor,
+        reach: Tensor,
+    ) -> Tensor:
         """x [1, nx] after a step of about ``reach`` [1, nx]."""
         assert self.steps is not None
-        found, self.steps = self.steps.move(terms, x, weights[None], reach)
+        lags = length(self.twins.upper_gradient) != 0
+        found, self.steps = self.steps.move(terms, x, weights[None], reach, lags)
         return found
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,0 +1,2 @@
+_target_: gmoba_torch.EpisodicGMOBA
+shared: 0.5

@@ -1,0 +1,87 @@
+"""A Lightning callback that learns the weights of data sources or tasks."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import pytorch_lightning as pl
+from torch import Tensor
+
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.storage import check_header, format_header
+from gmoba_torch.integrations.weights import LearntWeights, Losses
+
+__all__ = ["SourceWeights"]
+
+
+class SourceWeights(pl.Callback):
+    """Learns how much each data source or task should count, during one ordinary training.
+
+    Pass it in the trainer's ``callbacks``, and return ``loss(self, batch)`` from ``training_step``.
+    The shares are logged as ``weight/NAME``, and kept in Lightning's checkpoints.
+
+    Args:
+        sources: their names, or their number.
+        lower: from the module and a training batch, the loss of each source [sources], or a pair
+            of each row's loss and its source's number, both [rows].
+        upper: from the module and a batch of ``goals``, one loss or several.
+        goals: a loader of held-out data.
+        preference: the weights of ``upper``'s losses; equal by default.
+        every: the optimizer steps between two looks at the goals. A look costs under two steps.
+        lr: about how far the logarithm of a weight moves at first.
+    """
+
+    def __init__(
+        self,
+        sources: int | Sequence[str],
+        lower: Callable[[Any, Any], Losses],
+        upper: Callable[[Any, Any], Any],
+        goals: Iterable[Any],
+        *,
+        preference: Any = None,
+        every: int = 5,
+        lr: float = 0.3,
+    ) -> None:
+        self._weights = LearntWeights(sources, [goals], preference, every, lr)
+        self._lower, self._upper, self._used = lower, upper, False
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """Each source's weight, as a share of 1."""
+        return self._weights.shares
+
+    def loss(self, module: pl.LightningModule, batch: Any) -> Tensor:
+        """The weighted training loss."""
+        trainer, self._used = module.trainer, True
+        if not any(callback is self for callback in trainer.callbacks):  # type: ignore[attr-defined]
+            raise InputError("Pass this SourceWeights in the Trainer's callbacks too.")
+        if trainer.training:
+            self._weights.update(
+                module,
+                trainer.optimizers[0],
+                lambda: self._lower(module, batch),
+                lambda goal: self._upper(module, goal),
+                trainer.global_step,
+                self._total,
+            )
+        return self._weights.weighted(self._lower(module, batch))
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Note the run's length, over which the weights' steps shrink."""
+        self._total = trainer.estimated_stepping_batches
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, *_: Any
+    ) -> None:
+        """Log the shares."""
+        if not self._used:
+            raise InputError("SourceWeights has no effect. Return its loss from training_step.")
+        pl_module.log_dict({f"weight/{name}": share for name, share in self.shares.items()})
+
+    def state_dict(self) -> dict[str, Any]:
+        """What Lightning stores in a checkpoint."""
+        return format_header("source weights") | self._weights.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from a checkpoint."""
+        check_header("The checkpoint", "source weights", state_dict)
+        self._weights.load_state_dict(state_dict)

@@ -1,0 +1,159 @@
+"""The episodic kind: each episode has a y of its own, which is solved afresh."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.generators import generators_of
+from gmoba_torch.core.memory import is_exhaustion
+from gmoba_torch.core.rows import dot, norm
+from gmoba_torch.derivatives import isolation
+from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.linearization import pull_back
+from gmoba_torch.derivatives.memoization import Memoization
+from gmoba_torch.derivatives.minibatches import episodes_of
+from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
+from gmoba_torch.derivatives.second_order import require_second_derivatives
+from gmoba_torch.lower.linear import conjugate_gradients
+from gmoba_torch.problem import BilevelProblem, Variable
+
+_NEWTON_STEPS, _CG_STEPS, _HALVINGS = 50, 200, 20
+_ARMIJO = 1e-4
+_FORCING = 0.1  # of the gradient, left by a Newton step where f has proved not to be quadratic
+_RACE = 6  # solves, with and without memoization in turn; it changes no result, only the time
+
+
+def tolerance(dtype: torch.dtype) -> float:
+    """The share of its first length that a gradient or a residual must fall to."""
+    return 1e-7 if dtype == torch.float64 else 1e-3
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """The episodes' y, with the graph of ∇_y f there. Tensors have a leading episodes axis."""
+
+    y: Tensor
+    slope: Tensor
+    solved: Tensor
+
+    def hessian_product(self, v: Tensor) -> Tensor:
+        return pull_back([self.slope], [v], [self.y])[0]
+
+    def inverse_product(self, v: Tensor, share: float) -> Tensor:
+        """(∇²_yy f)⁻¹·v, as far as conjugate gradients meet positive curvature; at worst v."""
+        found = conjugate_gradients(self.hessian_product, v, share * norm(v), _CG_STEPS, None)[0]
+        return found.where(norm(found)[:, None] > 0, v)
+
+
+class Episodes:
+    """Both levels on a batch of episodes, which all start from the row ``first_y``.
+
+    Memory holds one graph of f at a time, so it does not grow with the steps of a solve.
+    """
+
+    def __init__(self, problem: BilevelProblem, y_layout: Layout, first_y: Tensor) -> None:
+        self.problem, self.layout, self.first_y = problem, y_layout, first_y
+        self.evaluations = 0
+        self._looped: set[str] = set()  # the levels that vmap cannot take
+        self._written: list[isolation.BufferSlot] | None = None
+        self._generators = [*generators_of(problem.lower), *generators_of(problem.upper)]
+        self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
+        self._seconds: list[float] = []  # for each evaluation of f, in the first solves
+        self._checked = False
+
+    def _one(self, level: str, x: Variable, y: Tensor, episode: Any) -> Tensor:
+        result = getattr(self.problem, level)(x, self.layout.unflatten(y), episode)
+        return torch.stack(as_scalars(result, y)) if level == "upper" else as_scalar(result, y)
+
+    def _each(self, level: str, x: Variable, y: Tensor, batch: Any, seed: int) -> Tensor:
+        one = partial(self._one, level, x)
+        if level not in self._looped and len(y) > 1:
+            try:
+                with seeded(seed, y.device, self._generators):
+                    return torch.vmap(one, randomness="different")(y, batch)
+            except (RuntimeError, ValueError, TypeError) as error:
+                if is_exhaustion(error):
+                    raise
+                self._looped.add(level)  # a fault that is not vmap's shows in the loop
+        with seeded(seed, y.device, self._generators):
+            return torch.stack([one(*pair) for pair in zip(y, episodes_of(batch), strict=True)])
+
+    @contextmanager
+    def _isolated(self) -> Iterator[None]:
+        """Running statistics never pass from one batch or point to the next."""
+        slots = isolation.buffer_slots(self.problem) if self._written is None else self._written
+        with isolation.scratch_buffers(slots) as written:
+            yield
+        self._written = list({*written, *(self._written or [])})
+
+    def upper(self, x: Variable, y: Tensor, batch: Any, seed: int) -> Tensor:
+        """[episodes, m], with its graph."""
+        self.evaluations += len(y)
+        with self._isolated():
+            return self._each("upper", x, y, batch, seed + 1)
+
+    def solve(self, x: Variable, batch: Any, seed: int) -> Adapted:
+        """Truncated Newton steps with a line search."""
+        raced, began, before = self._seconds, time.perf_counter(), self.evaluations
+        pays = len(raced) % 2 == 0 if len(raced) < _RACE else min(raced[::2]) < min(raced[1::2])
+        memo = Memoization() if pays else ExitStack()
+
+        def look(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            y = y.detach().requires_grad_()
+            with memo:
+                values = self._each("lower", x, y, batch, seed)
+            if not self._checked:
+                require_second_derivatives(values.sum(), [y])
+                self._checked = True
+            self.evaluations += len(y)
+            slope = pull_back([values], [torch.ones_like(values)], [y], create_graph=True)[0]
+            return y, values.detach(), slope
+
+        with self._isolated(), isolation.twice_differentiable(recurrent=self._recurrent):
+            found = _newton(look, self.first_y.repeat(len(episodes_of(batch)), 1))
+        if len(raced) < _RACE:
+            raced.append((time.perf_counter() - began) / (self.evaluations - before))
+        return found
+
+    def hypergradient(self, total: Tensor, at: Adapted, inputs: list[Tensor]) -> list[Tensor]:
+        """d total/dx = ∇_x total − ∇²_xy f·v, where ∇²_yy f·v = ∇_y total in each episode."""
+        # Asking for y alone spares the backward pass through x, which then runs once for both.
+        (in_y,) = pull_back([total], [torch.ones_like(total)], [at.y])
+        v = at.inverse_product(in_y, tolerance(in_y.dtype))
+        self.evaluations += len(v)
+        return list(pull_back([total, at.slope], [torch.ones_like(total), -v], inputs))
+
+
+def _newton(look: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]], start: Tensor) -> Adapted:
+    y, values, slope = look(start)
+    share, eps = tolerance(y.dtype), torch.finfo(y.dtype).eps
+    goal, stuck = share * norm(slope.detach()), ~values.isfinite()
+    for step in range(_NEWTON_STEPS + 1):
+        gradient = slope.detach()
+        at = Adapted(y, slope, norm(gradient) <= goal)
+        moving = ~(at.solved | stuck)
+        if step == _NEWTON_STEPS or not moving.any():
+            break
+        # The first step is solved fully, as it ends the work for a quadratic f.
+        move = -at.inverse_product(gradient * moving[:, None], _FORCING if step else share / 2)
+        origin, before, fall = y.detach(), values, _ARMIJO * dot(gradient, move)
+        lengths = torch.ones_like(before)
+        for halving in range(_HALVINGS + 1):
+            y, values, slope = look(origin + lengths[:, None] * move)
+            rose = moving & ~(values <= before + lengths * fall + 8 * eps * before.abs())
+            if not rose.any():
+                break
+            last = halving == _HALVINGS - 1
+            lengths, stuck = lengths.where(~rose, 0 if last else lengths / 2), stuck | (rose & last)
+        # A start that is nearly the solution leaves only rounding to remove.
+        goal = goal.where(norm(y.detach() - origin) > 8 * eps * norm(origin), torch.inf).where(
+            ~stuck, goal
+        )
+    return at

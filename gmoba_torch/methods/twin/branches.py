@@ -1,0 +1,95 @@
+"""A continuous front of models, as the few that it is interpolated between."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from gmoba_torch.core.blended import Blended
+from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.modules import with_buffers
+from gmoba_torch.problem import Variable
+
+_INSIDE = 1e-9
+
+
+def simplices(preferences: Tensor) -> list[list[int]]:
+    """The m corners come first. Each later preference splits the simplices that hold it."""
+    m = preferences.shape[1]
+    found = [list(range(m))]
+    for new in range(m, len(preferences)):
+        split = []
+        for own in found:
+            weights = torch.linalg.solve(preferences[own].T, preferences[new]).tolist()
+            parts = [[*own[:i], new, *own[i + 1 :]] for i in range(m) if weights[i] > _INSIDE]
+            split += parts if min(weights) > -_INSIDE else [own]
+        found = split
+    return found
+
+
+def edges(preferences: Tensor) -> list[list[int]]:
+    pairs = {pair for own in simplices(preferences) for pair in combinations(sorted(own), 2)}
+    return [list(pair) for pair in sorted(pairs)]
+
+
+@dataclass(frozen=True, eq=False)
+class Branches:
+    """Models that share their early training, each with the preference that it was tuned for."""
+
+    layouts: tuple[Layout, Layout]
+    preferences: Tensor  # [branches, m], in float64 on the CPU
+    x: Tensor  # [branches, nx]
+    y: Tensor  # [branches, ny]
+    buffers: Sequence[Tensor]  # such as batch norm's statistics, each [branches, ...]
+    owners: Sequence[Any] = ()  # for each buffer, as ``modules.buffer_owners`` gives them
+    barriers: Sequence[list[int]] = field(default_factory=list)  # edges that do not interpolate
+
+    def blend(self, preferences: Tensor) -> Tensor:
+        """Convex weights [points, branches]. Beside a barrier, all goes to the nearest branch."""
+        wanted = preferences.cpu().double()
+        wanted = wanted / wanted.sum(1, keepdim=True)
+        found = wanted.new_zeros(len(wanted), len(self.preferences))
+        depth = wanted.new_full((len(wanted),), -torch.inf)
+        for own in simplices(self.preferences):
+            weights = torch.linalg.solve(self.preferences[own].T, wanted.T).T
+            inside, depth = weights.amin(1) > depth, depth.maximum(weights.amin(1))
+            weights = weights.where(weights > 1e-6, 0.0)
+            if any(set(edge) <= set(own) for edge in self.barriers):
+                weights = torch.eye(len(own)).double()[weights.argmax(1)]
+            spread = torch.zeros_like(found).index_copy(1, torch.tensor(own), weights)
+            found[inside] = (spread / spread.sum(1, keepdim=True))[inside]
+        return found.to(self.y)
+
+    def rows(self, blend: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """x, y and the buffers for one row of ``blend``."""
+        x, y, *buffers = (Blended(blend[None], own)[0] for own in (self.x, self.y, *self.buffers))
+        return x, y, buffers
+
+    def at(self, preference: Tensor) -> tuple[Variable, Variable]:
+        x, y, buffers = self.rows(self.blend(preference[None])[0])
+        return self.layouts[0].unflatten(x), with_buffers(
+            self.layouts[1].unflatten(y), self.owners, buffers
+        )
+
+    def models(self, preferences: Tensor) -> Variable:
+        """y with a leading points axis, in the memory of the branches."""
+        blend = self.blend(preferences)
+        return tree_map(lambda own: Blended(blend, own), self.layouts[1].unflatten(self.y))
+
+    def contents(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """Its tensors, and the rest as JSON."""
+        tensors = {name: getattr(self, name) for name in ("preferences", "x", "y")}
+        tensors |= {f"buffer.{i}": buffer for i, buffer in enumerate(self.buffers)}
+        layouts = [layout.to_json() for layout in self.layouts]
+        return tensors, {"layouts": layouts, "owners": self.owners, "barriers": self.barriers}
+
+    @classmethod
+    def loaded(cls, tensors: dict[str, Tensor], details: dict[str, Any]) -> "Branches":
+        x, y = (Layout.from_json(*pair) for pair in zip("xy", details["layouts"], strict=True))
+        buffers = [tensors[f"buffer.{i}"] for i in range(len(details["owners"]))]
+        rows = tensors["preferences"], tensors["x"], tensors["y"]
+        return cls((x, y), *rows, buffers, details["owners"], details["barriers"])

@@ -1,0 +1,48 @@
+"""A meta-learnt x, applied to a new task."""
+
+import warnings
+from typing import Any
+
+from torch.utils._pytree import tree_map
+
+from gmoba_torch.core.containers import map_tensors
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.status import ConvergenceWarning
+from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
+from gmoba_torch.derivatives.layout import leaves
+from gmoba_torch.derivatives.starts import one_start
+from gmoba_torch.lower.episodes import Episodes
+from gmoba_torch.problem import BilevelProblem, Variable
+
+
+def adapt(problem: BilevelProblem, x: Variable, episode: Any) -> Variable:
+    """The y that minimises ``problem.lower(x, ·, episode)``, found as it is in training.
+
+    Args:
+        problem: one whose levels take an episode.
+        x: one point's, as from ``front.point(index)``.
+        episode: a single one, without the leading axis of a batch.
+    """
+    with autograd_enabled():
+        (x_layout, y_layout), like, y = one_start(problem, 0, [t for _, t in leaves(x, "x")])
+        shapes = {path: tuple(tensor.shape) for path, tensor in leaves(x, "x")}
+        if shapes != dict(zip(x_layout.paths, x_layout.shapes, strict=True)):
+            raise InputError(
+                f"x must be one point's, with the shapes {list(x_layout.shapes)}, but has "
+                f"{list(shapes.values())}. Take it from front.point(index)."
+            )
+        x = tree_map(lambda tensor: tensor.detach().to(like, copy=True), x)
+        batch = map_tensors(
+            lambda t: t.detach().to(like if t.is_floating_point() else like.device)[None].clone(),
+            episode,
+        )
+        with kept_modes(problem):
+            found = Episodes(problem, y_layout, y[0]).solve(x, batch, 0)
+    if not found.solved.all():
+        warnings.warn(
+            "y was not solved for this episode. Check it for NaN, make lower smooth, and "
+            "strengthen its ridge or proximal term.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return y_layout.unflatten(found.y[0].detach())

@@ -1,0 +1,185 @@
+"""Episodes: a ridge or logistic head on learnt features, against dense algebra."""
+
+import os
+import signal
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.flop_counter import FlopCounterMode
+
+from gmoba_torch import (
+    MOML,
+    BilevelProblem,
+    ConvergenceWarning,
+    EpisodicGMOBA,
+    Front,
+    InputError,
+    ModuleVariable,
+    adapt,
+    prox,
+    solve,
+)
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.derivatives.memoization import Memoization
+from tests.known import normal
+from tests.test_storage import FIXTURES
+
+pytestmark = pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
+INPUTS = normal(3, 10, 4)
+EPISODES = INPUTS, (INPUTS[..., 0] * INPUTS[..., 1] > 0).double()
+
+
+class Head(BilevelProblem):
+    """Six rows of an episode are its support, and four its query."""
+
+    def __init__(self, loss, looped=False):
+        super().__init__(episodes=[EPISODES])
+        with seeded(0):
+            layers = nn.Linear(4, 5), nn.ReLU(inplace=True), nn.Linear(5, 3)
+        self.body = ModuleVariable(nn.Sequential(*layers).double())
+        self.loss, self.looped = loss, looped
+
+    def initial_point(self, generator):
+        return self.body.initial(), torch.zeros(3)
+
+    def error(self, x, y, episode, rows):
+        inputs, labels = episode
+        if self.looped:
+            labels.sum().item()  # which vmap refuses
+        return self.loss(self.body(x, inputs[rows]) @ y, labels[rows])
+
+    def upper(self, x, y, episode):
+        return [self.error(x, y, episode, slice(6, None))]
+
+    def lower(self, x, y, episode):
+        return self.error(x, y, episode, slice(6)) + 0.05 * y.square().sum()
+
+    def upper_optimizer(self, parameters):
+        return torch.optim.SGD(parameters, 1.0)
+
+
+def by_newton(problem, x, episode):
+    """Dense Newton steps, which autograd can go through."""
+    y = torch.zeros(3).double()
+    for _ in range(8):
+        slope = torch.func.grad(lambda y: problem.lower(x, y, episode))
+        y = y - torch.linalg.solve(torch.func.jacrev(slope)(y), slope(y))
+    return y
+
+
+LOSSES = [nn.functional.mse_loss, nn.functional.binary_cross_entropy_with_logits]
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("looped", [False, True])
+def test_a_step_follows_the_exact_hypergradient(loss, looped):
+    problem, plain = Head(loss, looped), Head(loss)
+    x = {name: value.requires_grad_() for name, value in problem.body.initial().items()}
+    episodes = list(zip(*EPISODES, strict=True))
+    solved = [by_newton(plain, x, episode) for episode in episodes]
+    value = sum(plain.upper(x, *pair)[0] for pair in zip(solved, episodes, strict=True)) / 3
+    value.backward()
+    front = solve(problem, max_steps=1)
+    torch.testing.assert_close(front.untuned[0], value.detach())
+    for name, moved in front.point(0)[0].items():
+        torch.testing.assert_close(x[name] - moved, x[name].grad, atol=1e-6, rtol=1e-4)
+    with torch.no_grad():
+        torch.testing.assert_close(adapt(problem, x, episodes[1]), solved[1], atol=1e-6, rtol=0)
+
+
+class Proximal(BilevelProblem):
+    """y = (x + t)/2 for an episode t of mean 0, so the Pareto set runs from x = 2 to x = −2."""
+
+    def __init__(self, scale=1.0, **options):
+        shifts = 0.1 * normal(32, 1)
+        loader = DataLoader(TensorDataset(shifts - shifts.mean()), 8, shuffle=True)
+        super().__init__(episodes=loader, **options)
+        self.scale, self.episodes = scale, "a user's own attribute"
+
+    def initial_point(self, generator):
+        return torch.zeros(1).double(), torch.zeros(1)
+
+    def upper(self, x, y, episode):
+        return (y - 1).square().sum(), self.scale * (y + 1).square().sum()
+
+    def lower(self, x, y, episode):
+        return (y - x).square().sum() + (y - episode[0]).square().sum()
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e4])
+def test_a_known_front_in_any_units(scale):
+    front = solve(Proximal(scale), 3, method=EpisodicGMOBA(shared=0.1), max_steps=200)
+    assert set(front.status) == {"trained"}
+    assert front.x[:, 0].tolist() == pytest.approx([2, 0, -2], abs=0.1)
+    assert front.objectives[1, 0] == pytest.approx(1, abs=0.1)
+
+
+def test_terms_on_x():
+    problem = Proximal(constraint=prox.Box(-0.5, 5), regularizers=[prox.L1(0.5), None])
+    front = solve(problem, 2, max_steps=200)
+    assert front.x[:, 0].tolist() == pytest.approx([1, -0.5], abs=0.05)
+
+
+@pytest.mark.parametrize("stop", [3, 14])
+def test_resuming_is_exact(stop, tmp_path):
+    def interrupt(state):
+        if state.iteration == stop:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    options = {"max_steps": 20, "checkpoint": tmp_path / "run.safetensors"}
+    with pytest.warns(ConvergenceWarning, match="2 of 2 points interrupted"):
+        solve(Proximal(), 2, callback=interrupt, **options)
+    resumed = solve(Proximal(), 2, resume=True, **options)
+    assert resumed.x.equal(solve(Proximal(), 2, max_steps=20).x)
+    resumed.save(tmp_path / "front.safetensors")
+    assert Front.load(tmp_path / "front.safetensors").x.equal(resumed.x)
+
+
+def test_a_stored_checkpoint_goes_on(tmp_path):
+    path = tmp_path / "run.safetensors"
+    path.write_bytes((FIXTURES / "solve_checkpoint_v3_episodic.safetensors").read_bytes())
+    resumed = solve(Proximal(), 2, max_steps=20, checkpoint=path, resume=True)
+    torch.testing.assert_close(resumed.x, solve(Proximal(), 2, max_steps=20).x)
+
+
+def test_features_are_computed_once_and_changed_inputs_anew():
+    inputs, weight, memo = normal(50, 50), normal(50, 50), Memoization()
+
+    def function(y):
+        features = (inputs @ weight).relu_()
+        features[0] = 2 * features[1]
+        hidden = features @ weight
+        hidden += y
+        return nn.functional.dropout(hidden).sum(0) @ y
+
+    for k, y in enumerate(normal(3, 50)):
+        with seeded(0), FlopCounterMode(display=False) as counter, memo:
+            found = function(y)
+        with seeded(0):
+            assert found == function(y)
+        assert counter.get_total_flops() == (0 if k else 4 * 50**3)
+
+
+def test_an_objective_without_a_gradient_is_named():
+    class Errors(Head):
+        def upper(self, x, y, episode):
+            return [*super().upper(x, y, episode), (y > 0).double().mean() + episode[0].sum()]
+
+    problem = Errors(LOSSES[0])
+    with pytest.warns(ConvergenceWarning, match="No gradient comes from F2"):
+        solve(problem, 2, max_steps=2)
+
+
+def test_mistakes():
+    problem = Head(LOSSES[0])
+    with pytest.raises(InputError, match="EpisodicGMOBA"):
+        solve(problem, method=MOML())
+    with pytest.raises(InputError, match="one point's"):
+        adapt(problem, solve(problem, max_steps=1).x, EPISODES)
+    with pytest.raises(InputError, match="both levels"):
+        Proximal(lower_loader=[1])
+    BilevelProblem.__init__(problem := Proximal(), episodes=[(torch.zeros(2, 1), torch.zeros(3))])
+    with pytest.raises(InputError, match="leading axis"):
+        solve(problem)
