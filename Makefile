@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 OUTPUT := outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 
-.PHONY: run test lint install
+.PHONY: run test lint docs gallery install
 
 run: $(VENV)/.installed-data
 	$(BIN)/python train.py problem=tariff l2o=amortized trainer.max_seconds=60 output_dir="$(OUTPUT)"
@@ -19,6 +19,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 mkdocs build
+	@echo "Open outputs/site/index.html. For the search too, run $(BIN)/mkdocs serve"
+
+gallery: $(VENV)/.installed-dev
+	PATH="$(abspath $(BIN)):$$PATH" python docs/tools/gallery.py notebooks/*.ipynb
 
 install: $(VENV)/.installed-dev
 

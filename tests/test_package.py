@@ -1,5 +1,6 @@
 """The project as it is installed and as the docs show it."""
 
+import inspect
 import re
 import shutil
 import site
@@ -10,6 +11,7 @@ import pytest
 
 from gmoba_torch import Front
 from tests.processes import ENVIRONMENT, ROOT, python, run
+from tests.release.record import public_objects
 
 SOURCES = ("gmoba_torch", "configs", "pyproject.toml", "README.md", "LICENSE")
 
@@ -75,7 +77,7 @@ def test_the_installed_commands_run_from_an_empty_folder(origin, tmp_path):
     assert configs[0] == configs[1]
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def examples(page):
@@ -96,5 +98,23 @@ def test_the_docs_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_docs_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    links = re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', page.read_text())
     assert [link for link in links if not Path(page.parent, link).exists()] == []
+
+
+def test_every_public_name_is_in_the_reference_with_a_docstring():
+    reference = "".join(page.read_text() for page in PAGES if page.parent.name == "reference")
+    listed = set(re.findall(r"^::: (\S+)", reference, re.MULTILINE))
+    public = dict(public_objects())
+    shown = {id(value) for name, value in public.items() if name.split(":")[0] in listed}
+    described = {n: v for n, v in public.items() if callable(v) or isinstance(v, property)}
+    assert [name for name, value in described.items() if not inspect.getdoc(value)] == []
+    assert [
+        n for n, v in described.items() if "." not in n.split(":")[1] and id(v) not in shown
+    ] == []
+
+
+def test_the_gallery_shows_every_notebook():
+    gallery = (ROOT / "docs/gallery.md").read_text()
+    names = [path.stem for path in (ROOT / "notebooks").glob("*.ipynb")]
+    assert sorted(re.findall(r"\(gallery/(\w+)\.png", gallery)) == sorted(names)

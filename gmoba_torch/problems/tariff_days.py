@@ -108,8 +108,14 @@ def _read(
     zones = [reading.column_named(table, name, "zone") for name in np.atleast_1d(zones)]
     used = [*zones, *([] if sun is None else [sun])]
     if not zones or not set(used) <= set(numeric):
-        raise InputError(f"The demand and the sunshine must be among the columns {numeric}.")
+        lacking = [name for name in used if name not in numeric] or "the demand"
+        raise InputError(
+            f"{path} has no numbers for {lacking}. Fill them in, or choose problem.zones= and "
+            f"problem.sun= among {numeric}."
+        )
     table = table[table[time].notna()]
+    if len(rows := table.index[np.isinf(table[used]).any(axis=1)]):
+        raise InputError(f"Row {rows[0]} of {path} has infinity. Leave a missing reading empty.")
     if len(rows := table.index[(table[zones] <= 0).any(axis=1)]):
         raise InputError(
             f"Row {rows[0]} of {path} has a demand of 0 or less among {zones}. Leave a missing "

@@ -78,6 +78,8 @@ def test_clock_changes_are_mended_and_long_gaps_skipped(hours, tmp_path):
         (lambda t: t.iloc[::24], "fewer than 2 whole days"),
         (lambda t: t.assign(hour=t.hour.astype(str).where(t.index != 9, "noon")), "row 11"),
         (lambda t: t.drop(columns="hour"), "holds numbers"),
+        (lambda t: t.assign(sun=t.sun.where(t.index != 9, float("inf"))), "Row 11 .* infinity"),
+        (lambda t: t.assign(sun=None), "no numbers for .*sun"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*skipped")

@@ -28,6 +28,7 @@ from tests.test_twin_optimizer import build, fit
 
 MODULES = ("", "prox", "optim", "problems", "methods", "stopping", "metrics", "plotting", "l2o")
 MODULES += ("l2o.training", "experiments", "experiments.benchmarks", "lower", "estimators")
+MODULES += ("integrations.lightning", "integrations.transformers")
 GROUPS = {"evaluate": ("problem", "method", "experiment"), "train": ("problem", "l2o")}
 
 
@@ -93,7 +94,7 @@ def record_surface(checkout, folder):
     for name, entries in (("names", dict(sorted(names.items()))), ("configs", keys)):
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    pages = [checkout / "README.md", *sorted((checkout / "docs").glob("*.md"))]
+    pages = [checkout / "README.md", *sorted((checkout / "docs").rglob("*.md"))]
     code = {p.name: re.findall(r"```python\n(.*?)```", p.read_text(), re.DOTALL) for p in pages}
     (folder / "manual.json").write_text(json.dumps({k: v for k, v in code.items() if v}, indent=1))
 
