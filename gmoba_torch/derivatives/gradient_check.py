@@ -9,7 +9,6 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -155,7 +154,7 @@ class GradientCheck:
             if mask.numel() and mask.all():
                 names.append(name)
             elif mask.any():
-                names += [f"{name}{index}" for index in np.argwhere(mask)[:_SHOWN].tolist()]
+                names += [f"{name}{index}" for index in mask.nonzero()[:_SHOWN].tolist()]
         count = sum(int(torch.count_nonzero(mask)) for mask in masks)
         more = f" ({count} entries in all)" if count > len(names[:_SHOWN]) else ""
         return ", ".join(names[:_SHOWN]) + more

@@ -183,3 +183,18 @@ def test_mistakes():
     BilevelProblem.__init__(problem := Proximal(), episodes=[(torch.zeros(2, 1), torch.zeros(3))])
     with pytest.raises(InputError, match="leading axis"):
         solve(problem)
+
+
+def test_unreached_entries_are_named_but_dead_units_are_not():
+    class Spare(Proximal):
+        def initial_point(self, generator):
+            return torch.zeros(3).double(), torch.zeros(1)
+
+        def lower(self, x, y, episode):
+            return super().lower(x[0], y, episode)
+
+    with pytest.warns(ConvergenceWarning, match=r"reaches x\[1\], x\[2\],"):
+        solve(Spare(), 2, max_steps=8)
+    problem = Head(LOSSES[0])
+    problem.body.module[0].bias.data[0] = -100
+    assert solve(problem, max_steps=8).status == ["trained"]

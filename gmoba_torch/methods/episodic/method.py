@@ -207,7 +207,11 @@ def _descent(
     gradients = own.episodes.hypergradient(total, at, [*learner.parameters])
     flat = flattened(gradients)
     check.note_not_finite(~flat.isfinite())
-    check.note_x(flat)
+    # In a network, a dead unit has no gradient either, so only whole tensors can be missed.
+    network = any(own.ndim > 1 for own in gradients)
+    check.note_x(
+        flattened([g.to_dense().any().expand(g.shape) for g in gradients]) if network else flat
+    )
     return (gradients, total.detach()) if flat.isfinite().all() else None
 
 
