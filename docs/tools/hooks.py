@@ -32,6 +32,9 @@ def on_page_content(content: str, **_: Any) -> str:
 
     def typeset(found: re.Match[str]) -> str:
         display = "block" if found[2] == "div" else "inline"
-        return found[1] + convert(html.unescape(found[3]), display=display) + found[4]
+        mathml = convert(html.unescape(found[3]), display=display)
+        if "\\" in mathml:
+            raise ValueError(f"This equation has a command that cannot be typeset: {found[3]}")
+        return found[1] + mathml + found[4]
 
     return EQUATION.sub(typeset, content)
