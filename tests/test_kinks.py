@@ -117,6 +117,23 @@ def test_an_inflection_does_not_hold_a_search():
     assert front.objectives.flatten().tolist() == pytest.approx([28.25] * 2, rel=1e-2)
 
 
+def test_points_slide_along_a_kink():
+    """y = max(gap, 0), so F = |gap| + (x₂ − 3)²/100. Steps that zigzag need about 70."""
+
+    def gap(x):
+        return x[0] - x[1] / 2
+
+    problem = Given(
+        lambda x, y: [2 * y[0] - gap(x) + (x[1] - 3) ** 2 / 100],
+        lambda x, y: (y[0] - gap(x)) ** 2 / 2,
+        2,
+        1,
+    )
+    front = solve(hooked(problem, lower_term=lambda x: prox.Box(0, torch.inf)), 5, max_steps=45)
+    assert front.converged.all()
+    assert front.x.flatten().tolist() == pytest.approx([1.5, 3] * 5, abs=0.05)
+
+
 @QUIET
 def test_an_elastic_net_equals_scikit_learns():
     problem = ElasticNet(20, 40)

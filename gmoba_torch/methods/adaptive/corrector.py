@@ -20,9 +20,9 @@ from gmoba_torch.methods.adaptive.settings import CORRECTOR
 from gmoba_torch.methods.kinks import neighbourhood, rescued, steepest_move
 from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
 
-# What a trial is: a proposed step, a prediction to take if it is better, the same x solved
-# accurately, or a restart to take anyway, as it may lie in another basin.
-STEP, PREDICTION, VERIFICATION, RESTART = range(4)
+# What a trial is: a proposed step; a prediction to take if it is better; the same x solved
+# accurately; a restart to take anyway, as it may lie in another basin; a step onto or along a kink.
+STEP, PREDICTION, VERIFICATION, RESTART, KINK, SLIDE = range(6)
 _KINK, _VALUE, _HISTORY, _HOPELESS = CORRECTOR.doubts
 
 
@@ -43,6 +43,7 @@ class Iterates(Rows):
     least_residual: Tensor
     rejections: Tensor  # in a row
     idle: Tensor  # steps without progress
+    updates: Tensor  # of the multipliers
 
     @classmethod
     def at(
@@ -60,7 +61,7 @@ class Iterates(Rows):
         never, zero = torch.full_like(radius, torch.inf), torch.zeros_like(radius, dtype=torch.long)
         return cls(
             point, point.guess, zero + PREDICTION, target, history, target.prior, radius,
-            never, never, never, never, zero, zero,
+            never, never, never, never, zero, zero, zero,
         )  # fmt: skip
 
     def redirected(self, target: Target, trial: Guess | None = None) -> "Iterates":
@@ -125,7 +126,10 @@ class Corrector:
         verifying = iterates.kind == VERIFICATION
         found = evaluate(self.oracle, iterates.trial, verifying, first=bool(verifying.all()))
         judged = self._judged(iterates, found)
-        return self._along_kinks(in_chunks(self._proposed, judged, self.oracle.chunk))
+        proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
+        if not lower_level(self.oracle).neighbours:
+            return proposed
+        return _onto_kinks(self._along_kinks(proposed, iterates.kind), iterates, found)
 
     def verified(self, iterates: Iterates) -> Iterates:
         """The same points, with y and v solved accurately."""
@@ -139,7 +143,8 @@ class Corrector:
         """Accept or reject each trial, and learn from it."""
         old, new, target = iterates.point.joined(), found.joined(), iterates.target
         terms, move = self.oracle.terms.padded(self.oracle.columns), new.x - old.x
-        stepping, verifying = iterates.kind == STEP, iterates.kind == VERIFICATION
+        stepping = (iterates.kind == STEP) | (iterates.kind >= KINK)
+        verifying = iterates.kind == VERIFICATION
         eps, wide = torch.finfo(move.dtype).eps, widest_float(move.device)
         if terms.has_constraint:  # leaving X by a rounding error must not count as a gain
             move = (terms.project(new.x.to(wide)) - terms.project(old.x.to(wide))).to(move)
@@ -214,7 +219,7 @@ class Corrector:
 
         # The multiplier update of the augmented Lagrangian, once the point has nearly settled.
         miss = SOFTNESS * norm(proposal.weights - target.prior)
-        off = miss > self.slack
+        off = (miss > self.slack) & (iterates.updates < CORRECTOR.most_updates)
         if constrained := iterates.point.limits is not None:
             # A constraint's value is about the miss over its penalty.
             binds = (proposal.weights + target.prior)[:, m:].any(1)
@@ -237,29 +242,48 @@ class Corrector:
             residual=residual,
             least_residual=torch.where(improved, residual, iterates.least_residual),
             idle=iterates.idle * ~improved,
+            updates=iterates.updates + update,
         )
         # Repeated rejections may come from the error in the present point's own value.
         return planned.verifying((iterates.rejections >= _VALUE) & ~point.accurate)
 
-    def _along_kinks(self, iterates: Iterates) -> Iterates:
+    def _along_kinks(self, iterates: Iterates, tried: Tensor) -> Iterates:
         """Where steps keep failing at a kink, measure the stationarity there, and step along it."""
-        least = neighbourhood(iterates.point.x)
-        blocked = (iterates.rejections >= _KINK) & (iterates.radius < CORRECTOR.kink_reach * least)
-        blocked &= iterates.usable & (iterates.kind == STEP)
-        if not lower_level(self.oracle).neighbours or not len(rows := blocked.nonzero()[:, 0]):
+        least, rejections = neighbourhood(iterates.point.x), iterates.rejections
+        on_kink = torch.where(rejections > 0, iterates.radius <= least, tried == KINK)
+        blocked = (rejections >= _KINK) & (iterates.radius < CORRECTOR.kink_reach * least)
+        sliding = (tried == SLIDE) & (rejections == 0)  # the other steps would zigzag across it
+        blocked = (blocked | on_kink | sliding) & iterates.usable & (iterates.kind == STEP)
+        if not len(rows := blocked.nonzero()[:, 0]):
             return iterates
-        own = iterates.take(rows)
-        close, reach = own.radius <= least[rows], torch.maximum(own.radius, least[rows])
+        own, close = iterates.take(rows), on_kink[rows]
+        reach = least[rows].where(close, own.radius)
         move = steepest_move(self.oracle, own.point, self.tol, reach)
         length = norm(move)
-        slides, share = length > self.tol, ratio(CORRECTOR.growth * reach, length).clamp_max(1)
+        slides, share = length > self.tol, ratio(CORRECTOR.growth * reach, length)
         x = self.oracle.terms.project(own.point.x + move * share[:, None])
-        x = choose_rows(slides & (own.rejections % 2 == 0), x, own.trial.x)
+        taken = slides & (own.rejections % 2 == 0) & (sliding[rows] | (own.rejections > 0))
+        x = choose_rows(taken, x, own.trial.x)
         # Within δ, a stationary point has nothing left to gain; from farther, it closes in first.
         own = own.replace(
             trial=own.trial.replace(x=x),
+            kind=own.kind.where(~taken, SLIDE),
             promised=own.promised.where(~slides, 0),
             residual=own.residual.where(~close, length),
             gain=own.gain.where(~(close & ~slides & own.point.feasible), 0),
         )
         return iterates.put(rows, own)
+
+
+def _onto_kinks(iterates: Iterates, before: Iterates, found: Response) -> Iterates:
+    """After a rejected step, try where the tangents at its ends meet, which is where a kink is."""
+    old, new = before.point.joined(), found.joined()
+    move, weights = new.x - old.x, mix(before.weights, before.target.mixing)
+    first, last = (dot(mix(weights, own.gradients), move) for own in (old, new))
+    share = (last - dot(weights, new.values - old.values)) / (last - first)
+    crossed = (iterates.rejections > before.rejections) & (first < 0) & (last > 0) & (share < 1)
+    crossed &= new.usable & (iterates.kind == STEP)
+    crossed &= share * norm(move) > neighbourhood(old.x) / 2
+    trial = iterates.trial.replace(x=old.x + share[:, None] * move)
+    cut = iterates.replace(trial=trial, kind=0 * before.kind + KINK, promised=-share * first)
+    return cut.where(crossed, iterates)

@@ -27,7 +27,7 @@ _ITERATES = {
     **_under("target", "target", _same("mixing", "reference", "prior", "share")),
     **_under("pairs", "history", _same("moves", "changes")),
     **_same("kind", "weights", "radius", "gain", "promised", "residual", "least_residual"),
-    **_same("rejections", "idle"),
+    **_same("rejections", "idle", "updates"),
 }
 _ARCHIVE = {
     **_under("points", "points", _ITERATES),

@@ -23,6 +23,7 @@ class CorrectorSettings:
     # that nothing is left to gain.
     doubts: tuple[int, int, int, int] = (2, 3, 6, 25)
     kink_reach: float = 100.0  # times the neighbourhood of the stationarity measure
+    most_updates: int = 6  # of the objectives' multipliers, which never settle at a front's corner
     last_gain: float = 1e-5  # below this, the cheap bound on the residual may be what holds it up
     first_penalty: float = 3.0  # times the target's slope: a multiplier is rarely larger
     outweighed: tuple[float, float] = (0.05, 1e-2)  # a weight and a gain: the penalty is too light
