@@ -79,7 +79,7 @@ class BilevelProblem(nn.Module):
     else:
 
         def upper(self, x: Variable, y: Variable) -> Sequence[Tensor] | Tensor:
-            """F_1..F_m: a sequence of scalars, or a tensor [m]."""
+            """F_1..F_m: a sequence of scalars or of functions that give them, or a tensor [m]."""
             raise InputError(f"{type(self).__name__} needs a method upper(x, y).")
 
         def lower(self, x: Variable, y: Variable) -> Tensor:

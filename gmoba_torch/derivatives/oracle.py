@@ -287,7 +287,7 @@ class Oracle:
             with ExitStack() as stack:
                 if rewriter is not None:
                     stack.enter_context(rewriter)
-                result = getattr(self.problem, level)(*variables, *batch)
+                result = called(getattr(self.problem, level)(*variables, *batch))
             result = result if rewriter is None else rewriter.unstack(result)
             return (
                 self.minimised(as_scalars(result, x))
@@ -331,6 +331,13 @@ def as_scalar(value: Any, like: Tensor, name: str = "lower") -> Tensor:
     if value.is_complex():
         raise InputError(f"{name} must be real, but is complex. Take .real, or .abs().")
     return (value.reshape(()) if value.ndim else value).to(like.dtype)
+
+
+def called(values: Any, only: int | None = None) -> Any:
+    """``upper``'s result with its functions called; given ``only``, the other functions give 0."""
+    if not isinstance(values, Sequence) or not any(map(callable, values)):
+        return values
+    return [(v() if only in (None, i) else 0.0) if callable(v) else v for i, v in enumerate(values)]
 
 
 def as_scalars(values: Any, like: Tensor, name: str = "upper") -> tuple[Tensor, ...]:

@@ -19,7 +19,7 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.memoization import Memoization
 from gmoba_torch.derivatives.minibatches import episodes_of
-from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
+from gmoba_torch.derivatives.oracle import as_scalar, as_scalars, called
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.lower.linear import conjugate_gradients
 from gmoba_torch.problem import BilevelProblem, Variable
@@ -61,6 +61,7 @@ class Episodes:
     def __init__(self, problem: BilevelProblem, y_layout: Layout, first_y: Tensor) -> None:
         self.problem, self.layout, self.first_y = problem, y_layout, first_y
         self.evaluations = 0
+        self.lazy = False  # whether upper has given functions, so that one can be computed alone
         self._looped: set[str] = set()  # the levels that vmap cannot take
         self._written: list[isolation.BufferSlot] | None = None
         self._generators = [*generators_of(problem.lower), *generators_of(problem.upper)]
@@ -68,12 +69,18 @@ class Episodes:
         self._seconds: list[float] = []  # for each evaluation of f, in the first solves
         self._checked = False
 
-    def _one(self, level: str, x: Variable, y: Tensor, episode: Any) -> Tensor:
+    def _one(self, level: str, only: int | None, x: Variable, y: Tensor, episode: Any) -> Tensor:
         result = getattr(self.problem, level)(x, self.layout.unflatten(y), episode)
-        return torch.stack(as_scalars(result, y)) if level == "upper" else as_scalar(result, y)
+        if level == "lower":
+            return as_scalar(result, y)
+        values = called(result, only)
+        self.lazy = values is not result
+        return torch.stack(as_scalars(values, y))
 
-    def _each(self, level: str, x: Variable, y: Tensor, batch: Any, seed: int) -> Tensor:
-        one = partial(self._one, level, x)
+    def _each(
+        self, level: str, x: Variable, y: Tensor, batch: Any, seed: int, only: int | None = None
+    ) -> Tensor:
+        one = partial(self._one, level, only, x)
         if level not in self._looped and len(y) > 1:
             try:
                 with seeded(seed, y.device, self._generators):
@@ -93,11 +100,11 @@ class Episodes:
             yield
         self._written = list({*written, *(self._written or [])})
 
-    def upper(self, x: Variable, y: Tensor, batch: Any, seed: int) -> Tensor:
-        """[episodes, m], with its graph."""
+    def upper(self, x: Variable, y: Tensor, batch: Any, seed: int, only: int | None) -> Tensor:
+        """[episodes, m], with its graph. Given ``only``, the other columns mean nothing."""
         self.evaluations += len(y)
         with self._isolated():
-            return self._each("upper", x, y, batch, seed + 1)
+            return self._each("upper", x, y, batch, seed + 1, only)
 
     def solve(self, x: Variable, batch: Any, seed: int) -> Adapted:
         """Truncated Newton steps with a line search."""

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map_only
 from gmoba_torch.core.devices import derive_seed, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.isolation import own_buffers
-from gmoba_torch.derivatives.oracle import Oracle, as_scalar, as_scalars
+from gmoba_torch.derivatives.oracle import Oracle, as_scalar, as_scalars, called
 from gmoba_torch.problem import hook, reads_x
 
 
@@ -95,7 +95,7 @@ class Trainee:
 
     def _upper(self, x: Tensor, batch: tuple[Any, ...]) -> Tensor:
         values = self.oracle.problem.upper(self.oracle.x_layout.unflatten(x), self._y, *batch)
-        return torch.stack(self.oracle.minimised(as_scalars(values, x)))
+        return torch.stack(self.oracle.minimised(as_scalars(called(values), x)))
 
     @contextmanager
     def _running(self, buffers: list[Tensor], *draw: object) -> Iterator[None]:

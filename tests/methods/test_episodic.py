@@ -23,7 +23,7 @@ from gmoba_torch import (
 )
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.derivatives.memoization import Memoization
-from tests.known import normal
+from tests.known import Given, follow, normal
 from tests.test_storage import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
@@ -114,6 +114,36 @@ def test_a_known_front_in_any_units(scale):
     assert set(front.status) == {"trained"}
     assert front.x[:, 0].tolist() == pytest.approx([2, 0, -2], abs=0.1)
     assert front.objectives[1, 0] == pytest.approx(1, abs=0.1)
+
+
+class Lazy(Proximal):
+    def upper(self, x, y, episode):
+        values, self.calls = super().upper(x, y, episode), []
+        return [lambda i=i: self.calls.append(i) or values[i] for i in range(2)]
+
+    def upper_optimizer(self, parameters):
+        return torch.optim.SGD(parameters, 0.05)
+
+
+def test_objectives_as_functions_are_computed_one_at_a_step():
+    problem, calls = Lazy(), []
+    front = solve(
+        problem,
+        preferences=[[3, 1]],
+        max_steps=200,
+        callback=lambda state: calls.append(problem.calls) if state.iteration else None,
+    )
+    assert {len(own) for own in calls} == {1}
+    assert calls.count([0]) == pytest.approx(150, abs=2)
+    x = float(front.x)
+    assert x == pytest.approx(1, abs=0.1)  # minimises 3·(x/2 − 1)² + (x/2 + 1)²
+    exact = [(x / 2 - 1) ** 2, (x / 2 + 1) ** 2]
+    assert front.objectives[0].tolist() == pytest.approx(exact, abs=0.01)
+
+
+def test_objectives_as_functions_work_without_episodes():
+    problem = Given(lambda x, y: [lambda: (y - 1) @ (y - 1), (y + 1) @ (y + 1)], follow)
+    assert solve(problem, 3).x[:, 0].tolist() == pytest.approx([1, 0, -1], abs=0.01)
 
 
 def test_terms_on_x():

@@ -35,11 +35,13 @@ class Learner:
     def flat(self) -> Tensor:
         return flattened([*self.parameters])
 
-    def evaluate(self, episodes: Episodes, batch: Any, draw: object) -> tuple[Tensor, Any]:
+    def evaluate(
+        self, episodes: Episodes, batch: Any, draw: object, only: int | None = None
+    ) -> tuple[Tensor, Any]:
         """F_i + g_i as minimised, [episodes, m], and the solved episodes."""
         oracle, seed = self.oracle, derive_seed(self.oracle.seed, "episode", draw)
         at = episodes.solve(self.variable, batch, seed)
-        values = episodes.upper(self.variable, at.y, batch, seed)
+        values = episodes.upper(self.variable, at.y, batch, seed, only)
         values = torch.stack(oracle.minimised(values.unbind(1)), 1)
         if oracle.terms.has_regularizers:
             values = values + oracle.terms.values(self.flat()[None])

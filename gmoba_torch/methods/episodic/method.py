@@ -24,6 +24,7 @@ _PROBES = 4  # batches on which the objectives' gradients are compared
 _TRAINING_SHARE = 0.97  # of the loop's seconds, so that the last step ends in time
 _MEASURING_SHARE = 0.15
 _UNSOLVED = 0.1  # of the episodes, beyond which the user is told
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill [0, 1) evenly, after any number of steps
 _COPIES = 6  # of x for each point: itself, its gradient, Adam's moments, and temporaries
 
 
@@ -140,12 +141,11 @@ class EpisodicGMOBA(FrontMethod):
             own.progress < self.shared and len(state.flat_x) == 1
         ):
             shares = state.preferences.mean(0, keepdim=True)
-        weights = shares.to(own.scales) / own.scales
         assert oracle.episodes is not None
         batch = oracle.episodes.batch(step)
         found = [
-            _descent(own, learner, row / row.sum(), batch, step)
-            for learner, row in zip(own.learners, weights, strict=True)
+            _descent(own, learner, row.to(own.scales), batch, step)
+            for learner, row in zip(own.learners, shares, strict=True)
         ]
         with uninterrupted():
             for learner, descent in zip(own.learners, found, strict=True):
@@ -192,11 +192,17 @@ class EpisodicGMOBA(FrontMethod):
 
 
 def _descent(
-    own: Training, learner: Learner, weights: Tensor, batch: Any, step: int
+    own: Training, learner: Learner, preference: Tensor, batch: Any, step: int
 ) -> tuple[list[Tensor], Tensor] | None:
     """The hypergradient and the weighted objective, unless this batch gives nothing finite."""
-    check = learner.oracle.check
-    values, at = learner.evaluate(own.episodes, batch, step)
+    check, only = learner.oracle.check, None
+    weights = preference / own.scales / (preference / own.scales).sum()
+    if own.episodes.lazy:
+        # Objective i gets the share p_i of the steps, so the mean step stays the weighted sum's.
+        shares = preference / preference.sum()
+        only = int(shares.cumsum(0).gt(step * _GOLDEN % 1 * (1 - 1e-6)).int().argmax())
+        weights = torch.eye(len(shares)).to(shares)[only] * weights[only] / shares[only]
+    values, at = learner.evaluate(own.episodes, batch, step, only)
     own.seen, own.unsolved = own.seen + len(values), own.unsolved + int((~at.solved).sum())
     wanted = weights > 0
     lost = ~values.isfinite().all(0) & wanted
