@@ -8,6 +8,6 @@ points: 100
 layers: 100
 repeats: 3
 training_steps: 300
-training_seconds: 120  # for amortized; the tariffs take 0.3 of it
+training_seconds: 120  # for each network of amortized and starts
 limit_seconds: 20  # for each method that may never reach the stated quality
 adult: null  # for tables and boosted: a CSV file of the Adult census rows, with the columns salary and sex

@@ -19,7 +19,7 @@ _CONTEXT = 124
 class Structure(BilevelProblem):
     """Forces x on a structure of nonlinear springs, and the displacements y at which it rests.
 
-    f = yᵀKy/2 + 0.02·Σ softplus(2y + load) − xᵀy, for a fixed K with eigenvalues from 0.003 to 1.
+    f = yᵀKy/2 + 0.02·Σ softplus(2y + load) − xᵀy, for a fixed K with eigenvalues from 0.001 to 1.
     Each goal is the squared distance from a wanted shape, plus 0.1·‖x‖². The load and both shapes
     are fixed linear functions of the context.
     """
@@ -59,7 +59,7 @@ def _structure(size: int) -> tuple[Tensor, Tensor, Tensor]:
         for shape in ((size, size), (3, size, _CONTEXT), (3, size))
     )
     basis = torch.linalg.qr(square).Q
-    return basis * torch.logspace(0, -2.5, size).double() @ basis.T, maps / _CONTEXT**0.5, offsets
+    return basis * torch.logspace(0, -3, size).double() @ basis.T, maps / _CONTEXT**0.5, offsets
 
 
 @dataclass(frozen=True)

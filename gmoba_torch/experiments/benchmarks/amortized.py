@@ -15,11 +15,11 @@ from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import TariffDays
 
 POINTS = 20
-# Each family, its share of ``training_seconds``, and how many members are held out.
-FAMILIES: dict[str, tuple[Any, float, int]] = {
-    "tariffs": (TariffDays, 0.3, 91),
-    "structures": (Structures, 1.0, 4),
-    "tolls": (Cities, 1.0, 8),
+# Each family, and how many members are held out.
+FAMILIES: dict[str, tuple[Any, int]] = {
+    "tariffs": (TariffDays, 91),
+    "structures": (Structures, 4),
+    "tolls": (Cities, 8),
 }
 
 
@@ -35,22 +35,20 @@ def member(bench: Bench, family: Any, split: str, number: int) -> BilevelProblem
 def trained(bench: Bench, name: str, seed: int, layers: int = 0) -> tuple[float, L2OInitializer]:
     from gmoba_torch.l2o.training import TrainingSettings, train_initializer  # slow to import
 
-    make, share, _ = FAMILIES[name]
+    make, _ = FAMILIES[name]
     settings = TrainingSettings(kind="amortized", layers=layers, seed=seed)
-    options: Any = {"max_seconds": share * bench.training_seconds, "device": bench.device}
+    options: Any = {"max_seconds": bench.training_seconds, "device": bench.device}
     seconds, network = bench.once(lambda: train_initializer(make(), settings, **options))
     return seconds, network.to(bench.place)
 
 
 def amortized(bench: Bench) -> Iterator[Row]:
     """A row for each family over all seeds, and one for the tariffs with layers."""
-    for name, (make, share, count) in FAMILIES.items():
+    for name, (make, count) in FAMILIES.items():
         draw = partial(member, bench, make())
         count = min(count, bench.points)
         held_out = [learnt.Solved.cold(draw("held out", k), POINTS) for k in range(count)]
-        library = learnt.solved_within(
-            partial(draw, "training"), POINTS, share * bench.training_seconds
-        )
+        library = learnt.solved_within(partial(draw, "training"), POINTS, bench.training_seconds)
         for layers, seeds in ((0, bench.repeats), (3, 1))[: 2 if name == "tariffs" else 1]:
             runs = [trained(bench, name, seed, layers) for seed in range(seeds)]
             rows = [r for _, net in runs for r in learnt.member_rows(net, held_out, library)]
