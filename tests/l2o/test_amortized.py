@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from gmoba_torch import GMOBA, ConvergenceWarning, InputError, L2OInitializer, prox, solve
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.stacking import numbered
+from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.members import Members
 from gmoba_torch.l2o.sources import Draws
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
@@ -100,6 +101,13 @@ def test_one_problem_with_regularizers():
     problem.data = torch.ones(1)
     with pytest.warns(ConvergenceWarning, match="the one problem"):
         network.predict(problem, EVEN)
+
+
+def test_noise_on_contexts_is_in_each_entrys_own_units():
+    rows = known.normal(4000, 3) * torch.tensor([1e4, 1e-3, 0]) + 5
+    encoder = ContextEncoder.fitted({"context()": (3,)}, rows, rows[:0])
+    noise = encoder.jittered(rows, 0.1, torch.Generator().manual_seed(0)) - rows
+    assert noise.std(0).tolist() == pytest.approx([1e3, 1e-4, 0], rel=0.05)
 
 
 def test_one_objective():

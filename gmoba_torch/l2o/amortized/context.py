@@ -120,6 +120,17 @@ class ContextEncoder(nn.Module):
             return standard
         return standard @ self.components.T / self.variances.mean().clamp_min(1).sqrt()
 
+    def jittered(self, rows: Tensor, noise: float, generator: torch.Generator) -> Tensor:
+        """Contexts [members, size] with Gaussian noise, in standard deviations of each entry.
+
+        It acts as a ridge (Bishop, 1995) in the directions that few members vary in, where a
+        network would otherwise fit those few and extrapolate wildly.
+        """
+        if not noise:
+            return rows
+        draws = torch.randn(rows.shape, generator=generator, dtype=torch.float32)
+        return rows + noise * self.scale.to(rows) * draws.to(rows)
+
     def warn_if_unlike(self, row: Tensor) -> None:
         if row.is_meta or not len(row):
             return

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -39,6 +40,7 @@ _WARM_UP, _HALVING_STEPS = 30, 100
 _AVERAGED = 0.1  # the share of the steps so far that the returned weights average over
 _LONGEST_MOVE = 0.3  # times the rate: how far one step may move x, in units of its spread
 _LAYERS_RATE = 0.1  # of the perceptrons' rate
+_NOISE, _MOST_NOISE = 0.2, 0.1  # on a listed member's context: times √(features/members), at most
 
 
 class AmortizedModule(TrainingModule):
@@ -86,6 +88,8 @@ class AmortizedModule(TrainingModule):
             width=network.WIDTH,
             seed=settings.seed,
         )
+        per_member = initializer.encoder.features / (count or math.inf)
+        self.noise = min(_NOISE * math.sqrt(per_member), _MOST_NOISE)
         set_units(initializer, first, fronts, settings.steps)
         initializer.problem = "" if members.shapes else fingerprint(first.problem)
         identity = settings.identity() | {"problem": fingerprint(held_out[0].data.problem)}
@@ -154,7 +158,9 @@ class AmortizedModule(TrainingModule):
                 wanted = draw_preferences(
                     len(batch.contexts), self.inner, self.initializer.objectives, generator
                 )
-                loss, residual = batch_loss(self.initializer, batch, wanted.to(like))
+                contexts = self.initializer.encoder.jittered(batch.contexts, self.noise, generator)
+                noisy = replace(batch, contexts=contexts)
+                loss, residual = batch_loss(self.initializer, noisy, wanted.to(like))
                 total, residuals = total + loss, [*residuals, residual]
         return self.noted(total / self.rows, float(torch.cat(residuals).mean()))
 
