@@ -56,7 +56,9 @@ class Planner:
         if work.name in (ANCHORS, EXTREMES):
             return anchors.arrived(task, archive, work)
         last = work.name == FINAL or self._may_stay(work)
-        least = least if not task.costly else PLANNER.costly_gain if last else most
+        # Dear nodes stay rough, unless they are a spline's and so spare many points their steps.
+        rough = task.costly and not last and not self._is_spline(len(own))
+        least = most if rough else PLANNER.costly_gain if task.costly else least
         wanted, gain = min(max(task.tol**2, least), most), own.gain
         if task.oracle.m == 1:  # there is no range, so compare with the fall so far
             fall = (own.target.place - own.point.values)[:, 0] / archive.scale
@@ -64,7 +66,7 @@ class Planner:
         # A point that crawls along a valley with no minimum is let off gradually.
         near = gain <= max(wanted, min(wanted * 2.0 ** min(steps, 40), PLANNER.settled_gain))
         margin = PLANNER.margins[0 if last else 1 if self._is_spline(len(own)) else 2]
-        return near & ((own.residual <= margin * task.tol) | (task.costly and not last))
+        return near & ((own.residual <= margin * task.tol) | rough)
 
     def slack(self, work: Round) -> float:
         """How far from its target a point may end."""
