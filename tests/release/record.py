@@ -22,6 +22,7 @@ from gmoba_torch import solve
 from gmoba_torch.estimators import FairClassifier
 from gmoba_torch.experiments import results, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
+from gmoba_torch.l2o.amortized import network as amortized
 from gmoba_torch.l2o.training import train_initializer
 from tests.release import runs
 from tests.test_twin_optimizer import build, fit
@@ -99,6 +100,20 @@ def record_surface(checkout, folder):
     (folder / "manual.json").write_text(json.dumps({k: v for k, v in code.items() if v}, indent=1))
 
 
+def record_amortized(folder, scratch):
+    """One network for a family, and one for a single problem that has no context."""
+    outputs, amortized.WIDTH = {}, runs.WIDTH
+    for name, source, member in (
+        ("amortized", runs.family(), runs.Wells()),
+        ("amortized_alone", runs.cleaning(), runs.cleaning()),
+    ):
+        network = train_initializer(source, runs.AMORTIZED, max_steps=2, output_dir=scratch / name)
+        outputs[name] = network.predict(member, runs.PREFERENCES)[0].tolist()
+        network.save(folder / f"{name}.safetensors")
+    shutil.copy(scratch / "amortized/last.ckpt", folder / "amortized.ckpt")
+    (folder / "amortized_output.json").write_text(json.dumps(outputs))
+
+
 def record_files(folder, scratch):
     unbroken = {}
     for name, (make, options, when) in runs.SOLVES.items():
@@ -127,6 +142,10 @@ def record_files(folder, scratch):
     model.save(folder / "model.safetensors")
     chances = model.predict_proba(runs.table()[0]).tolist()
     (folder / "model_output.json").write_text(json.dumps(chances))
+    record_amortized(folder, scratch)
+    make, options, _ = runs.SOLVES["trunk"]
+    solve(make(), **options).save(folder / "shared_front.safetensors")
+    solve(runs.quadratic(), **runs.adaptive()).save(folder / "adaptive_front.safetensors")
     kept = ("front.safetensors", "initializer.safetensors", "last.ckpt", "metrics.json")
     for name in (*kept, "benchmark.json"):
         shutil.copy(scratch / name, folder)

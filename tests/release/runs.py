@@ -2,17 +2,23 @@
 
 import pandas as pd
 
-from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMOBA, prox
+from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMOBA, TwinGMOBA, prox
 from gmoba_torch.experiments import Setup
 from gmoba_torch.l2o.training import TrainingSettings
 from gmoba_torch.problems import Fairness, LabelCleaning, Quadratic
 from tests.known import noisy_wells, normal, two_wells
+from tests.l2o.families import Sampler, Wells
+from tests.methods.test_episodic import Proximal
 from tests.methods.test_twin import trained
 from tests.test_kinks import hooked
 
 TRAINING = TrainingSettings(layers=2, batch_size=2, validate_every=1)
 SETUP = Setup(n=2, points=2, instances=1, max_steps=5, search=False, training_steps=1, layers=2)
-STAGES = ("ends", "corners", "coarse", "final")
+AMORTIZED = TrainingSettings(kind="amortized", batch_size=4, validate_every=2)
+# The name in the checkpoint's file name, and the round's name today.
+STAGES = {"ends": "anchors", "corners": "extremes", "coarse": "coarse", "final": "final"}
+WIDTH = 4  # of the amortized networks, so that their files are small
+PREFERENCES = [[1, 0], [1, 3]]
 
 
 def quadratic(m=2):
@@ -52,9 +58,14 @@ def fixed(method, steps=60):
     return {"points": 2, "method": method, "tol": 0, "max_steps": steps, "batching": "loop"}
 
 
+def family():
+    return Sampler(Wells)
+
+
+SHARED = {"points": 3, "method": TwinGMOBA(shared=0.5), "max_steps": 60}
 # The problem, the arguments of solve, and the stage or the step at which Ctrl-C came.
 SOLVES = {
-    **{stage: (quadratic, adaptive(), stage) for stage in STAGES},
+    **{name: (quadratic, adaptive(), stage) for name, stage in STAGES.items()},
     "surface": (lambda: quadratic(3), adaptive(10), "coarse"),
     "preferences": (quadratic, adaptive(2, preferences=[[1, 3], [3, 1]]), "final"),
     "cleaning": (cleaning, {"points": 3, "batching": "loop"}, 3),
@@ -62,6 +73,10 @@ SOLVES = {
     "kinked": (kinked, adaptive(), "coarse"),
     "limited": (limited, adaptive(), "coarse"),
     "twin": (lambda: trained(two_wells()), {"points": 2, "max_steps": 60}, 200),
+    "trunk": (lambda: trained(two_wells()), SHARED, 15),
+    "branch": (lambda: trained(two_wells()), SHARED, 45),
+    "episodes_together": (Proximal, {"points": 2, "max_steps": 20}, 3),
+    "episodes_apart": (Proximal, {"points": 2, "max_steps": 20}, 14),
     "gmoba": (quadratic, fixed(GMOBA(0.05, 0.5, 0.5)), 25),
     "moml": (quadratic, fixed(MOML()), 25),
     "morbit": (quadratic, fixed(MORBiT()), 25),

@@ -18,7 +18,8 @@ from tests.release import runs
 from tests.release.record import arguments, composed
 from tests.test_twin_optimizer import build, fit
 
-FIRST, SECOND = RELEASES = [ROOT / f"tests/fixtures/release_{c}" for c in ("1376c1a", "1371d17")]
+RELEASES = [ROOT / f"tests/fixtures/release_{c}" for c in ("1376c1a", "1371d17", "0dfd204")]
+FIRST, SECOND, THIRD = RELEASES
 # The upgrade notes in docs/formats.md give each of these.
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -83,8 +84,10 @@ def test_a_solve_that_the_release_interrupted_resumes(release, key, tmp_path):
     assert seen[0] > (25 if "tol" in options else 1)
     if "tol" in options:
         torch.testing.assert_close(front.objectives, unbroken)
-    elif key == "twin":
+    elif key == "twin" and release == SECOND:  # its twin update has changed since
         torch.testing.assert_close(front.objectives, unbroken, atol=0.05, rtol=0)
+    elif "max_steps" in options:
+        torch.testing.assert_close(front.objectives, unbroken)
     else:
         assert front.converged.all()
         assert metrics.hypervolume_ratio(front, unbroken) > 0.98
@@ -148,8 +151,9 @@ def test_metrics_and_benchmarks_keep_their_keys(release, tmp_path, monkeypatch):
     assert next(rows).keys() <= next(rows).keys()
 
 
-def test_a_released_twin_optimizer_continues():
-    state, weights, x, unbroken = torch.load(SECOND / "twin_optimizer.pt", weights_only=True)
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
+def test_a_released_twin_optimizer_continues(release):
+    state, weights, x, unbroken = torch.load(release / "twin_optimizer.pt", weights_only=True)
     optimizer, logits = build()
     logits.data.copy_(x)
     optimizer.model.load_state_dict(weights)
@@ -157,6 +161,42 @@ def test_a_released_twin_optimizer_continues():
     torch.testing.assert_close(fit(optimizer, logits, 50), unbroken, atol=0.01, rtol=0)
 
 
-def test_a_released_table_model_predicts_the_same():
-    chances = TableModel.load(SECOND / "model.safetensors").predict_proba(runs.table()[0])
-    assert chances.tolist() == [pytest.approx(row) for row in stored(SECOND, "model_output")]
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
+def test_a_released_table_model_predicts_the_same(release):
+    chances = TableModel.load(release / "model.safetensors").predict_proba(runs.table()[0])
+    assert chances.tolist() == [pytest.approx(row) for row in stored(release, "model_output")]
+
+
+@pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("name", "make"), [("amortized", runs.Wells), ("amortized_alone", runs.cleaning)]
+)
+def test_a_released_amortized_network_predicts_the_same(name, make):
+    x, _ = L2OInitializer.load(THIRD / f"{name}.safetensors").predict(make(), runs.PREFERENCES)
+    released = torch.tensor(stored(THIRD, "amortized_output")[name], dtype=x.dtype)
+    torch.testing.assert_close(x, released, atol=1e-5, rtol=1e-5)
+
+
+def test_a_released_amortized_training_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("gmoba_torch.l2o.amortized.network.WIDTH", runs.WIDTH)
+    shutil.copy(THIRD / "amortized.ckpt", tmp_path / "last.ckpt")
+    before = torch.load(tmp_path / "last.ckpt", weights_only=True)["curves"]
+    train_initializer(runs.family(), runs.AMORTIZED, max_steps=4, output_dir=tmp_path, resume=True)
+    after = torch.load(tmp_path / "last.ckpt", weights_only=True)["curves"]
+    assert [row["step"] for row in after] == [0, 1, 2, 3, 4]
+    assert [row["training_loss"] for row in after[1:3]] == [r["training_loss"] for r in before[1:]]
+
+
+def test_a_released_continuous_front_gives_its_models():
+    front = Front.load(THIRD / "shared_front.safetensors")
+    assert front.objectives.tolist() == stored(THIRD, "unbroken")["trunk"]
+    problem = runs.two_wells()
+    for preference, values in zip(front.preferences, front.objectives, strict=True):
+        torch.testing.assert_close(torch.stack(problem.upper(*front.at(preference))), values)
+
+
+def test_a_released_front_starts_the_default_solver():
+    front = Front.load(THIRD / "adaptive_front.safetensors")
+    again = solve(runs.quadratic(), init=front, **runs.adaptive())
+    assert again.converged.all()
+    torch.testing.assert_close(again.x, front.x)
