@@ -6,8 +6,9 @@ OUTPUT := outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 .PHONY: run test lint docs gallery install
 
 run: $(VENV)/.installed-data
-	$(BIN)/python train.py problem=tariff l2o=amortized trainer.max_seconds=60 output_dir="$(OUTPUT)"
-	$(BIN)/python evaluate.py problem=tariff max_steps=0 compare=true initializer="$(OUTPUT)/initializer.safetensors" output_dir="$(OUTPUT)"
+	@echo "Learning a day's electricity tariffs for one minute, then judging them on unseen days."
+	@$(BIN)/python train.py problem=tariff l2o=amortized trainer.max_seconds=60 output_dir="$(OUTPUT)"
+	@$(BIN)/python evaluate.py problem=tariff max_steps=0 compare=true initializer="$(OUTPUT)/initializer.safetensors" output_dir="$(OUTPUT)"
 	@echo "Open $(OUTPUT)/learnt.html"
 
 # One thread each, as the two workers already fill two cores.

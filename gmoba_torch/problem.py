@@ -66,6 +66,7 @@ class BilevelProblem(nn.Module):
         self.lower_loader = lower_loader
         self.measure_batches = measure_batches
         self._maximized = [maximize] if isinstance(maximize, int | str) else list(maximize)
+        self._trained_on_batch_statistics: dict[str, bool] = {}  # by layer, after episodes
         self._cast_dtype: torch.dtype | None = None
         self._cast_device: torch.device | None = None
 
@@ -178,18 +179,6 @@ def objective_names(problem: BilevelProblem, m: int) -> list[str]:
     if len(names) != m or len(set(names)) != m:
         raise InputError(f"objective_names must give {m} different names, but gave {names}.")
     return names
-
-
-def fingerprint(problem: BilevelProblem) -> str:
-    """A short text that differs between problems with other data, but not with their rounding."""
-    dense = [t for t in owned_tensors(problem).values() if t.layout == torch.strided]
-    size = sum(
-        float((t.detach().cpu() + 0).abs().double().nan_to_num(0, 0, 0).sum()) for t in dense
-    )
-    plain = sorted(item for item in vars(problem).items() if type(item[1]) is float)
-    numbers = "".join(f", {name} {value}" for name, value in plain if not name.startswith("_"))
-    numbers += f", maximize {chosen}" if (chosen := vars(problem).get("_maximized")) else ""
-    return f"{type(problem).__name__}(data of size {size:.6g}{numbers})"
 
 
 def copy_settings(source: BilevelProblem, target: BilevelProblem) -> None:

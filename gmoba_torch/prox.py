@@ -83,7 +83,7 @@ class L1(Term):
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         reach = step * self.weight.to(x)
-        return self.center.to(x).clamp(x - reach, x + reach)
+        return clamped(self.center.to(x), x - reach, x + reach)
 
 
 class GroupL2(Term):
@@ -145,7 +145,7 @@ class Box(Constraint):
         )
 
     def project(self, x: Tensor) -> Tensor:
-        return x.clamp(self.low.to(x), self.high.to(x))
+        return clamped(x, self.low.to(x), self.high.to(x))
 
 
 class Simplex(Constraint):
@@ -168,6 +168,11 @@ class Ball(Constraint):
     def project(self, x: Tensor) -> Tensor:
         center = self.center.to(x)
         return center + (x - center) * (self.radius / (x - center).norm().clamp_min(self.radius))
+
+
+def clamped(value: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """``clamp``, whose own gradient is wrong where the two bounds are equal."""
+    return value.clamp(low, high).where(low != high, low)
 
 
 def project_on_simplex(rows: Tensor, total: Any = 1.0) -> Tensor:

@@ -7,7 +7,8 @@ from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.problems import Quadratic
-from gmoba_torch.solving.evidence import measure, no_worse_than
+from gmoba_torch.solving.best_seen import no_worse_than
+from gmoba_torch.solving.evidence import measure
 from tests.known import Given, ill_conditioned, normal, two_wells
 
 
@@ -41,7 +42,7 @@ def test_a_point_that_is_worse_than_a_start_gives_way_to_it():
     )
     guess = Guess(x, y, torch.zeros(3, 2, 2).double())
     starts, points = lower_level(oracle).respond(guess.take(slice(1))), guess.take(slice(1, 3))
-    x, _ = no_worse_than(oracle, starts, points.x, measure(oracle, points, 1e-4), 1e-4)
+    x = no_worse_than(oracle, starts, measure(oracle, points, 1e-4), 1e-4).x
     assert x.flatten().tolist() == pytest.approx([1.5, 0.9])
 
 

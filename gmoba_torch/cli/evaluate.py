@@ -31,6 +31,11 @@ from gmoba_torch.solving.solve import solve
 from gmoba_torch.stopping import ObjectiveChange
 
 _SIZES = ("n", "mu", "seed")
+_PREDICTED = (
+    "The next table is for one member's points as the network gives them, with max_steps=0. They\n"
+    "can lie very near the front and still be far from stationary, so few count as converged.\n"
+    "Leave out max_steps=0 to correct them.\n"
+)
 _PASSED_ON = (
     "tol",
     "max_steps",
@@ -127,14 +132,18 @@ def _solve(config: DictConfig, shared: bool) -> None:
             if isinstance(problem, Application) and Status.INTERRUPTED not in front.status:
                 front = problem.refined(front)
             notes = source.summary() if isinstance(source, TariffDays) else []
-            print(results.write(problem, front, time.perf_counter() - began, folder, notes))
+            table = results.write(problem, front, time.perf_counter() - began, folder, notes)
     if writes:
-        if config.compare and "init" in options and Status.INTERRUPTED not in front.status:
-            network = options["init"]
-            if options["max_steps"] != 0:
-                print(_saving(problem, points, options, front))
-            if isinstance(network, AmortizedInitializer) and hasattr(source, "held_out_members"):
+        network, unsolved = options.get("init"), options["max_steps"] == 0
+        compares = config.compare and network is not None and Status.INTERRUPTED not in front.status
+        if isinstance(network, AmortizedInitializer):
+            if compares and hasattr(source, "held_out_members"):
                 print(learnt_report.write(source, problem, front, network, folder))
+            if unsolved:
+                print(_PREDICTED)
+        print(table)
+        if compares and not unsolved:
+            print(_saving(problem, points, options, front))
         save_config(config, folder, "evaluate")
         print(f"Wrote {folder}")
         for message in dict.fromkeys(str(warning.message) for warning in caught):

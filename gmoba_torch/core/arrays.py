@@ -16,6 +16,7 @@ def as_rows(values: Any, name: str = "front") -> Array:
     """A front, a tensor or an array as float64 [points, m]. A failed point is NaN."""
     if hasattr(values, "sound_rows"):
         failed = torch.tensor([status.failed for status in values.status], dtype=torch.bool)
+        failed |= ~values.feasible.cpu()
         values = values.objectives.detach().cpu().masked_fill(failed[:, None], torch.nan)
     values = getattr(values, "objectives", values)
     rows = np.asarray(

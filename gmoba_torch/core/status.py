@@ -51,6 +51,7 @@ class Status(StrEnum):
 
 
 RUNNING = -1
+CUT_SHORT = Status.MAX_STEPS, Status.TIME_LIMIT, Status.INTERRUPTED  # the search had not ended
 
 _MESSAGES = {
     Status.CONVERGED: "The measured stationarity meets the tolerance.",

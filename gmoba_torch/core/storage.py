@@ -24,7 +24,7 @@ from gmoba_torch.core.errors import InputError
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "front": 3,
+    "front": 4,
     "initializer": 3,
     "solve checkpoint": 3,
     "training checkpoint": 1,

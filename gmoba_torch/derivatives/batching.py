@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -128,8 +127,6 @@ def _working_vmap(oracle: Oracle, x: Tensor, y: Tensor) -> Plan:
         raise RuntimeError("it draws random numbers or writes to a buffer")
     x, y = x.repeat(FEWEST_TO_BATCH, 1), y.repeat(FEWEST_TO_BATCH, 1)
     plan = Plan("vmap", rewrite=True)
-    # The race below answers this warning.
-    warnings.filterwarnings("ignore", "There is a performance drop because we have not yet")
     try:
         _differentiate(oracle, plan, x, y)
         plan.rewrite = plan.rewriting_helped

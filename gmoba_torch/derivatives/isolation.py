@@ -1,9 +1,12 @@
 """The setting in which a user's functions run: autograd on, twice differentiable, no leaks."""
 
 import ctypes
+import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -16,6 +19,7 @@ from gmoba_torch.core.devices import full_precision
 BufferSlot = tuple[nn.Module, str]
 
 _DROPPED_REFERENCES = 3 if sys.version_info < (3, 12) else 0  # later, None is immortal
+_VMAP_WARNING = ("ignore", re.compile("There is a performance drop because"), UserWarning, None, 0)
 
 
 @contextmanager
@@ -26,7 +30,26 @@ def autograd_enabled(*, precise: bool = True) -> Iterator[None]:
             stack.enter_context(torch.autocast(kind, enabled=False))
         if precise:
             stack.enter_context(full_precision())
+        stack.enter_context(_without_vmap_warning())
         yield
+
+
+@contextmanager
+def _without_vmap_warning() -> Iterator[None]:
+    """We time ``vmap`` against a loop, so torch's warning of a slow fallback says nothing new.
+
+    ``catch_warnings`` would restore the whole list, and so undo other threads' changes.
+    """
+    if "sympy" not in sys.modules:  # autograd would import it, and it adds a filter of its own
+        with warnings.catch_warnings():
+            import_module("sympy")
+    filters: Any = warnings.filters
+    filters.insert(0, _VMAP_WARNING)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the user's code has reset the filters
+            filters.remove(_VMAP_WARNING)
 
 
 @contextmanager

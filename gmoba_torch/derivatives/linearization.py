@@ -1,4 +1,4 @@
-"""Gradients and Hessian-vector products at a batch of points. No Hessian is ever formed.
+"""Gradients and Hessian-vector products at a batch of points.
 
 Points do not interact, so one backward pass from the sum over points serves them all.
 """
@@ -13,6 +13,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.second_order import explaining
 
 _ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
@@ -80,14 +81,14 @@ def rows_of_jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
     seeds = torch.eye(count, dtype=outputs.dtype, device=outputs.device)[:, None].expand(
         -1, points, -1
     )
+
+    def row(seed: Tensor) -> Tensor:
+        return pull_back([outputs], [seed], [inputs])[0]
+
     try:
-        blocks = [
-            torch.autograd.grad(outputs, inputs, block, retain_graph=True, is_grads_batched=True)[0]
-            for block in seeds.split(max(1, _ROWS_AT_ONCE // points))
-        ]
-    except RuntimeError:  # vmap cannot take this backward pass, or nothing depends on the inputs
-        blocks = [pull_back([outputs], [seed], [inputs])[0][None] for seed in seeds]
-    return torch.cat(blocks).transpose(0, 1)
+        return torch.vmap(row, out_dims=1, chunk_size=max(1, _ROWS_AT_ONCE // points))(seeds)
+    except (RuntimeError, InputError):  # vmap cannot take this backward pass
+        return torch.stack([row(seed) for seed in seeds], 1)
 
 
 class Linearization:
@@ -159,6 +160,11 @@ class Linearization:
         self._levels.tally.count(v.shape[0] * v.shape[1])
         products = [pull_back([self._lower_gradient], [u], [self._y])[0] for u in v.unbind(1)]
         return products[0][:, None] if len(products) == 1 else torch.stack(products, dim=1)
+
+    def hessians(self) -> Tensor:
+        """∇²_yy f as [points, ny, ny]. It costs one product for each entry of y."""
+        self._levels.tally.count(self._y.numel())
+        return rows_of_jacobian(self._lower_gradient, self._y)
 
     def second_products(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """∇²_xy f·v_k [points, k, nx] and ∇²_yy f·v_k [points, k, ny]."""

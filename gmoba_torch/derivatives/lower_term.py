@@ -10,7 +10,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
 from gmoba_torch.derivatives.linearization import rows_of_jacobian
 from gmoba_torch.derivatives.terms import NonsmoothTerms, over_points
-from gmoba_torch.prox import L1, Box, Constraint, Simplex, Term, in_lower_term
+from gmoba_torch.prox import L1, Box, Constraint, Simplex, Term, clamped, in_lower_term
 
 
 class LowerTerm:
@@ -115,7 +115,7 @@ class LowerTerm:
         if x.ndim == 3:
             weight, centre, low, high = x.unbind(1)
             reach = step[:, None] * weight
-            point = centre.clamp(z - reach, z + reach).where(weight != 0, z).clamp(low, high)
+            point = clamped(clamped(centre, z - reach, z + reach), low, high)
             return point, (weight * (point - centre).abs()).sum(1)
         both = self.over_points(self._at_one, x, z, step)
         return both[:, :-1], both[:, -1]

@@ -316,7 +316,9 @@ def _as_inequalities(values: Any, like: Tensor, name: str) -> Tensor:
             f"{name} must give a real tensor, or a list of them, that is ≤ 0 where the "
             f"constraints hold, but gave {found}. Write a ≤ b as a − b."
         )
-    return torch.cat([part.reshape(-1).to(like.dtype) for part in parts])
+    rows = torch.cat([part.reshape(-1).to(like.dtype) for part in parts])
+    # An infinite bound is no constraint. A constant that always holds keeps the arithmetic finite.
+    return rows.masked_fill(rows.isneginf(), -1.0)
 
 
 def as_scalar(value: Any, like: Tensor, name: str = "lower") -> Tensor:

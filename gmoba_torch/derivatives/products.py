@@ -99,9 +99,10 @@ def _skipping_zeros(product: Tensor) -> Tensor:
 
 
 def _without_zeros(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
-    # A zero that is itself differentiated must stay in the graph.
+    # A zero that is itself differentiated must stay in the graph, and vmap lets no value be read.
     return tuple(
-        g if g is None or g.requires_grad or g.count_nonzero() else None for g in gradients
+        g if g is None or g.requires_grad or differs_by_point(g) or g.count_nonzero() else None
+        for g in gradients
     )
 
 

@@ -39,7 +39,7 @@ _TARIFF_NOTE = "The demand is data. The customers' response to prices is a model
 def write(
     family: Any, problem: BilevelProblem, front: Front, network: AmortizedInitializer, folder: Path
 ) -> str:
-    """Write the files for a family with ``held_out_members``, and return the figures as a table."""
+    """Write the files for a family with ``held_out_members``, and return the result as text."""
     points, like = len(front), front.objectives
     held_out = [learnt.Solved.cold(one.to(like), points) for one in family.held_out_members]
     order = torch.randperm(len(family), generator=make_generator("library")).tolist()
@@ -61,7 +61,16 @@ def write(
         ),
     )
     write_atomically(folder / "learnt.html", page)
-    return markdown(table)
+    return f"{_headline(figures, len(rows))}\n\n{markdown(table)}"
+
+
+def _headline(figures: dict[str, Any], members: int) -> str:
+    mean, worst = (f"{figures[f'hypervolume_{name}']:.3f}" for name in ("mean", "worst"))
+    return (
+        f"The network gives a new front in {cell(figures['predict_milliseconds'])} ms, where a "
+        f"solve takes {cell(1e3 * figures['cold_seconds'])} ms.\nOn {members} held-out members it "
+        f"has {mean} of the solved front's hypervolume, and {worst} at worst."
+    )
 
 
 def _figure(problem: BilevelProblem, front: Front, rows: Sequence[dict[str, Any]]) -> Any:

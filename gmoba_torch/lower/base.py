@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows
+from gmoba_torch.core.rows import Rows, norm
 from gmoba_torch.derivatives.oracle import Oracle
 
 
@@ -35,12 +35,31 @@ class Response(Guess):
     lower_violation: Tensor | None = None
     rescue: Tensor | None = None
     accurate: Tensor = None  # type: ignore[assignment]  # [points]: solving again would add nothing
+    # The largest values that count as no violation: [points, k], and [points] for lower_violation.
+    limit_tolerances: Tensor = None  # type: ignore[assignment]
+    lower_tolerance: Tensor = None  # type: ignore[assignment]
+    error: Tensor | None = None  # the size of a correction of the values, [points, m + k]
 
-    def split(self, m: int) -> "Response":
-        """With the values and gradients after the first m as the upper constraints'."""
+    def __post_init__(self) -> None:
+        for name, own in (
+            ("limit_tolerances", self.limits),
+            ("lower_tolerance", self.lower_violation),
+        ):
+            if own is not None and getattr(self, name) is None:
+                object.__setattr__(
+                    self, name, torch.full_like(own, feasibility_tolerance(own.dtype))
+                )
+
+    def split(self, m: int, *partials: Tensor) -> "Response":
+        """With the values and gradients after the first m as the upper constraints'.
+
+        Their ``partials`` in x and y, each [points, m + k, size], give the constraints' units.
+        """
         if self.values.shape[1] == m:
             return self
         own = {"values": self.values[:, :m], "gradients": self.gradients[:, :m]}
+        if partials:
+            own["limit_tolerances"] = constraint_tolerances(norm(torch.cat(partials, 2)[:, m:]))
         return self.replace(limits=self.values[:, m:], limit_gradients=self.gradients[:, m:], **own)
 
     def joined(self) -> "Response":
@@ -61,14 +80,16 @@ class Response(Guess):
     @property
     def feasible(self) -> Tensor:
         """Where the constraints of both levels hold, [points]."""
-        return ~(self.violation > feasibility_tolerance(self.x.dtype))
+        if self.limits is None:
+            return ~self.lower_infeasible
+        return ~(self.lower_infeasible | (self.limits > self.limit_tolerances).any(1))
 
     @property
     def lower_infeasible(self) -> Tensor:
         """Where no y is feasible."""
         if self.lower_violation is None:
             return torch.zeros_like(self.convex)
-        return self.lower_violation > feasibility_tolerance(self.x.dtype)
+        return self.lower_violation > self.lower_tolerance
 
     stranded = lower_infeasible  # its released name
 
@@ -90,8 +111,18 @@ class Response(Guess):
 
 
 def feasibility_tolerance(dtype: torch.dtype) -> float:
-    """The largest violation that counts as none."""
+    """The largest violation that counts as none, for a constraint whose gradient has length 1."""
     return 1e-6 if dtype == torch.float64 else 1e-4
+
+
+def constraint_tolerances(slopes: Tensor) -> Tensor:
+    """The same for gradients of these lengths, so that a constraint's units do not matter.
+
+    A moderately steep constraint still keeps the plain tolerance, as rounding allows that.
+    """
+    steep = 1e3 if slopes.dtype == torch.float64 else 10.0
+    units = torch.minimum(slopes, (slopes / steep).clamp_min(1))
+    return feasibility_tolerance(slopes.dtype) * units.where((units > 0) & units.isfinite(), 1.0)
 
 
 def full_accuracy(dtype: torch.dtype) -> float:

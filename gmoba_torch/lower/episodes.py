@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
 
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.generators import generators_of
@@ -100,6 +101,15 @@ class Episodes:
             yield
         self._written = list({*written, *(self._written or [])})
 
+    def batch_norms(self) -> dict[str, bool]:
+        """For each layer with running statistics, whether the calls so far used the batch's."""
+        written = {part for part, _ in self._written or []}
+        return {
+            name: part in written
+            for name, part in self.problem.named_modules()
+            if isinstance(part, _NormBase) and part.track_running_stats
+        }
+
     def upper(self, x: Variable, y: Tensor, batch: Any, seed: int, only: int | None) -> Tensor:
         """[episodes, m], with its graph. Given ``only``, the other columns mean nothing."""
         self.evaluations += len(y)
@@ -136,6 +146,25 @@ class Episodes:
         v = at.inverse_product(in_y, tolerance(in_y.dtype))
         self.evaluations += len(v)
         return list(pull_back([total, at.slope], [torch.ones_like(total), -v], inputs))
+
+
+def note_batch_statistics(problem: BilevelProblem, training: Episodes) -> None:
+    """Remember how a training normalized, for ``untrained_statistics``."""
+    problem._trained_on_batch_statistics = training.batch_norms()
+
+
+def untrained_statistics(episodes: Episodes) -> list[str]:
+    """The layers that use running statistics here, although x was trained on the batch's.
+
+    For a problem that this process has not trained, they are those that never saw a batch.
+    """
+    problem = episodes.problem
+    trained = vars(problem).get("_trained_on_batch_statistics", {})
+    return [
+        name
+        for name, on_batch in episodes.batch_norms().items()
+        if not on_batch and trained.get(name, not problem.get_submodule(name).num_batches_tracked)
+    ]
 
 
 def _newton(look: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]], start: Tensor) -> Adapted:

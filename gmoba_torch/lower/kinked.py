@@ -9,6 +9,7 @@ the binding constraints held fixed (Bertrand et al., JMLR 2022). Every solve is 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back, rows_of_jacobian
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower.base import Guess, LowerLevel, Response, feasibility_tolerance, full_accuracy
+from gmoba_torch.lower.base import Guess, LowerLevel, Response, constraint_tolerances, full_accuracy
 from gmoba_torch.lower.curvature import capped, is_convex, is_definite, ordinary_curvature
 from gmoba_torch.lower.subproblem import Model, fixed_point_matrix, size_of, through, times
 
@@ -64,6 +65,7 @@ class _Lagrangian:
         seeds = [torch.ones_like(self.value), multipliers.to(x)]
         (self.slope,) = pull_back([self.value, self.limits], seeds, [self.y], create_graph=True)
 
+    @cached_property
     def rows(self) -> Tensor:
         self.tally.count(self.limits.numel())
         return rows_of_jacobian(self.limits, self.y)
@@ -117,7 +119,7 @@ class Kinked(LowerLevel):
     def _step(self, x: Tensor, now: _Solution) -> tuple[_Solution, Tensor]:
         """One model and a line search. Also says which points need another."""
         local, y = _Lagrangian(self.oracle, x, now.y, now.multipliers), now.y
-        rows, limits = local.rows().to(y), local.limits.detach().to(y)
+        rows, limits = local.rows.to(y), local.limits.detach().to(y)
         hessian = local.hessian(now.hessian)
         slope = local.slope.detach().to(y) - times(rows.mT, now.multipliers)
         finite = (slope.sum(1) + limits.sum(1) + local.value.detach()).isfinite()
@@ -225,26 +227,36 @@ class Kinked(LowerLevel):
         direct, right_side = upper.upper_gradients()
         indirect, unique = self._indirect_gradients(local, found, right_side.to(found.y))
         if probe and oracle.lower_limits:
-            unique &= self._convex_constraints(x, y, local.limits.detach())
+            unique &= self._convex_constraints(x, y, local.limits.detach(), norm(local.rows))
         values = upper.objectives + 0 * local.value.detach()[:, None]
         response = Response(x, y, guess.v, values, direct + indirect, unique, found.solved)
-        response = response.replace(accurate=torch.ones_like(unique)).split(oracle.m)
+        response = response.replace(accurate=torch.ones_like(unique)).split(
+            oracle.m, direct, right_side
+        )
         if not oracle.lower_limits:
             return response
+        limits = local.limits.detach()
+        slopes = norm(local.rows)
+        if (found.infeasible | (slopes == 0).any(1)).any():  # x alone may set a constraint
+            slopes = slopes.hypot(norm(rows_of_jacobian(local.limits, local.x)))
+        tolerances, slopes = constraint_tolerances(slopes), slopes.where(slopes > 0, 1.0)
         # The least violation is a distance from the x that have a feasible y: step along its slope.
-        excess = local.limits.detach().clamp_min(0) * found.infeasible[:, None]
-        slope = pull_back([local.limits], [excess], [local.x])[0]
-        fall = dot(excess, excess + _OVERSHOOT * feasibility_tolerance(x.dtype) ** 1.2)
+        excess = (limits / slopes).clamp_min(0) * found.infeasible[:, None]
+        slope = pull_back([local.limits], [excess / slopes], [local.x])[0]
+        fall = dot(excess, excess + _OVERSHOOT * (tolerances / slopes) ** 1.2)
         rescue = -slope * ratio(fall, dot(slope, slope))[:, None]
-        violation = local.limits.detach().amax(1).clamp_min(0)
-        return response.replace(lower_violation=violation, rescue=rescue)
+        violation = limits.amax(1).clamp_min(0)
+        # The tolerance is scaled so that the largest value stands for the worst in its own units.
+        worst = (limits / tolerances).amax(1)
+        tolerance = torch.where(worst > 0, violation / worst, 1.0)
+        return response.replace(lower_violation=violation, lower_tolerance=tolerance, rescue=rescue)
 
     def _indirect_gradients(
         self, local: _Lagrangian, found: _Solution, right_side: Tensor
     ) -> tuple[Tensor, Tensor]:
         """(∂y/∂x)ᵀ·right_side [points, columns, nx], and whether the objectives at y are unique."""
         term, y, eps = self.oracle.lower_term, found.y, torch.finfo(local.x.dtype).eps
-        hessian, rows = local.hessian(found.hessian), local.rows().to(y)
+        hessian, rows = local.hessian(found.hessian), local.rows.to(y)
         ordinary = ordinary_curvature(hessian, local.slope.detach().to(y), y)
         hessian = capped(
             hessian, _CAP * ordinary[:, None].maximum(local.slope.detach().to(y).abs())
@@ -294,7 +306,7 @@ class Kinked(LowerLevel):
         indirect = choose_rows(unique & ~found.infeasible, indirect, torch.zeros_like(indirect))
         return indirect, unique | found.infeasible
 
-    def _convex_constraints(self, x: Tensor, y: Tensor, centre: Tensor) -> Tensor:
+    def _convex_constraints(self, x: Tensor, y: Tensor, centre: Tensor, slopes: Tensor) -> Tensor:
         generator, convex = make_generator("chords"), torch.ones_like(y[:, 0], dtype=torch.bool)
         for length in _CHORDS:
             half = length * (1 + y.abs()) * torch.randn(y.shape[1], generator=generator).to(y)
@@ -304,6 +316,6 @@ class Kinked(LowerLevel):
                     for s in (1, -1)
                 ]
             )
-            noise = torch.finfo(y.dtype).eps ** 0.6 * (ends.abs().sum(0) + centre.abs() + 1)
+            noise = torch.finfo(y.dtype).eps ** 0.6 * (ends.abs().sum(0) + centre.abs() + slopes)
             convex &= ~(ends.mean(0) < centre - noise).any(1)
         return convex

@@ -12,7 +12,7 @@ from gmoba_torch.core.devices import free_to_read, make_generator, none_left
 from gmoba_torch.core.rows import dot, norm, ratio
 from gmoba_torch.derivatives.linearization import Linearization
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower.preconditioner import Preconditioner
+from gmoba_torch.lower.preconditioner import Preconditioner, cholesky_preconditioner
 
 _CG_STEPS = 2000
 _PROMPT_STEPS = 3  # a solve of so few could not gain from a better preconditioner
@@ -21,6 +21,10 @@ _FAST, _OVERSOLVE = 0.2, 0.05  # a step's reduction, and how far past its goal s
 _UNLIKE, _STEPS_A_DIGIT = 0.1, 8
 _CALL_POINTS, _MOST_COPIES = 4, 50
 _SHORT_RUN = 20  # so few steps cost less than the stalls of looking for their end
+# Up to this size of y, each point's own Hessian replaces a shared preconditioner that proves slow.
+_OWN_HESSIAN_SIZE = 128
+_BYTES_A_STEP = 2**21  # a batch of products over so much memory takes as long as a step of CG
+_EQUILIBRATIONS, _FAR_STIFFER = 8, 100.0  # each pass takes the root of what is left
 
 Product = Callable[[Tensor], Tensor]
 
@@ -71,23 +75,29 @@ def _random_signs(size: int, dtype: torch.dtype, device: torch.device) -> Tensor
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class LinearSolver:
     """Conjugate gradients on S·∇²_yy f·S, for a diagonal change of units S [points, ny].
 
-    With an ``oracle``, they use the preconditioner that it keeps, and renew it when that pays.
+    With an ``oracle``, they use the preconditioner that it keeps, and renew it when that pays. If
+    it stays slow and y is small, each point gets the inverse of its own Hessian.
     """
 
     units: Tensor | None = None
     steps: int = _CG_STEPS
     oracle: Oracle | None = None
     unlike: bool = False  # the points' Hessians differ
+    own_inverses: Product | None = None
 
     def scaled(self, vectors: Tensor) -> Tensor:
         """S·vectors, for [points, ny] or [points, k, ny]. Residuals are measured so."""
         if self.units is None:
             return vectors
         return vectors * (self.units if vectors.ndim == 2 else self.units[:, None])
+
+    def length(self, rows: Tensor) -> Tensor:
+        """‖S⁻¹·rows‖ for [points, ny]: a stiff coordinate counts for more in a move of y."""
+        return norm(rows if self.units is None else rows / self.units)
 
     def _product(self, local: Linearization) -> Product:
         return lambda vectors: self.scaled(local.hessian_product(self.scaled(vectors)))
@@ -103,18 +113,19 @@ class LinearSolver:
         solution, left, length = torch.zeros_like(residual), self.steps, norm(residual)
         # A call costs much the same for any few points.
         each = residual.shape[1] * max(len(residual), _CALL_POINTS)
+        patience = self._patience(residual)
         while True:
-            shared, steps = None, left
-            if oracle is not None:
+            shared, steps = None, min(left, patience)
+            if oracle is not None and self.own_inverses is None:
                 shared = shared_preconditioner(oracle, residual[:, 0])
                 if shared.allowance <= 0:
                     worst = int(ratio(length, target).nan_to_num(0).amax(1).argmax())
                     shared = shared.rebuilt(
                         partial(self._products_at, oracle, local, worst), residual
                     )
-                steps = min(left, _PROMPT_STEPS + math.ceil(shared.allowance / each))
+                steps = min(steps, _PROMPT_STEPS + math.ceil(shared.allowance / each))
             found, residual, positive, used = conjugate_gradients(
-                product, residual, target, steps, shared
+                product, residual, target, steps, self.own_inverses or shared
             )
             before, length = length, norm(residual)
             solution, left, reached = solution + found, left - used, ~(length > target).any(1)
@@ -127,8 +138,19 @@ class LinearSolver:
                 oracle.memory["preconditioner"] = shared.replace(
                     allowance=shared.allowance - wasted
                 )
-            if used < steps or not left or not positive.all() or reached.all():
+            if used < steps or not left or (reached | ~positive).all():
                 return self.scaled(solution), positive, reached & residual.sum((1, 2)).isfinite()
+            if used == patience:
+                hessians = self.scaled(self.scaled(local.hessians()).mT)
+                self.own_inverses, patience = cholesky_preconditioner(hessians), left
+
+    def _patience(self, residual: Tensor) -> int:
+        """The steps of CG that take about as long as forming each point's Hessian."""
+        points, count, size = residual.shape
+        if self.oracle is None or size > _OWN_HESSIAN_SIZE:
+            return self.steps
+        cost = min(size // 2, points * size * self.oracle.plan.graph_bytes // _BYTES_A_STEP)
+        return _PROMPT_STEPS + cost // count
 
     def _products_at(
         self, oracle: Oracle, local: Linearization, row: int, vectors: Tensor
@@ -167,12 +189,20 @@ def linear_solver(oracle: Oracle, local: Linearization, y: Tensor) -> LinearSolv
     Unscaled features and large ridges make such coordinates. They would slow CG, and their
     residuals would hide the others'. Where there are none, S is the identity and costs nothing.
     """
-    stiffness = local.hessian_product(_signs_like(y))[:, 0].abs()
-    sample = stiffness[:, :: 1 + y.shape[1] // 64]
-    ordinary = 50 * sample.where(sample > 0, torch.nan).nanquantile(
-        0.2, 1, True, interpolation="lower"
-    )
-    excess = (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
-    unlike = norm(stiffness - stiffness[0]) > _UNLIKE * norm(stiffness)
-    stiff, differ = torch.stack([(excess > 1).any(), unlike.any()]).tolist()
-    return LinearSolver(excess.rsqrt() if stiff else None, oracle=oracle, unlike=differ)
+    solver = LinearSolver(oracle=oracle)
+    for count in range(_EQUILIBRATIONS):
+        stiffness = solver.scaled(local.hessian_product(solver.scaled(_signs_like(y))))[:, 0].abs()
+        sample = stiffness[:, :: 1 + y.shape[1] // 64]
+        ordinary = 50 * sample.where(sample > 0, torch.nan).nanquantile(
+            0.2, 1, True, interpolation="lower"
+        )
+        excess = (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
+        unlike = norm(stiffness - stiffness[0]) > _UNLIKE * norm(stiffness)
+        flags = [(excess > 1).any(), (excess > _FAR_STIFFER).any(), unlike.any()]
+        stiff, far_stiffer, differ = torch.stack(flags).tolist()
+        solver.unlike |= differ and not count
+        if stiff:
+            solver.units = solver.scaled(excess.rsqrt())
+        if not far_stiffer:
+            break
+    return solver

@@ -1,6 +1,6 @@
-"""An approximate inverse of the lower Hessian, built at one point and shared by all.
+"""Approximate inverses of the lower Hessian: one that all points share, or one for each.
 
-It only preconditions, so a stale one costs steps and never accuracy.
+They only precondition, so a stale one costs steps and never accuracy.
 """
 
 from collections.abc import Callable
@@ -79,6 +79,20 @@ class Preconditioner(Rows):
         single = size > _BUILT_AT_ONCE and bool(matrix.abs().max() < _SINGLE_CONDITION)
         matrix = matrix.float() if single else matrix
         return Preconditioner(matrix.contiguous(), allowance, self.builds + 1, single)
+
+
+def cholesky_preconditioner(hessians: Tensor) -> Callable[[Tensor], Tensor]:
+    """The inverse of each of [points, ny, ny], for vectors [points, k, ny].
+
+    A singular or indefinite Hessian gets the inverse of its diagonal, so that CG finds the fault.
+    """
+    diagonal = hessians.diagonal(dim1=1, dim2=2)
+    units = diagonal.where((diagonal > 0) & diagonal.isfinite(), 1.0).rsqrt()[:, None]
+    factor, failed = torch.linalg.cholesky_ex(hessians * units * units.mT)
+    flat = torch.finfo(hessians.dtype).eps ** _FLAT
+    regular = (failed == 0) & (factor.diagonal(dim1=1, dim2=2).square() > flat).all(1)
+    factor = factor.where(regular[:, None, None], torch.diag_embed(torch.ones_like(diagonal)))
+    return lambda vectors: torch.cholesky_solve((vectors * units).mT, factor).mT * units
 
 
 def _inverse(hessian: Tensor) -> Tensor | None:

@@ -42,19 +42,22 @@ class Smooth(LowerLevel):
         v = torch.where(useful, guess.v, 0.0) + correction
         if probe:
             convex &= linear.no_negative_curvature(local, y)
-        values = local.objectives
+        values, accurate = local.objectives, shrink <= accuracy
+        effect = dot(v, local.lower_gradient[:, None])  # F(y) − F(y*), to first order
+        # Newton's own test can miss an error in y that the objectives would show.
+        extent = linear.length(y) + norm(y - guess.y) + torch.finfo(y.dtype).tiny ** 0.4
+        size = values.abs() + whole * extent[:, None]
+        lower_solved = lower_solved & ~(accurate & (effect.abs() > accuracy**0.5 * size).any(1))
         if corrected:
-            # A correction as large as the effect of y's whole move shows that y is still far off.
-            effect, rounding = dot(v, local.lower_gradient[:, None]), accuracy**0.5
-            moved = (norm(y - guess.y) + rounding * norm(y))[:, None] * norm(right_side)
-            lower_solved = lower_solved & ~(effect.abs() > moved + rounding * values.abs()).any(1)
             values = choose_rows(lower_solved, values - effect, values)
         # NaN in the lower level must show, even where the objectives never touch it.
         values = values + 0 * (local.lower_value + local.lower_gradient.sum(1))[:, None]
         gradients = direct - local.second_products(v)[0]
-        solved, accurate = lower_solved & reached, shrink <= accuracy
-        found = Response(guess.x, y, v, values, gradients, convex, solved, accurate=accurate)
-        return found.split(self.oracle.m)
+        solved, error = lower_solved & reached, effect.abs() if corrected else None
+        found = Response(
+            guess.x, y, v, values, gradients, convex, solved, accurate=accurate, error=error
+        )
+        return found.split(self.oracle.m, direct, right_side)
 
 
 def _newton(
@@ -83,7 +86,7 @@ def _newton(
         # Without positive curvature there is no Newton step, so go downhill at the scale of y.
         downhill = -gradient * ratio(1 + norm(y), norm(gradient))[:, None]
         step = choose_rows(convex | (norm(step) > 0), step, downhill)
-        length = norm(step)
+        length = linear.length(step)
         # Nearly flat regions give huge steps; earlier backtracking bounds the next attempt.
         fraction = torch.where(active, (4 * reach).clamp_max(1), 0.0)
         descent = dot(gradient, step)
@@ -97,14 +100,17 @@ def _newton(
             no_overshoot = dot(local.lower_gradient, step) <= -1e-3 * descent
             allowed = eps**0.5 * value.abs() - no_overshoot * descent
             sharper = (new_slope < 0.9 * slope) & (change <= allowed)
-            tiny = fraction * length <= eps**0.5 * norm(y)
+            tiny = fraction * length <= eps**0.5 * linear.length(y)
             failed = (fraction > 0) & ~((decreased | sharper | tiny) & new_slope.isfinite())
             if not failed.any():
                 break
             fraction = torch.where(failed, fraction / 4, fraction)
         error = length * ratio(new_slope, slope)
-        wanted = reduction * norm(trial - start) + accuracy * norm(trial)
-        at_rounding = (new_slope >= 0.9 * slope) & (length <= eps**0.5 * (norm(y) + norm(start)))
+        # A start that is far off in one stiff coordinate must not loosen an accurate solve.
+        moved = torch.where(reduction > accuracy, linear.length(trial - start), norm(trial - start))
+        wanted = reduction * moved + accuracy * linear.length(trial)
+        rounding = eps**0.5 * (linear.length(y) + norm(start))
+        at_rounding = (new_slope >= 0.9 * slope) & (length <= rounding)
         solved |= active & convex & ((error <= wanted) | at_rounding)
         stuck = (
             failed

@@ -263,10 +263,11 @@ class Outcome(Rows):
     codes: Tensor  # a Status code, or RUNNING
     steps: Tensor
     comparison: Comparison | None = None  # it takes the measurement's place
-    # A point that one of these dominates is replaced by it. With one objective, each has its own.
+    # Points met on the way, which replace worse final ones. With one objective, each has its own.
     starts: Response | None = None
     doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
-    # The points' accurate evaluation and what it cost, if the method took one and changed nothing.
+    # The method's own last, accurate evaluation and its cost, which is then left out of the count
+    # as the measurement's is. The evidence never rests on it.
     measured: tuple[Response, int] | None = None
     cautions: tuple[str, ...] = ()  # further warnings for the user
 

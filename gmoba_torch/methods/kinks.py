@@ -11,7 +11,6 @@ from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import choose_rows, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Response, lower_level
-from gmoba_torch.lower.base import feasibility_tolerance
 from gmoba_torch.methods.subproblem import stationarity, update_x
 
 _NORMAL_WEIGHT = 100.0  # times the longest gradient: the largest multiplier that is allowed for
@@ -52,7 +51,7 @@ def steepest_move(
     reach = (neighbourhood(point.x) if reach is None else reach)[:, None]
     gradients, normals = point.gradients.to(x).nan_to_num(0, 0, 0), x[:, None][:, :0]
     if point.limits is not None and point.limit_gradients is not None:
-        near = (reach * norm(point.limit_gradients)).clamp_min(feasibility_tolerance(point.x.dtype))
+        near = (reach * norm(point.limit_gradients)).maximum(point.limit_tolerances)
         normals = (
             _unit(point.limit_gradients.to(x)).nan_to_num(0) * (point.limits >= -near)[..., None]
         )

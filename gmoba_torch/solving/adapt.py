@@ -11,7 +11,7 @@ from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.lower.episodes import Episodes
+from gmoba_torch.lower.episodes import Episodes, untrained_statistics
 from gmoba_torch.problem import BilevelProblem, Variable
 
 
@@ -37,7 +37,15 @@ def adapt(problem: BilevelProblem, x: Variable, episode: Any) -> Variable:
             episode,
         )
         with kept_modes(problem):
-            found = Episodes(problem, y_layout, y[0]).solve(x, batch, 0)
+            found = (episodes := Episodes(problem, y_layout, y[0])).solve(x, batch, 0)
+    if layers := untrained_statistics(episodes):
+        warnings.warn(
+            f"The batch norm {layers[0]} is in eval mode and uses its running statistics, which "
+            "episodes never update. So this is another function than the one that was trained. "
+            "Keep such layers in training mode, or build them with track_running_stats=False.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     if not found.solved.all():
         warnings.warn(
             "y was not solved for this episode. Check it for NaN, make lower smooth, and "

@@ -30,7 +30,8 @@ def gather(front: Front, points: int) -> Front:
     if front.branches is not None:  # each rank has them all
         return front
     device = front.objectives.device
-    names = ("x", "y", "objectives", "stationarity", "steps", "used_plain_start", "violation")
+    names = ["x", "y", "objectives", "stationarity", "steps", "used_plain_start"]
+    names += ["violation", "feasible"]
     own = tree_map(Tensor.cpu, {name: getattr(front, name) for name in names})
     parts: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(parts, (own, front.status, front.info))

@@ -1,4 +1,8 @@
-"""The evidence for a point: its true objectives, stationarity and status."""
+"""The evidence for a point: its true objectives, stationarity and status.
+
+``measure`` is the only source of the status ``converged``. It takes nothing but x and guesses of y
+and the adjoints, and solves them on the problem as it is now.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -6,12 +10,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows, choose_rows, in_chunks
-from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.core.rows import Rows, choose_rows, in_chunks, norm
+from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
 from gmoba_torch.derivatives.differences import hook_names, mismatches
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.lower import Guess, lower_level
+from gmoba_torch.lower.base import full_accuracy
 from gmoba_torch.methods.kinks import measured_stationarity
 
 # The statuses that a wrong derivative can cause.
@@ -25,6 +30,7 @@ _RESTING_ON_DERIVATIVES = (
 
 @dataclass(frozen=True, eq=False)
 class Measured(Rows):
+    x: Tensor
     y: Tensor  # y*(x) where the lower level has one, else the given y
     v: Tensor
     objectives: Tensor
@@ -45,16 +51,14 @@ def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
         except OutOfTimeError:
             unknown = rows.x.new_full((len(rows), oracle.m), torch.nan)
             codes = torch.full_like(unknown[:, 0], Status.TIME_LIMIT.code, dtype=torch.long)
-            return Measured(
-                rows.y, rows.v, unknown, unknown[:, 0].nan_to_num(torch.inf), unknown[:, 0], codes
-            )
+            never = unknown[:, 0].nan_to_num(torch.inf)
+            return Measured(rows.x, rows.y, rows.v, unknown, never, unknown[:, 0], codes)
 
     return in_chunks(chunk, guess, oracle.chunk)
 
 
 def _measured(oracle: Oracle, rows: Guess, tol: float) -> Measured:
-    # Starts that a method has found to be the answer come with their measurement.
-    point = rows if isinstance(rows, Response) else lower_level(oracle).respond(rows, probe=True)
+    point = lower_level(oracle).respond(rows, probe=True)
     sound, residual = point.usable, measured_stationarity(oracle, point, tol)
     y, values, undefined = point.y, point.values, ~point.finite
     if not sound.all():
@@ -70,10 +74,33 @@ def _measured(oracle: Oracle, rows: Guess, tol: float) -> Measured:
     codes = torch.where(point.convex, codes, Status.LOWER_NOT_CONVEX.code)
     codes = torch.where(point.feasible | ~point.convex, codes, Status.INFEASIBLE.code)
     codes = torch.where(undefined, Status.NON_FINITE.code, codes)
+    if oracle.terms.has_constraint:  # a user's own method may have left X
+        codes = codes.where(
+            agree(rows.x, oracle.terms.project(rows.x)) | undefined, Status.INFEASIBLE.code
+        )
     objectives = values + oracle.terms.values(rows.x)
-    return Measured(
-        y, point.v, objectives, torch.where(sound, residual, torch.inf), point.violation, codes
+    residual = torch.where(sound, residual, torch.inf)
+    return Measured(rows.x, y, point.v, objectives, residual, point.violation, codes)
+
+
+def agree(first: Tensor, second: Tensor) -> Tensor:
+    """Which rows [points, size] differ by no more than two accurate solves may."""
+    size = norm(first) + norm(second) + full_accuracy(first.dtype) ** 0.5
+    return norm(first - second) <= full_accuracy(first.dtype) ** 0.6 * size
+
+
+def final_codes(measured: Tensor, ended: Tensor) -> Tensor:
+    """Each point's status, from its measurement and from why the method ``ended`` it."""
+    # A method may believe that a point has converged, but only the measurement can say so.
+    ended = ended.where(ended != Status.CONVERGED.code, Status.STALLED.code)
+    cut_short = torch.isin(ended, ended.new_tensor([status.code for status in CUT_SHORT]))
+    explained = (
+        (measured == RUNNING)
+        | ((measured == Status.INFEASIBLE.code) & cut_short)  # the search has not failed yet
+        | ((measured == Status.LOWER_NOT_SOLVED.code) & (ended == Status.DIVERGED.code))
+        | ((measured == Status.TIME_LIMIT.code) & (ended == Status.INTERRUPTED.code))
     )
+    return torch.where(explained, ended, measured)
 
 
 def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
@@ -124,27 +151,3 @@ def checked(
         "on x or y, no_grad, a custom backward, a gradient hook, and weight_norm."
     )
     return codes, note if culprits else ""
-
-
-def no_worse_than(
-    oracle: Oracle, starts: Response, x: Tensor, found: Measured, tol: float
-) -> tuple[Tensor, Measured]:
-    """The points, with a start in place of each that it beats in every objective at a solved y."""
-    own = torch.eye(len(x), len(starts), dtype=torch.bool, device=x.device) | (oracle.m > 1)
-
-    def beaten(values: Tensor) -> Tensor:
-        margin = torch.finfo(x.dtype).eps ** 0.5 * values.abs()
-        return own & (values + margin < found.objectives[:, None]).all(2)
-
-    # The starts' own values are rough, so a point that has not converged is compared anyway.
-    doubted = own & (found.codes == RUNNING)[:, None] | beaten(starts.values)
-    if not doubted.any():
-        return x, found
-    exact = measure(oracle, starts.guess, tol)
-    wins = (
-        beaten(exact.objectives)
-        & exact.stationarity.isfinite()
-        & (exact.codes != Status.INFEASIBLE.code)
-    )
-    winner, replaced = wins.int().argmax(1), wins.any(1)
-    return choose_rows(replaced, starts.x[winner], x), exact.take(winner).where(replaced, found)

@@ -19,12 +19,13 @@ from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.methods.twin.branches import Branches
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front_file import load_fields, save_fields
-from gmoba_torch.solving.interpolation import blend_for
+from gmoba_torch.solving.interpolation import blend_among, blend_for
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PER_POINT = ("objectives", "stationarity", "steps", "used_plain_start", "preferences", "violation")
+_PER_POINT = ["objectives", "stationarity", "steps", "used_plain_start", "preferences"]
+_PER_POINT += ["violation", "feasible"]
 _DOMINATED = "Another point dominates this one; front.nondominated() drops it."
 _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
@@ -61,6 +62,7 @@ class Front:
         preferences: the trade-offs asked for, [points, m], or None.
         names: a label for each objective.
         violation: the largest constraint value above 0, at either level, [points].
+        feasible: whether the constraints hold, to a tolerance that follows their units, [points].
         maximize: for each objective, whether more is better. All values have their own sign.
         untuned: for trained models and episodes, the objectives [m] at the start's x.
         noise: how far a second such training, with other random numbers, was from those, [m].
@@ -86,12 +88,16 @@ class Front:
     violation: Tensor = None  # type: ignore[assignment]
     maximize: tuple[bool, ...] = ()
     branches: Branches | None = None
+    feasible: Tensor = None  # type: ignore[assignment]
 
     solver: ClassVar[Callable[..., "Front"]]  # ``solve``, which imports this module and sets it
 
     def __post_init__(self) -> None:
         if self.violation is None:
             object.__setattr__(self, "violation", torch.zeros_like(self.stationarity))
+        if self.feasible is None or len(self.feasible) != len(self):
+            feasible = self._having([status != Status.INFEASIBLE for status in self.status])
+            object.__setattr__(self, "feasible", feasible)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Through the constructors, so that a pickle of an earlier release gets the newer fields.
@@ -200,7 +206,8 @@ class Front:
     ) -> tuple[Variable, Variable]:
         """(x, y) for any m weights, where a larger one makes that objective matter more.
 
-        It is interpolated between the nearest points, and nothing is measured. With the
+        It is interpolated between the nearest points, and nothing is measured. A front that was
+        solved for given preferences goes by those, and warns of one outside them. With the
         ``problem``, it is corrected and checked as ``solve`` would, which warns if that fails.
         A front of networks needs ``TwinGMOBA(shared=…)``, and has nothing to correct.
         """
@@ -225,12 +232,16 @@ class Front:
             return Front.solver(
                 problem, preferences=wanted, init=start, tol=self.info.tol or None
             ).point(0)
-        blend = blend_for(self._minimised[rows], wanted[0])
+        if self.preferences is None or len(self.names) == 1:
+            blend = blend_for(self._minimised[rows], wanted[0])
+        else:  # its points need not reach the ends, which a preference refers to
+            blend = blend_among(self.preferences.cpu().double()[rows], wanted[0])
         return tree_map(lambda t: torch.tensordot(blend.to(t), t[rows], 1), (self.x, self.y))
 
     def sound_rows(self) -> Tensor:
-        """The positions of the points that have finite objectives and have not failed."""
+        """The rows that are feasible, have finite objectives, and have not failed."""
         sound = self._having([not status.failed for status in self.status])
+        sound &= self.feasible.to(sound.device)
         return (sound & self.objectives.isfinite().all(1)).cpu().nonzero()[:, 0]
 
     def _undominated_rows(self) -> Tensor:
@@ -253,8 +264,11 @@ class Front:
         rows = self._undominated_rows()
         if not len(rows):
             raise InputError(f"The front has no usable point.\n{self.summary()}")
-        values = self._minimised[rows]
-        scaled = ((values - values.amin(0)) / (values.amax(0) - values.amin(0))).nan_to_num(0)
+        values = extent = self._minimised[rows]
+        # A training that was meant for an end shows the range, even if it is dominated.
+        if len(rows) <= len(self.names) or Status.TRAINED in self.status:
+            extent = self._minimised[self.sound_rows()]
+        scaled = ((values - extent.amin(0)) / (extent.amax(0) - extent.amin(0))).nan_to_num(0)
         sums = scaled.sum(1)
         bulges = sums.min() < sums[scaled.argmin(0)].min() - 0.01
         return int(rows[(sums if bulges else scaled.amax(1)).argmin()])

@@ -12,7 +12,7 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.methods.twin.branches import Branches
 
 _REQUIRED = ("objectives", "stationarity", "steps", "used_plain_start")
-_OPTIONAL = ("preferences", "violation", "untuned", "noise")
+_OPTIONAL = ("preferences", "violation", "untuned", "noise", "feasible")
 
 
 def save_fields(path: PathLike, fields: Mapping[str, Any]) -> None:

@@ -5,14 +5,15 @@ from typing import Any
 
 import torch
 
-from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.core.status import CUT_SHORT, Status
 from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.probing import probe_gradients
 from gmoba_torch.lower import Guess
 from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State
 from gmoba_torch.problem import non_finite_data
-from gmoba_torch.solving.evidence import checked, measure, no_worse_than, objectives_at
+from gmoba_torch.solving.best_seen import no_worse_than, with_most_hypervolume
+from gmoba_torch.solving.evidence import agree, checked, final_codes, measure, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
 
@@ -20,6 +21,11 @@ _GRACE_SECONDS = 1.0  # past the deadline, to check the points that were measure
 _UNMEASURED = (
     "There was no time to solve y, so the objectives are at the y returned, or NaN. If y is a "
     "network, define lower_optimizer: it is then trained, with no second derivative."
+)
+_NOT_FEASIBLE_YET = "Some points do not meet the constraints yet; front.feasible marks the others."
+_GIVEN_Y = (
+    "With max_steps=0, the objectives are those of the given y, which does not solve the lower "
+    "level at every point."
 )
 
 
@@ -73,22 +79,17 @@ def measured_front(
 def _measured(
     oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts, names: list[str]
 ) -> dict[str, Any]:
-    guess = Guess(outcome.x, outcome.y, outcome.v)
-    if outcome.measured is not None:
-        point = outcome.measured[0]
-        guess = point.replace(values=point.values - oracle.terms.values(point.x))
-    found = measure(oracle, guess, goal.tol)
-    if outcome.starts:
-        x, found = no_worse_than(oracle, outcome.starts, outcome.x, found, goal.tol)
-        outcome = outcome.replace(x=x)
-    # A blow-up explains what else is wrong at a point, unless the problem itself is at fault.
-    blew_up = (outcome.codes == Status.DIVERGED.code) & (
-        found.codes == Status.LOWER_NOT_SOLVED.code
-    )
-    codes = torch.where((found.codes == RUNNING) | blew_up, outcome.codes, found.codes)
-    y, objectives, notes = found.y, found.objectives, {}
-    late = found.codes == Status.TIME_LIMIT.code
-    codes = codes.where(~(late & (outcome.codes == Status.INTERRUPTED.code)), outcome.codes)
+    found = measure(oracle, Guess(outcome.x, outcome.y, outcome.v), goal.tol)
+    if seen := outcome.starts:
+        if goal.preferences is None and goal.ranks == 1 and oracle.m > 1 and _unfinished(outcome):
+            found = with_most_hypervolume(oracle, seen, found, goal.tol)
+        else:
+            found = no_worse_than(oracle, seen, found, goal.tol)
+        outcome = outcome.replace(x=found.x)
+    codes = final_codes(found.codes, outcome.codes)
+    y, objectives = found.y, found.objectives
+    late, infeasible = (found.codes == own.code for own in (Status.TIME_LIMIT, Status.INFEASIBLE))
+    notes = dict.fromkeys(CUT_SHORT, _NOT_FEASIBLE_YET * bool(infeasible.any()))
     oracle.tally.deadline += _GRACE_SECONDS
     if goal.check_derivatives:
         codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes, names)
@@ -98,6 +99,10 @@ def _measured(
             codes = codes.where(codes != Status.CONVERGED.code, Status.DERIVATIVE_MISMATCH.code)
     if goal.max_steps == 0 and not start.predicted:
         y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
+        # The evidence is for the solved y, so it does not hold for a start with another.
+        solved = agree(y, found.y) & agree(objectives, found.objectives)
+        if (unsolved := (codes == Status.CONVERGED.code) & ~solved).any():
+            codes, notes[Status.MAX_STEPS] = codes.where(~unsolved, Status.MAX_STEPS.code), _GIVEN_Y
     elif late.any():
         objectives[late] = objectives_at(oracle, outcome.x[late], y[late])
     if late.any():
@@ -113,15 +118,20 @@ def _measured(
         "objectives": objectives.detach(),
         "stationarity": found.stationarity.masked_fill(mismatched, torch.inf),
         "violation": found.violation,
+        "feasible": ~infeasible,
         "notes": {status.value: note for status, note in notes.items() if note},
         "used_plain_start": plain[goal.rank :: goal.ranks][: len(codes)],
         "preferences": None if goal.preferences is None else goal.preferences.to(objectives),
     }
 
 
+def _unfinished(outcome: Outcome) -> bool:
+    return any((outcome.codes == status.code).any() for status in CUT_SHORT)
+
+
 def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:
     return {
-        "codes": outcome.codes,
+        "codes": outcome.codes.where(outcome.codes != Status.CONVERGED.code, Status.TRAINED.code),
         "x": outcome.x,
         "y": outcome.y,
         "objectives": comparison.objectives,

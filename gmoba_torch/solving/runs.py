@@ -34,6 +34,10 @@ class Run(Rows):
     def outcome(self) -> Outcome:
         return self.method.outcome(self.state)
 
+    def rechecked(self) -> Self:
+        """A restored run, in which no point stays retired on the word of a checkpoint."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class PointwiseRun(Run):
@@ -62,6 +66,17 @@ class PointwiseRun(Run):
     def outcome(self) -> Outcome:
         state = self.state
         return Outcome(state.flat_x, state.flat_y, _adjoints(state), self.codes, self.steps)
+
+    def rechecked(self) -> Self:
+        if not len(rows := (self.codes == Status.CONVERGED.code).nonzero()[:, 0]):
+            return self
+        return self.replace(codes=self._codes_after_measuring(rows, self.codes))
+
+    def _codes_after_measuring(self, rows: Tensor, codes: Tensor) -> Tensor:
+        state = self.state
+        guess = Guess(state.flat_x, state.flat_y, _adjoints(state)).take(rows)
+        measured = measure(state.oracle, guess, self.goal.tol).codes
+        return codes.index_copy(0, rows, measured.where(measured == Status.CONVERGED.code, RUNNING))
 
     def _stepped(self) -> Self:
         """The steps up to the next look, with no value read on the host."""
@@ -100,9 +115,7 @@ class PointwiseRun(Run):
         due = self.due
         likely = (codes == RUNNING) & (state.residual <= 1.1 * tol) & (due <= state.iteration)
         if tol > 0 and len(index := likely.nonzero()[:, 0]):
-            guess = Guess(state.flat_x, state.flat_y, _adjoints(state)).take(index)
-            found = measure(state.oracle, guess, tol).codes
-            codes = codes.index_copy(0, index, found.where(found == Status.CONVERGED.code, RUNNING))
+            codes = self._codes_after_measuring(index, codes)
             # Waiting longer after each miss keeps measuring a small part of the cost.
             due = due.index_fill(0, index, state.iteration + state.iteration // 16)
         return self.replace(state=state.where(sound, old), codes=codes, due=due)

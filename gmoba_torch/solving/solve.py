@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from gmoba_torch.core.memory import GIGABYTE, refusing_exhaustion
-from gmoba_torch.core.status import ConvergenceWarning, Status
+from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
@@ -16,6 +16,7 @@ from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.methods.base import Goal, Method, State, StopRule, default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving import arguments
+from gmoba_torch.solving.cautions import front_warnings
 from gmoba_torch.solving.checkpoint import checkpoint_for
 from gmoba_torch.solving.clock import Clock
 from gmoba_torch.solving.distributed import gather, process_group
@@ -139,25 +140,10 @@ def solve(
         oracle.tally.deadline = math.inf
     if ranks > 1:
         front = gather(front, points)
-    _warn(front, goal, method, outcome.doubts)
-    for message in (*outcome.cautions, *oracle.check.messages().values()):
+    messages = [*front_warnings(front, goal, method, outcome), *oracle.check.messages().values()]
+    for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return front
-
-
-def _warn(front: Front, goal: Goal, method: Method, doubts: tuple[str, ...]) -> None:
-    expected = {Status.CONVERGED, Status.TRAINED, Status.INTERPOLATED}
-    expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
-    dominated = method.steers_front and (front.dominated & front.converged).any()
-    if not expected.issuperset(front.status) or front.returned_start.any() or dominated:
-        warnings.warn(front.summary(), ConvergenceWarning, stacklevel=4)
-    if doubts:
-        warnings.warn(
-            f"The front may be incomplete: {'; '.join(doubts)}. Unless the objectives agree, let "
-            "initial_point draw more varied starts, try another seed, or pass starts as init.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
 
 
 def _first_state(oracle: Oracle, method: Method, start: Starts, goal: Goal) -> State:

@@ -228,3 +228,30 @@ def test_unreached_entries_are_named_but_dead_units_are_not():
     problem = Head(LOSSES[0])
     problem.body.module[0].bias.data[0] = -100
     assert solve(problem, max_steps=8).status == ["trained"]
+
+
+@pytest.mark.parametrize("make", [None, lambda parameters: torch.optim.AdamW(parameters, 0.05)])
+def test_tiny_goals_are_trained_as_well(make):
+    class Tiny(Proximal):
+        def upper(self, x, y, episode):
+            return [1e-9 * value for value in super().upper(x, y, episode)]
+
+    if make:
+        Tiny.upper_optimizer = staticmethod(make)
+    front = solve(Tiny(), 2, method=EpisodicGMOBA(shared=0), max_steps=150)
+    assert front.x[:, 0].tolist() == pytest.approx([2, -2], abs=0.1)
+
+
+@pytest.mark.parametrize("trained_here", [True, False])
+def test_adapt_says_when_batch_norm_is_not_the_one_trained(trained_here):
+    problem = Head(LOSSES[0])
+    problem.body = ModuleVariable(nn.Sequential(nn.Linear(4, 3), nn.BatchNorm1d(3)).double())
+    x, episode = problem.body.initial(), [part[0] for part in EPISODES]
+    if trained_here:
+        problem.body.module[1].num_batches_tracked += 100  # as if it were pretrained
+        x, _ = solve(problem, max_steps=2).point(0)
+    adapt(problem, x, episode)
+    with pytest.warns(ConvergenceWarning, match="running statistics"):
+        adapt(problem.eval(), x, episode)
+    x, _ = solve(problem, max_steps=2).point(0)
+    adapt(problem, x, episode)  # now it was trained in eval mode too

@@ -95,7 +95,9 @@ def test_the_commands_of_make_run(command, hours, tmp_path, capsys):
     command("train", *own, "l2o=amortized", "trainer.max_steps=3")
     learnt = ("initializer=out/initializer.safetensors", "max_steps=0", "compare=true")
     command("evaluate", *own, *learnt, "points=5")
-    assert "instances to pay back" in capsys.readouterr().out
+    said = capsys.readouterr().out
+    order = ["gives a new front in", "instances to pay back", "few count as", "| converged"]
+    assert sorted(order, key=said.index) == order
     assert pd.read_csv("out/learnt.csv").member.tolist() == ["2017-01-04"]
     assert "response to prices is a model" in (tmp_path / "out/learnt.html").read_text()
     assert Front.load("out/front.safetensors").x.sum(1).tolist() == pytest.approx([24] * 5)

@@ -4,6 +4,7 @@ import json
 import pkgutil
 import shutil
 import warnings
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -68,8 +69,13 @@ def test_every_config_key_keeps_its_default(release, key):
 def test_the_released_manual_runs(release, key, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    for example in stored(release, "manual")[key]:
-        exec(example, names)
+    # One of this example's trained points was always dominated, and the solve now says so.
+    told = key == "models.md" and release != FIRST
+    with pytest.warns(ConvergenceWarning) if told else nullcontext([]) as caught:
+        for example in stored(release, "manual")[key]:
+            exec(example, names)
+    said = [str(own.message) for own in caught if own.category is ConvergenceWarning]
+    assert all("Another point dominates" in message for message in said)
     assert ("front" not in names and release != FIRST) or names["front"].converged.all()
 
 

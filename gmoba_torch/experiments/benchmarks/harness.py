@@ -33,6 +33,7 @@ SECTIONS = (
     "trainers",
     "pretrained",
     "published",
+    "reliability",
     "kinks",
     "tables",
     "boosted",
@@ -56,11 +57,12 @@ class Bench:
     training_steps: int = 300
     training_seconds: float = 120.0
     limit_seconds: float = 20.0
+    problems: int = 1000  # random ones, for the section reliability
     adult: str | None = None  # a CSV file of the Adult census rows, which we do not ship
 
     def __post_init__(self) -> None:
         resolve_device(self.device)
-        for name in ("n", "points", "layers", "repeats", "training_steps"):
+        for name in ("n", "points", "layers", "repeats", "training_steps", "problems"):
             require_count(name, getattr(self, name))
         for name in ("training_seconds", "limit_seconds"):
             require_number(name, getattr(self, name))

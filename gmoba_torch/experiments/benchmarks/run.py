@@ -31,6 +31,7 @@ from gmoba_torch.experiments.benchmarks import (
     networks,
     published,
     rates,
+    reliability,
     shared,
     steps,
     tables,
@@ -65,6 +66,10 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     "published": (
         published.published,
         "Hypervolume is a share of pymoo's; the least over the seeds.",
+    ),
+    "reliability": (
+        reliability.reliability,
+        "Hypervolume is a share of SciPy's. The two faults count points, and the rest fronts.",
     ),
     "kinks": (
         kinks.kinks,

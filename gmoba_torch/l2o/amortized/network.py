@@ -18,11 +18,12 @@ from gmoba_torch.derivatives.layout import Layout, describe
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
+from gmoba_torch.fingerprint import fingerprint, same_problem
 from gmoba_torch.l2o.amortized.context import ContextEncoder, read_context
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
-from gmoba_torch.problem import BilevelProblem, Variable, fingerprint, hook
+from gmoba_torch.problem import BilevelProblem, Variable, hook
 
 WIDTH, DEPTH = 128, 3
 _DIRECT = 3.0  # the linear map learns so much faster, as it cannot overshoot into a flat region
@@ -136,7 +137,11 @@ class AmortizedInitializer(L2OInitializer, kinds=("amortized",)):
     def _own_output(self, problem: BilevelProblem, preferences: Tensor) -> Output:
         context, _ = read_context(problem, self.encoder.shapes)
         self.encoder.warn_if_unlike(context)
-        if self.problem and not preferences.is_meta and fingerprint(problem) != self.problem:
+        if (
+            self.problem
+            and not preferences.is_meta
+            and not same_problem(self.problem, fingerprint(problem))
+        ):
             warnings.warn(
                 f"This network learnt the one problem {self.problem}, and gives its front for "
                 f"{fingerprint(problem)} too. Define context(self), and train on the family.",

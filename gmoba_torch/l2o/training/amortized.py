@@ -16,6 +16,7 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.probing import warn_of_missing_gradients
+from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.loss import batch_loss, draw_preferences
 from gmoba_torch.l2o.amortized.members import Members
@@ -26,7 +27,6 @@ from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Draws, Source
 from gmoba_torch.l2o.training.base import TrainingModule, copied_weights
 from gmoba_torch.l2o.training.settings import TrainingSettings, is_default
-from gmoba_torch.problem import fingerprint
 
 _HELD_OUT = 24
 _PILOTS, _COMPARED = 3, 8  # members that are roughly solved, and that are compared for ``check``

@@ -21,9 +21,10 @@ from gmoba_torch.core.errors import InputError, require_count, require_known_key
 from gmoba_torch.core.figures import new_figure, save_figure
 from gmoba_torch.core.memory import refusing_exhaustion, require_memory
 from gmoba_torch.core.signals import uninterrupted
-from gmoba_torch.core.storage import PathLike, require_same_run, require_writable, write_csv
+from gmoba_torch.core.storage import PathLike, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.fingerprint import fingerprint, require_resumable
 from gmoba_torch.l2o.episodes import Episodes
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Source
@@ -33,7 +34,6 @@ from gmoba_torch.l2o.training.bookkeeping import Bookkeeping
 from gmoba_torch.l2o.training.checkpoint import SafeCheckpointIO, read_checkpoint
 from gmoba_torch.l2o.training.module import L2OModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default
-from gmoba_torch.problem import fingerprint
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
 _AMORTIZED_STEPS = 2000  # where no limit is given
@@ -171,7 +171,7 @@ def _progress(last: Path, identity: dict[str, Any], resume: bool) -> tuple[int, 
     if not resume:
         raise InputError(f"{last} exists. Set resume to continue it, or choose another output_dir.")
     stored = read_checkpoint(last)
-    require_same_run(last, stored["identity"], identity)
+    require_resumable(last, stored["identity"], identity)
     return int(stored["global_step"]), stored.get("seconds", 0.0)
 
 

@@ -12,8 +12,8 @@ from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adaptive.archive import Archive, on_host
-from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
+from gmoba_torch.methods.adaptive.archive import Archive, Nodes, on_host
+from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates, evaluate
 from gmoba_torch.methods.adaptive.places import pick_anchors
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
@@ -42,16 +42,28 @@ def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
     return found.replace(x=x.lerp(x.mean(0), PLANNER.nudge))
 
 
+def without_outliers(starts: Response) -> Response:
+    """Without the starts that are far steeper than most, which would set the units for all."""
+    slopes = norm(starts.gradients).amax(1)
+    usual = slopes.where(starts.usable, torch.inf).quantile(0.25, interpolation="lower")
+    return starts.take(~(slopes > PLANNER.outlier * usual)) if 0 < usual < torch.inf else starts
+
+
 def measured_by(archive: Archive, starts: Response) -> Archive:
     """With these evaluated starts, whose slopes give the first units."""
     good = starts.take(starts.usable)
     if not len(good):
         return archive.replace(starts=starts)
-    size = float(norm(good.x).max())
-    scale = norm(good.gradients).amax(0) * (size or 1.0)
+    size, scale = float(norm(good.x).max()), _slope_scale(good)
     # An x that has grown so much has kept few of its start's digits.
     bound = (1 + size) * torch.finfo(scale.dtype).eps ** -0.7
-    return archive.replace(starts=starts, scale=scale.where(scale > 0, 1.0), bound=bound)
+    return archive.replace(starts=starts, scale=scale, bound=bound)
+
+
+def _slope_scale(starts: Response) -> Tensor:
+    """How much each objective would change over x's own length, [m]."""
+    scale = norm(starts.gradients).amax(0) * (float(norm(starts.x).max()) or 1.0)
+    return scale.where(scale > 0, 1.0)
 
 
 def anchor_round(task: Task, starts: Response, scale: Tensor, count: int) -> Round:
@@ -95,7 +107,7 @@ def arrived(task: Task, archive: Archive, work: Round) -> Tensor:
     return own.gain <= wanted * (own.target.share @ (ranges / archive.scale))
 
 
-def after_anchors(task: Task, archive: Archive, iterates: Iterates) -> Archive:
+def after_anchors(task: Task, archive: Archive, iterates: Iterates, done: Tensor) -> Archive:
     """With the anchors, their ranges, and whether tries at one settled in different places."""
     archive = archive.replace(anchor_searches=archive.anchor_searches + 1)
     if escaped := bool(archive.escaped(iterates).any()):
@@ -105,7 +117,8 @@ def after_anchors(task: Task, archive: Archive, iterates: Iterates) -> Archive:
         archive = archive.replace(points=known, augmentation=PLANNER.extreme_augmentation)
     archive = archive.adding(iterates)
     scale = archive.nodes(0.0, math.inf).scale
-    if not escaped and _disagree(iterates, scale):
+    # Tries that the budget has cut short differ anyway.
+    if not escaped and done.float().mean() > 0.5 and _disagree(iterates, scale):
         pool = archive.points.point.values
         scale = torch.maximum(scale, PLANNER.tries_extent * (pool.amax(0) - pool.amin(0)))
         archive = archive.found_multimodal()
@@ -150,7 +163,27 @@ def extreme_round(task: Task, archive: Archive, last: Iterates) -> Round:
     ideal = archive.nodes(0.0, math.inf).ideal
     target = Target.toward(ideal + position * scale, shares, shares, scale, augmentation)
     if archive.multimodal:
-        point = evaluate(task.oracle, _restarts(task, archive, len(shares)), False, first=True)
+        # The tries may have shown too little of an objective's range. In such units it would
+        # outweigh the others and never grow, so these searches are repeated in the starts' units.
+        again = all_but_one.repeat(PLANNER.second_extremes, 1)
+        slopes = _slope_scale(archive.starts.take(archive.starts.usable))
+        target = target.join([Target.toward(ideal + 0 * again, again, again, slopes, augmentation)])
+        point = evaluate(task.oracle, _restarts(task, archive, len(target)), False, first=True)
         return Round(EXTREMES, anchors.join([task.iterates(point, target)]))
     middle = last.take(torch.full((len(shares),), -1, device=scale.device))
     return Round(EXTREMES, anchors.join([middle.redirected(target)]))
+
+
+def beyond_the_ends(task: Task, archive: Archive, nodes: Nodes) -> Iterates:
+    """Restarts for the two anchors, past each on the line from the other.
+
+    A front in pieces may go on there, where no blend of its known points leads.
+    """
+    ends = nodes.points.take(nodes.anchors.to(nodes.scale.device))
+    ends = ends.anchored(nodes.scale, archive.augmentation)
+    found = []
+    for share in PLANNER.beyond:
+        x = task.oracle.terms.project(ends.point.x.lerp(ends.point.x.flip(0), -share))
+        moved = ends.replace(trial=ends.trial.replace(x=x), kind=0 * ends.kind + RESTART)
+        found.append(moved.take((x != ends.point.x).any(1)))
+    return found[0].join(found[1:])

@@ -44,8 +44,9 @@ class Archive(Rows):
     def noise(self, table: Tensor) -> Tensor:
         """The range [m] that rounding alone would give values like these."""
         fall = (self.starts.values[self.starts.usable].amax(0) - table.amin(0)).abs()
-        size = 2 * table.abs().amax(0) + fall / 4
-        return CORRECTOR.rounding * torch.finfo(table.dtype).eps * size
+        rounding = CORRECTOR.rounding * torch.finfo(table.dtype).eps
+        # Values near 0 have lost digits on their way down. The cap is for a start near an overflow.
+        return 2 * rounding * table.abs().amax(0) + (rounding * fall / 4).clamp_max(rounding**0.5)
 
     def escaped(self, iterates: Iterates) -> Tensor:
         return norm(iterates.point.x) > self.bound
@@ -58,9 +59,17 @@ class Archive(Rows):
 
     def adding(self, iterates: Iterates) -> "Archive":
         """With the admissible ones before the earlier points."""
-        pool = iterates.take(self.admissible(iterates)).join([self.points])
-        feasible = pool.point.feasible
-        return self.replace(points=pool.take(feasible) if feasible.any() else pool)
+        new, earlier = self._kept(iterates)
+        return self.replace(points=iterates.take(new).join([self.points.take(earlier)]))
+
+    def seen(self, iterates: Iterates) -> Response:
+        """The points of ``adding`` without their histories, which are costly to copy."""
+        new, earlier = self._kept(iterates)
+        return iterates.point.take(new).join([self.points.point.take(earlier)])
+
+    def _kept(self, iterates: Iterates) -> tuple[Tensor, Tensor]:
+        new, earlier = self.admissible(iterates), self.points.point.feasible
+        return new, earlier | ~((new & iterates.point.feasible).any() | earlier.any())
 
     def nodes(self, augmentation: float, gap: float) -> "Nodes":
         """Undominated points ``gap`` apart, with anchors chosen under this augmentation."""

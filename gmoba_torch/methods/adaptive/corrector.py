@@ -12,7 +12,6 @@ from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import Rows, choose_rows, dot, in_chunks, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
-from gmoba_torch.lower.base import feasibility_tolerance
 from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.direction import Proposal, propose
 from gmoba_torch.methods.adaptive.scalarization import SOFTNESS, Target
@@ -23,7 +22,7 @@ from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
 # What a trial is: a proposed step; a prediction to take if it is better; the same x solved
 # accurately; a restart to take anyway, as it may lie in another basin; a step onto or along a kink.
 STEP, PREDICTION, VERIFICATION, RESTART, KINK, SLIDE = range(6)
-_KINK, _VALUE, _HISTORY, _HOPELESS = CORRECTOR.doubts
+_SUSPECT_KINK, _SUSPECT_VALUE, _SUSPECT_HISTORY, _HOPELESS = CORRECTOR.doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,20 +92,48 @@ class Iterates(Rows):
         return (self.rejections >= _HOPELESS) | (self.idle >= CORRECTOR.patience)
 
 
-def evaluate(oracle: Oracle, guess: Guess, exact: Tensor | bool, first: bool = False) -> Response:
-    """Φ_i = φ_i + g_i and ∇φ_i, solved accurately in the rows where ``exact`` holds."""
+def evaluate(
+    oracle: Oracle,
+    guess: Guess,
+    exact: Tensor | bool,
+    first: bool = False,
+    sizes: Tensor | None = None,
+) -> Response:
+    """Φ_i = φ_i + g_i and ∇φ_i, solved accurately in the rows where ``exact`` holds.
+
+    The other rows are solved until their values' errors are small beside ``sizes`` [points, m], or
+    beside the values themselves. A row that stays far from its ``sizes`` gets NaN as its values.
+    """
     share = CORRECTOR.first_reduction if first else CORRECTOR.reduction
     loose = guess.x.new_full((len(guess),), share)
-    reduction, found = loose * ~torch.as_tensor(exact, device=loose.device), []
-    for rows in torch.arange(len(guess), device=loose.device).split(oracle.chunk):
+    reduction = loose * ~torch.as_tensor(exact, device=loose.device)
+    point = _responses(oracle, guess, reduction, probe=first)
+    for count in range(CORRECTOR.refinements + 1):
+        if point.error is None:
+            break
+        allowed = CORRECTOR.trusted_error * (point.values.abs() if sizes is None else sizes)
+        far = (point.error[:, : oracle.m] > allowed).any(1) & ~point.accurate & point.usable
+        if not len(rows := far.nonzero()[:, 0]):
+            break
+        if count < CORRECTOR.refinements:
+            tighter = reduction[rows] * CORRECTOR.reduction ** (count + 1)
+            point = point.put(
+                rows, _responses(oracle, point.guess.take(rows), tighter, probe=first)
+            )
+        elif sizes is not None:
+            point = point.replace(values=point.values.index_fill(0, rows, torch.nan))
+    terms = oracle.terms.values(point.x) if oracle.terms.has_regularizers else 0
+    return point.replace(values=point.values + terms, error=None)
+
+
+def _responses(oracle: Oracle, guess: Guess, reduction: Tensor, *, probe: bool) -> Response:
+    found = []
+    for rows in torch.arange(len(guess), device=reduction.device).split(oracle.chunk):
         own = reduction[rows] if reduction[rows].any() else None
         # Near the end, a step gains less than even an accurate y's error changes the values by.
-        point = lower_level(oracle).respond(guess.take(rows), own, probe=first, corrected=True)
-        found.append(rescued(oracle, point, probe=first))
-    point = found[0].join(found[1:])
-    if not oracle.terms.has_regularizers:
-        return point
-    return point.replace(values=point.values + oracle.terms.values(point.x))
+        point = lower_level(oracle).respond(guess.take(rows), own, probe=probe, corrected=True)
+        found.append(rescued(oracle, point, probe=probe))
+    return found[0].join(found[1:])
 
 
 @dataclass(frozen=True)
@@ -115,6 +142,7 @@ class Corrector:
     slack: float  # how far from its target a point may end, in the scalarizing function's units
     tol: float
     hessians: Tensor  # [m, nx, nx], or no rows
+    scale: Tensor  # each objective's range, [m]
 
     def begin(self, iterates: Iterates) -> Iterates:
         """Propose a step for the points that have no trial of their own. It evaluates nothing."""
@@ -123,8 +151,11 @@ class Corrector:
         return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
 
     def step(self, iterates: Iterates) -> Iterates:
-        verifying = iterates.kind == VERIFICATION
-        found = evaluate(self.oracle, iterates.trial, verifying, first=bool(verifying.all()))
+        old = iterates.point
+        # After a steep start the ranges are too large, so the point's own values bound them.
+        change = norm(old.gradients) * norm(iterates.trial.x - old.x)[:, None]
+        sizes = torch.fmin(self.scale, old.values.abs() + change)
+        found = evaluate(self.oracle, iterates.trial, iterates.kind == VERIFICATION, sizes=sizes)
         judged = self._judged(iterates, found)
         proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
         if not lower_level(self.oracle).neighbours:
@@ -181,7 +212,7 @@ class Corrector:
         informative = sound & (length > CORRECTOR.rounding / 4 * eps * size)
         informative &= accepted | (quality > CORRECTOR.wild_quality)
         history = iterates.history.appended(informative, move, new.gradients - old.gradients)
-        if (misled := stepping & (rejections == _HISTORY)).any():
+        if (misled := stepping & (rejections == _SUSPECT_HISTORY)).any():
             history = history.replace(moves=history.moves * ~misled[:, None, None])
             radius = torch.where(misled, torch.maximum(radius, eps**0.5 * size), radius)
         standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
@@ -199,7 +230,9 @@ class Corrector:
         weights = weights / weights[:, : self.oracle.m].sum(1, keepdim=True)
         padded = terms.padded(self.oracle.columns)
         bound = stationarity_bound(padded, own.x, point.gradients, weights)
-        rows = ((proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= _KINK)).nonzero()[:, 0]
+        rows = ((proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= _SUSPECT_KINK)).nonzero()[
+            :, 0
+        ]
         if own.limits is not None or not len(rows):
             return bound
         return bound.index_copy(0, rows, stationarity(terms, own.x[rows], own.gradients[rows]))
@@ -223,8 +256,8 @@ class Corrector:
         if constrained := iterates.point.limits is not None:
             # A constraint's value is about the miss over its penalty.
             binds = (proposal.weights + target.prior)[:, m:].any(1)
-            allowed = CORRECTOR.feasible_share * feasibility_tolerance(x.dtype)
-            off |= binds & (miss > allowed * target.penalties.amin(1))
+            allowed = (iterates.point.limit_tolerances * target.penalties).amin(1)
+            off |= binds & (miss > CORRECTOR.feasible_share * allowed)
         update = off & (gain < miss.square())
         target = target.replace(prior=choose_rows(update, proposal.weights, target.prior))
         if constrained:
@@ -245,13 +278,13 @@ class Corrector:
             updates=iterates.updates + update,
         )
         # Repeated rejections may come from the error in the present point's own value.
-        return planned.verifying((iterates.rejections >= _VALUE) & ~point.accurate)
+        return planned.verifying((iterates.rejections >= _SUSPECT_VALUE) & ~point.accurate)
 
     def _along_kinks(self, iterates: Iterates, tried: Tensor) -> Iterates:
         """Where steps keep failing at a kink, measure the stationarity there, and step along it."""
         least, rejections = neighbourhood(iterates.point.x), iterates.rejections
         on_kink = torch.where(rejections > 0, iterates.radius <= least, tried == KINK)
-        blocked = (rejections >= _KINK) & (iterates.radius < CORRECTOR.kink_reach * least)
+        blocked = (rejections >= _SUSPECT_KINK) & (iterates.radius < CORRECTOR.kink_reach * least)
         sliding = (tried == SLIDE) & (rejections == 0)  # the other steps would zigzag across it
         blocked = (blocked | on_kink | sliding) & iterates.usable & (iterates.kind == STEP)
         if not len(rows := blocked.nonzero()[:, 0]):

@@ -72,15 +72,21 @@ class InverseHessian:
             self._start_from(measured, moves[:, -1], changes[:, -1], flat)
 
     def _start_from(self, measured: Tensor, move: Tensor, change: Tensor, flat: Tensor) -> None:
-        factor, failed = torch.linalg.cholesky_ex(measured)
-        guess, scale = torch.cholesky_solve(change[..., None], factor)[..., 0], self.scale
+        factor, failed = torch.linalg.cholesky_ex(measured.mT)  # LAPACK's order spares a copy
+
+        def solved(rows: Tensor) -> Tensor:
+            # cholesky_solve would copy each point's factor at every call.
+            half = torch.linalg.solve_triangular(factor, rows.mT, upper=False)
+            return torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
+
+        guess, scale = solved(change[:, None])[:, 0], self.scale
         size = torch.where(flat, 1.0, ratio(dot(move, change), dot(guess, change)))
         errors = (norm(move - s[:, None] * rows) for s, rows in ((size, guess), (scale, change)))
         better = next(errors) <= next(errors) + CORRECTOR.least_cosine * norm(move)
         self.trusted = (failed == 0) & torch.where(flat, norm(move) == 0, better)
         self._first = lambda rows: choose_rows(
             self.trusted,
-            size[:, None, None] * torch.cholesky_solve(rows.mT, factor).mT,
+            size[:, None, None] * solved(rows),
             scale[:, None, None] * rows,
         )
 

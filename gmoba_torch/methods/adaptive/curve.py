@@ -21,6 +21,7 @@ def along_curve(values: Tensor, failed: Tensor, count: int) -> Places:
     place, order = across(values)[:, 0].sort()
     gaps, missed = values[order].diff(dim=0).norm(dim=1), across(failed)[:, :1]
     breaks = ((missed > place[:-1]) & (missed < place[1:])).any(0)
+    breaks &= gaps > PLANNER.least_break * gaps.sum() / count
     if len(gaps) > 2:
         breaks &= gaps > PLANNER.wide_gap * gaps.median()
     pieces = order.tensor_split(breaks.nonzero()[:, 0] + 1)

@@ -10,6 +10,7 @@ from torch import Tensor
 from gmoba_torch.core.rows import mix, norm, ratio
 from gmoba_torch.core.weights import farthest_first
 from gmoba_torch.lower import Guess, Response
+from gmoba_torch.lower.base import full_accuracy
 from gmoba_torch.methods.adaptive.archive import Archive, on_host
 from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
 from gmoba_torch.methods.adaptive.curvature import History
@@ -82,13 +83,23 @@ def already_solved(task: Task, starts: Guess, values: Tensor, earlier: Stored) -
     if not moved <= torch.finfo(moved.dtype).eps ** 0.5 * (1 + norm(first.y)):
         return None
     for rows in filter(len, (order[:1], order[1:])):
-        found.append(point := evaluate(oracle, starts.take(rows), True, first=True))
+        found.append(point := evaluate(oracle, starts.take(rows), True))
         sound = point.usable & point.solved & point.feasible
         if not (sound & (measured_stationarity(oracle, point, task.tol) <= task.tol)).all():
             return None
     point, cost = found[0].join(found[1:]).take(order.argsort()), oracle.tally.evaluations - before
     whole = oracle.m == 1 or len(task.preferences) or (point.limits is not None and earlier)
     return (point, cost) if whole or _are_anchors(task, point) else None
+
+
+def still_holds(task: Task, stored: Response) -> bool:
+    """Whether a checkpoint's accurately solved points have the same values and x today."""
+    if not len(stored := stored.take(stored.usable)):
+        return True
+    stored = stored.take(spread_rows(stored.values, task.oracle.m + 1).to(stored.x.device))
+    now = evaluate(task.oracle, stored.guess.replace(x=task.oracle.terms.project(stored.x)), True)
+    rounding = full_accuracy(now.x.dtype) ** 0.5 * stored.joined().values.abs().amax(0)
+    return bool(((now.joined().values - stored.joined().values).abs() <= rounding).all())
 
 
 def has_changed_little(values: Tensor, earlier: Stored, share: float) -> bool:

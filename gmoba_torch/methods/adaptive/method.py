@@ -113,12 +113,16 @@ class AdaptiveGMOBA(FrontMethod):
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
         if (points := older_points(stored)) is None:
-            return super().restore(blank, {name: stored[key] for key, name in SCHEMA.items()})
+            fields = {name: stored[key] for key, name in SCHEMA.items() if key in stored}
+            state = super().restore(blank, fields)
+            point = state.work.iterates.point
+            if given.still_holds(state.task, point.take(point.accurate & point.solved)):
+                return state
+            points = point.guess  # the problem has changed, so the stored values mean nothing
         x, y = points.x.to(blank.flat_x), points.y.to(blank.flat_x)
-        state = State.at(blank.oracle, x, y).replace(iteration=stored["iteration"])
-        return self.start(
-            state, replace(blank.goal, given=True, adjoint=points.v.to(x), earlier={})
-        )
+        state = State.at(blank.oracle, blank.oracle.terms.project(x), y)
+        goal = replace(blank.goal, given=True, adjoint=points.v.to(x), earlier={})
+        return self.start(state.replace(iteration=stored["iteration"]), goal)
 
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         began, oracle.memory["preconditioner"] = time.perf_counter(), state.preconditioner
@@ -152,8 +156,9 @@ class AdaptiveGMOBA(FrontMethod):
             v = archive.given.v if len(archive.given) else state.zero_adjoints()
             return Outcome(state.flat_x[rows], state.flat_y[rows], v[rows], codes, 0 * codes)
         finished, reasons = state.done & (task.tol > 0), tuple[str, ...]()
+        seen = archive.seen(work.iterates)
         if work.name == FINAL and finished.all():
-            reasons = doubts(task, archive, work.iterates)
+            reasons, seen = doubts(task, archive, work.iterates), seen.take(slice(0))
         elif work.name != FINAL:
             reasons = ("the run was interrupted or out of budget early on, so continue it",)
             archive = Planner(task).tell(archive, work, state.done)
@@ -164,9 +169,10 @@ class AdaptiveGMOBA(FrontMethod):
         codes = torch.where(finished, Status.STALLED.code, RUNNING)
         codes = torch.where(archive.escaped(own), Status.DIVERGED.code, codes)
         steps = torch.where(finished, state.steps if finished.any() else 0, state.iteration)
-        if task.oracle.m > 1 and len(best := best.take(best.usable)):
-            scaled = best.values / archive.scale
-            best = best.take(torch.cat([scaled.argmin(0), scaled.sum(1).argmin()[None]]))
+        if task.oracle.m > 1:
+            best = _ends_and_middle(best.take(best.usable), archive.scale)
+            spreads = task.ranks == 1 and not len(task.preferences)
+            best = best.join([seen if spreads else _ends_and_middle(seen, archive.scale)])
         known = bool(finished.all() and state.measured.all())
         measured = (own.point, round(float(state.measured.sum()))) if known else None
         found = Outcome(point.x, point.y, point.v, codes, steps, doubts=reasons, measured=measured)
@@ -190,6 +196,14 @@ class AdaptiveGMOBA(FrontMethod):
         pairs = _SHORTEST_HISTORY * (oracle.columns + 1) * oracle.x_layout.size
         multipliers = (oracle.m * (oracle.columns - oracle.m + 1)) ** 2
         return 2 * super().numbers_per_point(oracle) + pairs + multipliers
+
+
+def _ends_and_middle(points: Response, scale: Tensor) -> Response:
+    """The best of these in each objective, and in their sum."""
+    if not len(points):
+        return points
+    scaled = points.values / scale
+    return points.take(torch.cat([scaled.argmin(0), scaled.sum(1).argmin()[None]]))
 
 
 def _opened(state: AdaptiveState) -> AdaptiveState:
@@ -220,7 +234,8 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
 
 def _corrector(state: AdaptiveState) -> Corrector:
     task, slack = state.task, Planner(state.task).slack(state.work)
-    return Corrector(task.oracle, slack, PLANNER.margins[0] * task.tol, state.hessians.matrices)
+    tol, scale = PLANNER.margins[0] * task.tol, state.archive.scale
+    return Corrector(task.oracle, slack, tol, state.hessians.matrices, scale)
 
 
 def _entered(state: AdaptiveState, archive: Archive, work: Round) -> AdaptiveState:

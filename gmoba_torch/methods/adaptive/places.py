@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import moocore
+import numpy as np
 import torch
+from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 from gmoba_torch.core.rows import Rows, choose_rows, norm
@@ -72,3 +74,22 @@ def unevenness(values: Tensor) -> float:
     """The widest gap over the narrowest. A surface's own vary more, so it gets the fourth root."""
     found, power = gaps(values), 1 if values.shape[1] == 2 else 0.25
     return float((found.max() / found.min()).nan_to_num(torch.inf) ** power)
+
+
+def widest_hole(values: Tensor, least: float) -> tuple[int, int, float] | None:
+    """The rows on both sides of a gap far wider than the others and than ``least``, and its width.
+
+    Widths are the largest difference in any objective.
+    """
+    if len(values) < values.shape[1] + 2:
+        return None
+    rows = torch.arange(len(values))
+    if len(values) > PLANNER.most_nodes:
+        rows = farthest_first(values, PLANNER.most_nodes, [0])
+    # The longest link of the spanning tree parts the points most widely. SciPy takes 0 as no link.
+    distances = torch.cdist(values[rows], values[rows], torch.inf).numpy()
+    tree = minimum_spanning_tree(distances + 1).tocoo()
+    widths, widest = tree.data - 1, int(tree.data.argmax())
+    if widths[widest] < max(least, PLANNER.hole_gaps * np.delete(widths, widest).mean()):
+        return None
+    return int(rows[tree.row[widest]]), int(rows[tree.col[widest]]), float(widths[widest])

@@ -41,6 +41,7 @@ class Planner:
         point = evaluate(oracle, chosen, False, first=True)
         if not point.usable.any() and m > 1:
             point = evaluate(oracle, starts, False, first=True)
+        point = anchors.without_outliers(point) if count > 1 else point
         archive = anchors.measured_by(archive, point)
         if m > 1 and point.usable.any():
             work = anchors.anchor_round(task, point, archive.scale, count)
@@ -106,7 +107,7 @@ class Planner:
         """The archive with a round's points, and with what they show of the front."""
         task, own, m = self.task, last.iterates, self.task.oracle.m
         if last.name == ANCHORS:
-            archive = anchors.after_anchors(task, archive, own)
+            archive = anchors.after_anchors(task, archive, own, done)
             return archive if given.is_near(archive, own) else archive.without_given()
         before, spread = archive, last.name in (COARSE, GIVEN)
         archive = archive.adding(own)
@@ -163,6 +164,8 @@ class Planner:
         # Coarse fronts take turns: one restarts to find basins, the next descends from the nodes.
         restart = archive.multimodal and last.level % 2 == 0
         iterates = nodes.predicted(task, archive, places, restart=restart)
+        if restart and task.oracle.m == 2 and not task.costly:
+            iterates = iterates.join([anchors.beyond_the_ends(task, archive, nodes)])
         return Round(COARSE, iterates, last.level + 1)
 
     def _one_point(self, archive: Archive, nodes: Nodes, hurry: bool) -> Round:

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.rows import norm
+from gmoba_torch.lower import Response
 from gmoba_torch.methods.adaptive import surface
 from gmoba_torch.methods.adaptive.archive import Archive, Nodes, on_host
 from gmoba_torch.methods.adaptive.corrector import PREDICTION, Iterates
 from gmoba_torch.methods.adaptive.curve import along_curve
-from gmoba_torch.methods.adaptive.places import Places, farthest_from, undominated
+from gmoba_torch.methods.adaptive.places import Places, farthest_from, undominated, widest_hole
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.methods.adaptive.task import Round, Task
@@ -19,19 +20,25 @@ def repaired(task: Task, archive: Archive, last: Round) -> tuple[Archive, Round]
 
     A rank needs no word from the others: it knows their targets, and has candidates of its own.
     """
-    iterates, pool = last.iterates, archive.adding(last.iterates)
+    iterates, pool = last.iterates, archive.seen(last.iterates)
     if task.oracle.m == 1:
         return None if last.level else (archive, _extrapolated(task, archive, last))
-    if last.level >= PLANNER.repairs or not len(pool.points):
+    if last.level >= PLANNER.repairs or not len(pool):
         return None
-    wasted = _wasted(task, archive, iterates, pool.points)
-    if not (len(task.preferences) or wasted.any()):
+    wasted = _wasted(task, archive, iterates, pool)
+    values = on_host(iterates.point.values, archive.scale)
+    spreads = task.ranks == 1 and not (len(task.preferences) or wasted.any())
+    hole = widest_hole(values, PLANNER.filled_hole) if spreads else None
+    if not (len(task.preferences) or wasted.any() or hole):
         return None
-    nodes = pool.nodes(archive.augmentation, PLANNER.rough)
+    nodes = archive.adding(iterates).nodes(archive.augmentation, PLANNER.rough)
     if len(nodes.values) < 2:
         return None
     if len(task.preferences):
         wasted, again = _better_starts(iterates, nodes)
+    elif hole:
+        wasted, places = _into_hole(iterates, nodes, hole)
+        again = nodes.predicted(task, archive, places) if len(places) else iterates.take(wasted)
     else:
         failed = iterates.target.place[wasted & nodes.missed(iterates).to(wasted.device)]
         archive = archive.failing(failed)
@@ -60,10 +67,10 @@ def _repeats(values: Tensor, points: int) -> Tensor:
     return torch.cat([block.any(1) for block in blocks])
 
 
-def _wasted(task: Task, archive: Archive, iterates: Iterates, pool: Iterates) -> Tensor:
+def _wasted(task: Task, archive: Archive, iterates: Iterates, pool: Response) -> Tensor:
     """Which points are unsound, dominated, on another, or stuck short of the tolerance."""
     sound = archive.admissible(iterates)
-    values, count = on_host(pool.point.values, archive.scale), int(sound.sum())
+    values, count = on_host(pool.values, archive.scale), int(sound.sum())
     values[count:] += PLANNER.rough
     good = undominated(values)[:count]
     good[good.clone()] = ~_repeats(values[:count][good], task.points) if good.any() else good[:0]
@@ -80,6 +87,23 @@ def _emptiest(task: Task, archive: Archive, last: Round, nodes: Nodes, wasted: T
         return surface.beside(values, failed, taken, count, task.own)
     found = along_curve(values, failed, 2 * PLANNER.oversampling * task.points).take(task.own)
     return found.take(farthest_from(taken, found.position, count))
+
+
+def _into_hole(
+    iterates: Iterates, nodes: Nodes, hole: tuple[int, int, float]
+) -> tuple[Tensor, Places]:
+    """The most crowded point, and the known place that is deepest in the hole, if there is one."""
+    values, (first, second, width) = nodes.normalized(iterates.point.values), hole
+    depth = torch.cdist(nodes.values, values, torch.inf).amin(1)
+    between = torch.cdist(nodes.values, values[[first, second]], torch.inf).amax(1) < width
+    deepest = (depth * between).argmax()[None]
+    deepest = deepest[(depth * between)[deepest] > width / 4]
+    crowding = torch.cdist(values, values).topk(3, largest=False).values.sum(1)
+    crowding[[first, second, *values.argmin(0).tolist()]] = torch.inf
+    wasted = (torch.arange(len(values)) == crowding.argmin()) & bool(len(deepest))
+    position, blend = nodes.values[deepest], torch.eye(len(nodes.values)).double()[deepest]
+    share = torch.full_like(position, 1 / position.shape[1])
+    return wasted.to(nodes.scale.device), Places(position, share, blend, blend)
 
 
 def _better_starts(iterates: Iterates, nodes: Nodes) -> tuple[Tensor, Iterates]:

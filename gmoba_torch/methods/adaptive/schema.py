@@ -19,7 +19,7 @@ def _under(stored: str, field: str, names: Mapping[str, str]) -> dict[str, str]:
 _GUESS = _same("x", "y", "v")
 _POINT = _GUESS | _same(
     "values", "gradients", "convex", "solved", "accurate", "limits", "limit_gradients",
-    "lower_violation", "rescue",
+    "lower_violation", "rescue", "limit_tolerances", "lower_tolerance",
 )  # fmt: skip
 _ITERATES = {
     **_under("point", "point", _POINT),

@@ -10,6 +10,9 @@ class CorrectorSettings:
     softness: float = 0.05  # ε of the scalarization; tighter concave bends are skipped
     first_reduction: float = 1e-2  # of the errors of y and v at a start, where they are far off
     reduction: float = 0.2  # the same at each trial, which starts from the last
+    # The largest correction of a value that is trusted, and the solves that may be spent on it.
+    trusted_error: float = 0.1
+    refinements: int = 4
     first_radius: float = 0.1  # of x's length: short enough to stay in the start's basin
     armijo: float = 1e-4  # the share of the promised fall that a step must deliver
     good_quality: float = 0.25  # a step that delivers this share lets the radius grow
@@ -47,12 +50,20 @@ class PlannerSettings:
     multimodal_augmentation: float = 1e-3
     tie_augmentation: float = 2e-3  # prefers a true anchor, unless it is only weakly best
     nudge: float = 0.02  # of each entry's size: off a saddle, yet in the start's basin
+    outlier: float = 1e6  # times the usual slope of the starts: such a start lies near an overflow
     scatter: float = 3.0  # times an entry's size, which reaches across most boxes
     # Tries at each anchor, for a point's working memory up to so many bytes, where they are free.
     tries: tuple[tuple[int, int], ...] = ((2**13, 16), (2**17, 4))
     spare: tuple[int, int] = (2**22, 100)  # the bytes of a CPU's cache, and the most restarts in it
     fewest_spare: int = 8  # with fewer, each point's arithmetic counts, and tolerances are looser
     disagreement: tuple[float, float] = (0.02, 0.2)  # of tries: in their own objective, and others
+    second_extremes: int = 2  # further searches for each extreme of a multimodal surface
+    beyond: tuple[float, ...] = (
+        0.1,
+        0.2,
+        0.3,
+        0.45,
+    )  # of a multimodal curve's length, past its ends
     tries_extent: float = 0.3  # of all tries' values: the least range where they disagree
     trusted_fall: float = 0.15  # given starts serve if their middle falls less than this
     evenness: float = 2.0  # the widest gap over the narrowest, at which given points may stay
@@ -94,6 +105,9 @@ class PlannerSettings:
     on_floor: tuple[float, float] = (0.005, 20.0)  # a target so near a least value is held so hard
     swing: float = 0.25  # of the nodes' span: a spline farther from the chord is ringing
     wide_gap: float = 1.5  # times the usual one; a miss in a narrower gap was only a bad start
+    least_break: float = 0.5  # of the places' spacing; a narrower break is not worth a place
+    hole_gaps: float = 2.5  # a hole is so many times as wide as the mean gap
+    filled_hole: float = 0.25  # one that spans this share of a range is filled from known points
     candidates: tuple[int, int, int] = (2000, 25, 20_000)  # on a surface: fewest, each, most
     bridges: tuple[float, float] = (0.1, 0.5)  # their share between distant nodes; when exploring
     powers: tuple[float, ...] = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0)  # of a surface, as in AGE-MOEA

@@ -14,6 +14,7 @@ from gmoba_torch.lower.trained import checked_optimizer, step_scheduler
 from gmoba_torch.problem import hook
 
 _STEP, _FASTEST = 0.6, 0.05  # Adam's default step has this length, and at most this in an entry
+_SMALL_ENTRY = 1e-5  # of a gradient; the usual ε of 1e-8 does no harm above it
 _FALLING = 0.5  # the last part of the run, over which the default rate falls to 0
 
 
@@ -31,6 +32,13 @@ class Learner:
             self.parameters,
             "upper_optimizer",
         )
+
+    def fit_epsilon(self, length: float) -> None:
+        """Lower the ε of Adam and its like for gradients of this length, which it would swamp."""
+        share = min(length / len(self.flat()) ** 0.5 / _SMALL_ENTRY, 1.0)
+        for group in self.optimizer.param_groups:
+            if isinstance(group.get("eps"), float) and "rho" not in group:  # Adadelta's is a rate
+                group["eps"] *= share
 
     def flat(self) -> Tensor:
         return flattened([*self.parameters])

@@ -15,7 +15,7 @@ from gmoba_torch.core.storage import from_bytes, to_bytes
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
-from gmoba_torch.lower.episodes import Episodes
+from gmoba_torch.lower.episodes import Episodes, note_batch_statistics
 from gmoba_torch.methods.base import Comparison, FrontMethod, Goal, Outcome, State
 from gmoba_torch.methods.episodic.learner import Learner, flattened
 from gmoba_torch.problem import hook
@@ -120,6 +120,9 @@ class EpisodicGMOBA(FrontMethod):
             even_weights(goal.points, oracle.m) if goal.preferences is None else goal.preferences
         )
         training = Training(episodes, learners, _scales(episodes, Learner(oracle, x[0])), began)
+        for learner in learners:
+            learner.fit_epsilon(float(training.scales.min()))
+        note_batch_statistics(oracle.problem, episodes)
         return state.extended(EpisodicState, training=training, goal=goal, preferences=wanted)
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
