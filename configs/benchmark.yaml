@@ -11,4 +11,5 @@ training_steps: 300
 training_seconds: 120  # for each network of amortized and starts
 limit_seconds: 20  # for each method that may never reach the stated quality
 problems: 1000  # random ones, for reliability
+scale: 1.0  # below 1, each section takes that share of its own cases, rows and steps
 adult: null  # for tables and boosted: a CSV file of the Adult census rows, with the columns salary and sex

@@ -14,6 +14,7 @@ shared: 0.0  # for method=auto with a lower_optimizer: above 0, the method is Tw
 tol: null
 max_steps: null
 max_seconds: null
+max_evaluations: null
 stop_change: null  # the paper's stop rule, at 1e-4 there
 batching: auto
 check_derivatives: true

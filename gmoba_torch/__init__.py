@@ -1,6 +1,8 @@
 """Multi-objective bilevel optimization in PyTorch."""
 
 import sys
+from importlib import import_module
+from types import ModuleType
 
 from gmoba_torch import metrics, optim, problems, prox, stopping
 from gmoba_torch.core.errors import InputError
@@ -17,19 +19,22 @@ from gmoba_torch.methods import (
     TwinGMOBA,
 )
 from gmoba_torch.modules import ModuleVariable
+from gmoba_torch.moved import MOVED, MovedModules
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.solving.adapt import adapt
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 
-# Where these modules were when they were released. Imports and pickles still name them so.
-for _layer, _names in (
-    ("core", ("devices", "errors", "rows", "status", "storage", "weights")),
-    ("solving", ("front", "solve")),
-):
-    for _name in _names:
-        sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.{_layer}.{_name}"]
-        globals().setdefault(_name, sys.modules[f"{__name__}.{_name}"])
+sys.meta_path.insert(0, MovedModules())
+# Importing this one in the usual way would put the module in the place of the function solve.
+sys.modules[f"{__name__}.solve"] = sys.modules[solve.__module__]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name not in MOVED:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f"{__name__}.{name}")
+
 
 __version__ = "0.1.0"
 

@@ -21,8 +21,8 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess
+from gmoba_torch.methods.measurement import measure
 from gmoba_torch.problem import BilevelProblem, Variable
-from gmoba_torch.solving.evidence import measure
 
 __all__ = [
     "feasibility",

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gmoba_torch import InputError, Status, metrics, solve
-from tests import known
-from tests.known import two_wells
+from tests.support import known
+from tests.support.known import two_wells
 
 REFERENCE = [[0, 4], [2, 2], [4, 0]]
 FRONT = [[0, 4], [1, 3], [5, 4]]

@@ -4,46 +4,10 @@ import pytest
 import torch
 from torch import nn
 
-from gmoba_torch import GMOBA, BilevelProblem, InputError, ModuleVariable, solve
+from gmoba_torch import GMOBA, InputError, ModuleVariable, solve
 from gmoba_torch.core.devices import seeded
-from tests.known import iterate, normal
-
-INPUTS, TARGETS = normal(3, 12, 4), normal(3, 12, 1, seed=1)
-
-
-class Tuning(BilevelProblem):
-    def __init__(self, module):
-        super().__init__()
-        self.model = ModuleVariable(module.double())
-
-    def initial_point(self, generator):
-        return 0.3 * torch.randn(12, 1, generator=generator), self.model.initial()
-
-    def errors(self, y, split):
-        return (self.model(y, INPUTS[split]) - TARGETS[split]).square()
-
-    def lower(self, x, y):
-        anchors = self.model.initial()
-        return (x.sigmoid() * self.errors(y, 0)).mean() + sum(
-            5 * (y[k] - anchors[k]).square().sum() for k in y
-        )
-
-    def upper(self, x, y):
-        return [self.errors(y, split).mean() + 0.01 * x.square().sum() for split in (1, 2)]
-
-
-class Awkward(nn.Module):
-    """Tied, repeated, frozen and unused parameters."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.tied, self.unused = nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(2, 2)
-        self.tied.weight, self.again = self.first.weight, self.first
-        self.frozen = nn.Linear(4, 1).requires_grad_(False)
-
-    def forward(self, rows):
-        return self.frozen(self.again(self.tied(self.first(rows).tanh())))
-
+from tests.support.known import iterate, normal
+from tests.support.networks import Awkward, Tuning
 
 MODELS = {
     "awkward": Awkward,

@@ -5,13 +5,16 @@ import re
 import shutil
 import site
 import venv
+from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 from gmoba_torch import Front
-from tests.processes import ENVIRONMENT, ROOT, python, run
+from gmoba_torch.moved import MOVED
 from tests.release.record import public_objects
+from tests.support.processes import ENVIRONMENT, ROOT, python, run
 
 SOURCES = ("gmoba_torch", "configs", "pyproject.toml", "README.md", "LICENSE")
 
@@ -118,3 +121,20 @@ def test_the_gallery_shows_every_notebook():
     gallery = (ROOT / "docs/gallery.md").read_text()
     names = [path.stem for path in (ROOT / "notebooks").glob("*.ipynb")]
     assert sorted(re.findall(r"\(gallery/(\w+)\.png", gallery)) == sorted(names)
+
+
+def test_moved_modules_keep_their_old_names():
+    for old, new in MOVED.items():
+        assert import_module(f"gmoba_torch.{old}") is import_module(f"gmoba_torch.{new}")
+    assert import_module("gmoba_torch.solve").solve is import_module("gmoba_torch").solve
+
+
+def test_each_class_has_a_name_of_its_own():
+    sources = "".join(path.read_text() for path in (ROOT / "gmoba_torch").rglob("*.py"))
+    counts = Counter(re.findall(r"^class (\w+)", sources, re.MULTILINE))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_no_test_module_imports_another():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not re.search(r"^from tests\S*\.test_", path.read_text(), re.MULTILINE), path

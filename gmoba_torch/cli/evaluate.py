@@ -13,12 +13,13 @@ import torch
 import torch.distributed as dist
 from omegaconf import DictConfig
 
+from gmoba_torch.cli import learnt_report, results
 from gmoba_torch.cli.launch import build, build_problem, launch
 from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
 from gmoba_torch.core.devices import make_generator, resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
-from gmoba_torch.experiments import Setup, learnt_report, results, run_experiment
+from gmoba_torch.experiments import Setup, run_experiment
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
@@ -40,6 +41,7 @@ _PASSED_ON = (
     "tol",
     "max_steps",
     "max_seconds",
+    "max_evaluations",
     "seed",
     "progress",
     "batching",

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any, Self, TypeVar
 
 import torch
@@ -74,7 +75,13 @@ Result = TypeVar("Result", bound=Rows)
 
 
 def fields_of(record: Rows) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    kind: Any = type(record)
+    return {name: getattr(record, name) for name in _field_names(kind)}
+
+
+@cache
+def _field_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind))
 
 
 def section(contents: Mapping[str, Any], name: str) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Status(StrEnum):
     DERIVATIVE_MISMATCH = "derivative_mismatch"
     INFEASIBLE = "infeasible"
     INTERPOLATED = "interpolated"
+    MAX_EVALUATIONS = "max_evaluations"
 
     @property
     def message(self) -> str:
@@ -51,12 +52,16 @@ class Status(StrEnum):
 
 
 RUNNING = -1
-CUT_SHORT = Status.MAX_STEPS, Status.TIME_LIMIT, Status.INTERRUPTED  # the search had not ended
+# The budget or the user ended the search, before it could succeed or fail.
+CUT_SHORT = Status.MAX_STEPS, Status.TIME_LIMIT, Status.MAX_EVALUATIONS, Status.INTERRUPTED
 
 _MESSAGES = {
     Status.CONVERGED: "The measured stationarity meets the tolerance.",
     Status.MAX_STEPS: "The steps ran out. Raise max_steps, or continue with init=front.",
     Status.TIME_LIMIT: "The time ran out. Raise max_seconds, or continue with init=front.",
+    Status.MAX_EVALUATIONS: (
+        "The evaluations ran out. Raise max_evaluations, or continue with init=front."
+    ),
     Status.STALLED: (
         "The point stopped moving, or met the stop rule, short of the tolerance. Use float64, "
         "raise tol, or move any kink of upper into regularizers."

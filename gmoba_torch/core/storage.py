@@ -4,29 +4,26 @@ import csv
 import io
 import json
 import os
-import pickle
 import tempfile
 import uuid
-from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import safetensors
 import safetensors.torch
-import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.migrations import migrated
 
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "front": 4,
     "initializer": 3,
-    "solve checkpoint": 3,
+    "solve checkpoint": 4,
     "training checkpoint": 1,
     "experiment run": 1,
     "benchmark": 1,
@@ -150,47 +147,23 @@ def open_tensors(path: PathLike, kind: str) -> Iterator[tuple[dict[str, Tensor],
         ) from error
     check_header(path, kind, header)
     try:
-        yield tensors, json.loads(header["details"])
+        yield (
+            tensors,
+            json.loads(header["details"]) | {"format_version": int(header["format_version"])},
+        )
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it or write it anew.") from error
 
 
-def plain_data(content: Any) -> Any:
-    """An optimizer's or a scheduler's state with NumPy's types as Python's or torch's, and without
-    its functions, which the code that resumes supplies again."""
-    if isinstance(content, np.generic | np.ndarray):
-        return content.item() if content.ndim == 0 else torch.as_tensor(content)
-    if type(content) in (list, tuple):
-        return type(content)(map(plain_data, content))
-    if isinstance(content, dict):
-        kept = {plain_data(k): plain_data(v) for k, v in content.items() if not callable(v)}
-        return Counter(kept) if isinstance(content, Counter) else kept
-    return content
+def save_state(path: PathLike, entries: Mapping[str, Any], details: Mapping[str, Any]) -> None:
+    """Write tensors and plain values under dotted names as a solve checkpoint."""
+    tensors = {name: value for name, value in entries.items() if isinstance(value, Tensor)}
+    plain = {name: value for name, value in entries.items() if name not in tensors}
+    save_tensors(path, "solve checkpoint", tensors, {**details, "plain": plain})
 
 
-def to_bytes(content: Any) -> Tensor:
-    """Nested plain data and tensors, such as an optimizer's state, as one tensor of bytes."""
-    stream = io.BytesIO()
-    try:
-        torch.save(plain_data(content), stream)
-        unsafe = torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(stream.getvalue()))
-    except (pickle.PicklingError, AttributeError, TypeError) as error:
-        unsafe = [str(error)]
-    if unsafe:
-        raise InputError(
-            f"The optimizer or its scheduler keeps a state that is not plain data ({unsafe[0]}), "
-            "so a checkpoint could not be loaded without running code. Keep numbers and tensors "
-            "in that state, or run without checkpoint."
-        )
-    return torch.frombuffer(stream.getbuffer(), dtype=torch.uint8)
-
-
-def from_bytes(stored: Tensor) -> Any:
-    """What ``to_bytes`` was given, on the CPU. No code from it is run."""
-    try:
-        return torch.load(io.BytesIO(stored.numpy().tobytes()), "cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError) as error:
-        raise InputError(
-            "The checkpoint holds an optimizer or a scheduler whose state is not plain data, and "
-            "loading that could run code. Run anew without resume."
-        ) from error
+def load_state(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The entries and the details that ``save_state`` wrote, in this release or an earlier one."""
+    with open_tensors(path, "solve checkpoint") as (tensors, details):
+        entries = {**tensors, **details.pop("plain")}
+        return migrated("solve checkpoint", details["format_version"], entries), details

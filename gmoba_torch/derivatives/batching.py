@@ -1,6 +1,5 @@
 """The choice between ``vmap`` and a loop over points, and how many points go at once."""
 
-import math
 import time
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -9,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError, Tally
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.linearization import OutOfTimeError, Tally
 from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
 from gmoba_torch.derivatives.second_order import explaining, require_second_derivatives
@@ -38,11 +37,11 @@ def batched_oracle(
     y: Tensor,
     seed: int,
     mode: str,
-    deadline: float = math.inf,
+    limit: Limit = UNLIMITED,
 ) -> Oracle:
     """The problem's oracle, with the plan that ``mode`` names or that suits it best.
 
-    A problem whose trials outlast the ``deadline`` runs one point at a time.
+    A problem whose trials outlast the ``limit`` runs one point at a time.
     """
     if episode_loader(problem) is not None and mode != FIRST_ORDER:
         raise InputError(
@@ -60,11 +59,11 @@ def batched_oracle(
                     + oracle.constraints("lower_constraints", x, leaf).sum(),
                     [leaf],
                 )
-        oracle.tally.deadline = deadline
         try:
-            oracle.skip_undefined_batches(x[0], y[0])
-            oracle.plan = _choose(oracle, x, y, mode)
-        except OutOfTimeError:
+            with oracle.tally.within(limit):
+                oracle.skip_undefined_batches(x[0], y[0])
+                oracle.plan = _choose(oracle, x, y, mode)
+        except OutOfBudgetError:
             oracle.plan = Plan("loop", most_points=1)
     oracle.chunk, oracle.tally = points_within(WORKING_BYTES, oracle), Tally()
     return oracle

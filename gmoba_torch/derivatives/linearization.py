@@ -3,38 +3,18 @@
 Points do not interact, so one backward pass from the sum over points serves them all.
 """
 
-import math
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.second_order import explaining
 
 _ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
-
-
-class OutOfTimeError(Exception):
-    """The deadline has passed. Whoever set it catches this."""
-
-
-@dataclass
-class Tally:
-    """Derivative evaluations: one for each gradient or Hessian-vector product at one point."""
-
-    evaluations: int = 0
-    deadline: float = math.inf  # on the clock of time.monotonic
-
-    def count(self, evaluations: int = 0) -> None:
-        """Note work that is about to begin, unless the time is up."""
-        if time.monotonic() > self.deadline:
-            raise OutOfTimeError
-        self.evaluations += evaluations
 
 
 class Levels(Protocol):

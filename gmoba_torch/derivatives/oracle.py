@@ -9,16 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from gmoba_torch.core.budget import UNLIMITED, Tally
 from gmoba_torch.core.devices import derive_seed, random_state, seeded
-from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.linearization import Linearization, Tally
+from gmoba_torch.derivatives.linearization import Linearization
 from gmoba_torch.derivatives.lower_term import LowerTerm
 from gmoba_torch.derivatives.minibatches import BatchStream, episodes_of
 from gmoba_torch.derivatives.products import ProductRewriter
+from gmoba_torch.derivatives.returned import as_inequalities, as_scalar, as_scalars, called
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.derivatives.tracing import Replay
 from gmoba_torch.problem import (
@@ -204,8 +205,10 @@ class Oracle:
         """All that a gMOBA step needs: ``directions(v)``, ∇_y f and the objectives."""
         if self.plan.replay is None:
             return self._single_loop(x, y, v)
-        counted = self.tally.evaluations + (1 + 2 * self.m) * len(x)
-        results = self.plan.replay(self._single_loop, x, y, v)
+        self.tally.count((1 + 2 * self.m) * len(x))
+        counted = self.tally.evaluations
+        with self.tally.within(UNLIMITED):
+            results = self.plan.replay(self._single_loop, x, y, v)
         self.tally.evaluations = counted
         return results
 
@@ -283,7 +286,7 @@ class Oracle:
             self.tally.count()
             variables = self.x_layout.unflatten(x), self.y_layout.unflatten(y)
             if level in self.conditions:
-                return (_as_inequalities(self.conditions[level](*variables), x, level),)
+                return (as_inequalities(self.conditions[level](*variables), x, level),)
             with ExitStack() as stack:
                 if rewriter is not None:
                     stack.enter_context(rewriter)
@@ -304,51 +307,3 @@ class Oracle:
             return tuple(sum(column[1:], column[0]) for column in columns)
 
         return average if batches else call
-
-
-def _as_inequalities(values: Any, like: Tensor, name: str) -> Tensor:
-    parts = values if isinstance(values, tuple | list) else [values]
-    if not parts or not all(
-        isinstance(part, Tensor) and part.is_floating_point() for part in parts
-    ):
-        found = getattr(values, "dtype", type(values).__name__)
-        raise InputError(
-            f"{name} must give a real tensor, or a list of them, that is ≤ 0 where the "
-            f"constraints hold, but gave {found}. Write a ≤ b as a − b."
-        )
-    rows = torch.cat([part.reshape(-1).to(like.dtype) for part in parts])
-    # An infinite bound is no constraint. A constant that always holds keeps the arithmetic finite.
-    return rows.masked_fill(rows.isneginf(), -1.0)
-
-
-def as_scalar(value: Any, like: Tensor, name: str = "lower") -> Tensor:
-    """A loss as a 0-dimensional tensor in the dtype of ``like``."""
-    if isinstance(value, float | int) and name != "lower":
-        return like.new_full((), value)
-    if not isinstance(value, Tensor) or value.numel() != 1:
-        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-        raise InputError(
-            f"{name} must give a scalar tensor, but gave {found}. Reduce it with .sum() or .mean()."
-        )
-    if value.is_complex():
-        raise InputError(f"{name} must be real, but is complex. Take .real, or .abs().")
-    return (value.reshape(()) if value.ndim else value).to(like.dtype)
-
-
-def called(values: Any, only: int | None = None) -> Any:
-    """``upper``'s result with its functions called; given ``only``, the other functions give 0."""
-    if not isinstance(values, Sequence) or not any(map(callable, values)):
-        return values
-    return [(v() if only in (None, i) else 0.0) if callable(v) else v for i, v in enumerate(values)]
-
-
-def as_scalars(values: Any, like: Tensor, name: str = "upper") -> tuple[Tensor, ...]:
-    """Several losses as a tuple of 0-dimensional tensors."""
-    if isinstance(values, Tensor) and values.ndim <= 1:
-        values = values.reshape(-1).unbind()
-    if not isinstance(values, Sequence) or not values:
-        found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else repr(values)
-        raise InputError(
-            f"{name} must give a sequence of scalars or a tensor [m], but gave {found}."
-        )
-    return tuple(as_scalar(v, like, f"objective {i + 1} of {name}") for i, v in enumerate(values))

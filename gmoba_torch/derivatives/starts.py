@@ -1,11 +1,11 @@
 """Starting points as flat rows in the problem's dtype, with the oracle that goes with them."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import UNLIMITED, Limit
 from gmoba_torch.core.devices import derive_seed, make_generator, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.batching import batched_oracle
@@ -47,11 +47,11 @@ def one_start(
 
 
 def first_start(
-    problem: BilevelProblem, *, seed: int = 0, batching: str = "auto", deadline: float = math.inf
+    problem: BilevelProblem, *, seed: int = 0, batching: str = "auto", limit: Limit = UNLIMITED
 ) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with one random start. Bad problems are refused here, before any work."""
     layouts, x, y = one_start(problem, seed)
-    return batched_oracle(problem, layouts, x, y, seed, batching, deadline), x, y
+    return batched_oracle(problem, layouts, x, y, seed, batching, limit), x, y
 
 
 def random_rows(oracle: Oracle, like: Tensor, points: int, *seed: object) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,7 @@ def given_starts(
     *,
     seed: int = 0,
     batching: str = "auto",
-    deadline: float = math.inf,
+    limit: Limit = UNLIMITED,
 ) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with the given starts. Their dtype counts like that of ``initial_point``."""
     if getattr(type(problem), "initial_point", None) is BilevelProblem.initial_point:
@@ -87,5 +87,5 @@ def given_starts(
     first = [
         layout.flatten(v)[:1].detach().to(like) for layout, v in zip(layouts, (x, y), strict=True)
     ]
-    oracle = batched_oracle(problem, layouts, first[0], first[1], seed, batching, deadline)
+    oracle = batched_oracle(problem, layouts, first[0], first[1], seed, batching, limit)
     return oracle, *given_rows(oracle, like, x, y)

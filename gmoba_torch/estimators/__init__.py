@@ -6,6 +6,6 @@ import_extra("sklearn", "data")
 
 from gmoba_torch.estimators.clean import CleanClassifier  # noqa: E402
 from gmoba_torch.estimators.fair import FairClassifier  # noqa: E402
-from gmoba_torch.problems.tables.model import TableModel  # noqa: E402
+from gmoba_torch.problems.tabular.model import TableModel  # noqa: E402
 
 __all__ = ["CleanClassifier", "FairClassifier", "TableModel"]

@@ -15,12 +15,12 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import ConvergenceWarning, TableWarning
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems.tables.encoding import Encoder
-from gmoba_torch.problems.tables.frames import as_inputs, as_table, is_frame
-from gmoba_torch.problems.tables.model import TableModel, class_codes
-from gmoba_torch.problems.tables.words import as_words, counted, merged
+from gmoba_torch.problems.tabular.model import TableModel, class_codes
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
+from gmoba_torch.tables.encoding import Encoder
+from gmoba_torch.tables.frames import as_inputs, as_table, is_frame
+from gmoba_torch.tables.words import as_words, counted, merged
 
 
 def checked_inputs(features: Any, texts: bool) -> Any:

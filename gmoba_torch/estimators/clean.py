@@ -8,8 +8,8 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_front
 from gmoba_torch.problems.application import Split
-from gmoba_torch.problems.tables.clean import MarginWeights, stacked_rows
-from gmoba_torch.problems.tables.stacking import Learner, joined, with_learner
+from gmoba_torch.problems.tabular.clean import MarginWeights, stacked_rows
+from gmoba_torch.problems.tabular.stacking import Learner, joined, with_learner
 
 _TOL, _MOST_STEPS = 1e-2, 30  # the trusted loss is too noisy to reward more
 

@@ -8,12 +8,12 @@ import torch
 from gmoba_torch.core.errors import InputError, require_choice, require_number
 from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_front
 from gmoba_torch.problems.application import Split
-from gmoba_torch.problems.tables import choice
-from gmoba_torch.problems.tables.fair import CRITERIA, CellWeights, group_codes, group_words
-from gmoba_torch.problems.tables.frames import as_table, is_frame
-from gmoba_torch.problems.tables.model import TableModel, majority_note, majority_share
-from gmoba_torch.problems.tables.stacking import with_learner
-from gmoba_torch.problems.tables.words import counted
+from gmoba_torch.problems.tabular import choice
+from gmoba_torch.problems.tabular.fair import CRITERIA, CellWeights, group_codes, group_words
+from gmoba_torch.problems.tabular.model import TableModel, majority_note, majority_share
+from gmoba_torch.problems.tabular.stacking import with_learner
+from gmoba_torch.tables.frames import as_table, is_frame
+from gmoba_torch.tables.words import counted
 
 _MOST_STEPS = 150  # by then the points are placed, whatever their stationarity
 

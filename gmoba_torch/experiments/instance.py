@@ -15,8 +15,9 @@ from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
-from gmoba_torch.methods.base import Method, State, StopRule
+from gmoba_torch.methods.base import Method
 from gmoba_torch.methods.simplex import minimum_norm_weights
+from gmoba_torch.methods.state import State, StopRule
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.solving.front import Front

@@ -141,6 +141,13 @@ def _loss_derivatives(name: str, scores: Array, labels: Array) -> tuple[Array, A
     return root - 1, errors / root, root**-3
 
 
+def _solve(hessian: Array, right_side: Array) -> Any:
+    try:
+        return np.linalg.solve(hessian, right_side)
+    except np.linalg.LinAlgError:  # a trial of the line search far out can make it singular
+        return np.linalg.lstsq(hessian, right_side, rcond=None)[0]
+
+
 class ByHand:
     """A problem in NumPy and float64, with derivatives on paper and Newton's method for y."""
 
@@ -165,7 +172,7 @@ class ByHand:
             _, first, second = _loss_derivatives(self.recipe.loss, inputs @ y, self.labels)
             hessian = (inputs.T * (weights * second)) @ inputs + np.diag(2 * penalties)
             slope = inputs.T @ (weights * first) + 2 * penalties * y
-            step, before = np.linalg.solve(hessian, slope), value(y)
+            step, before = _solve(hessian, slope), value(y)
             if not slope @ step > 1e-22 * before:
                 break
             while value(y - step) > before - 0.1 * slope @ step + 1e-14 * before:
@@ -186,7 +193,7 @@ class ByHand:
         scores = self.held_out @ (scales * y)
         losses, first, _ = _loss_derivatives(loss, scores, self.held_out_labels)
         slopes = (first[:, None] @ self.held_out)[:, 0] / first.shape[1]
-        v = np.linalg.solve(hessian, (slopes * scales).T).T
+        v = _solve(hessian, (slopes * scales).T).T
         _, first, second = _loss_derivatives(loss, inputs @ y, self.labels)
         if role == "penalties":
             rows = -2 * v * y

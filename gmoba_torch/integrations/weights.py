@@ -15,14 +15,14 @@ from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.minibatches import BatchStream
-from gmoba_torch.derivatives.oracle import as_scalars
+from gmoba_torch.derivatives.returned import as_scalars
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.lower.trained import optimized
-from gmoba_torch.lower.twins import length
-from gmoba_torch.methods.twin.steps import StepState
 from gmoba_torch.optim.mirroring import copy_values, is_sharded
 from gmoba_torch.optim.ranks import average_over_ranks
 from gmoba_torch.prox import Box
+from gmoba_torch.training.optimized import optimized
+from gmoba_torch.training.steps import StepState
+from gmoba_torch.training.twins import length
 
 _GAIN = 0.03  # of the goals, which the look ahead should change: well above half precision's noise
 _LONGEST = 0.05  # of the parameters' length, should the goals be nearly flat

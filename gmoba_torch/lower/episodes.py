@@ -1,9 +1,9 @@
 """The episodic kind: each episode has a y of its own, which is solved afresh."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,22 +11,23 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
+from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.core.memory import is_exhaustion
-from gmoba_torch.core.rows import dot, norm
+from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.memoization import Memoization
 from gmoba_torch.derivatives.minibatches import episodes_of
-from gmoba_torch.derivatives.oracle import as_scalar, as_scalars, called
+from gmoba_torch.derivatives.returned import as_scalar, as_scalars, called
 from gmoba_torch.derivatives.second_order import require_second_derivatives
-from gmoba_torch.lower.linear import conjugate_gradients
+from gmoba_torch.lower.linear import LinearSolver
+from gmoba_torch.lower.newton import Tolerances, newton
 from gmoba_torch.problem import BilevelProblem, Variable
 
-_NEWTON_STEPS, _CG_STEPS, _HALVINGS = 50, 200, 20
-_ARMIJO = 1e-4
+_LINEAR = LinearSolver(steps=200)
 _FORCING = 0.1  # of the gradient, left by a Newton step where f has proved not to be quadratic
 _RACE = 6  # solves, with and without memoization in turn; it changes no result, only the time
 
@@ -41,16 +42,17 @@ class Adapted:
     """The episodes' y, with the graph of ∇_y f there. Tensors have a leading episodes axis."""
 
     y: Tensor
+    lower_value: Tensor
     slope: Tensor
-    solved: Tensor
+    solved: Tensor = None  # type: ignore[assignment]
+
+    @property
+    def lower_gradient(self) -> Tensor:
+        return self.slope.detach()
 
     def hessian_product(self, v: Tensor) -> Tensor:
-        return pull_back([self.slope], [v], [self.y])[0]
-
-    def inverse_product(self, v: Tensor, share: float) -> Tensor:
-        """(∇²_yy f)⁻¹·v, as far as conjugate gradients meet positive curvature; at worst v."""
-        found = conjugate_gradients(self.hessian_product, v, share * norm(v), _CG_STEPS, None)[0]
-        return found.where(norm(found)[:, None] > 0, v)
+        """For v of shape [episodes, 1, ny]."""
+        return pull_back([self.slope], [v[:, 0]], [self.y])[0][:, None]
 
 
 class Episodes:
@@ -59,9 +61,10 @@ class Episodes:
     Memory holds one graph of f at a time, so it does not grow with the steps of a solve.
     """
 
-    def __init__(self, problem: BilevelProblem, y_layout: Layout, first_y: Tensor) -> None:
-        self.problem, self.layout, self.first_y = problem, y_layout, first_y
-        self.evaluations = 0
+    def __init__(
+        self, problem: BilevelProblem, y_layout: Layout, first_y: Tensor, tally: Tally
+    ) -> None:
+        self.problem, self.layout, self.first_y, self.tally = problem, y_layout, first_y, tally
         self.lazy = False  # whether upper has given functions, so that one can be computed alone
         self._looped: set[str] = set()  # the levels that vmap cannot take
         self._written: list[isolation.BufferSlot] | None = None
@@ -112,39 +115,44 @@ class Episodes:
 
     def upper(self, x: Variable, y: Tensor, batch: Any, seed: int, only: int | None) -> Tensor:
         """[episodes, m], with its graph. Given ``only``, the other columns mean nothing."""
-        self.evaluations += len(y)
+        self.tally.count(len(y))
         with self._isolated():
             return self._each("upper", x, y, batch, seed + 1, only)
 
     def solve(self, x: Variable, batch: Any, seed: int) -> Adapted:
         """Truncated Newton steps with a line search."""
-        raced, began, before = self._seconds, time.perf_counter(), self.evaluations
+        raced, began, before = self._seconds, time.perf_counter(), self.tally.evaluations
         pays = len(raced) % 2 == 0 if len(raced) < _RACE else min(raced[::2]) < min(raced[1::2])
         memo = Memoization() if pays else ExitStack()
 
-        def look(y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def at(y: Tensor) -> Adapted:
+            self.tally.count(len(y))
             y = y.detach().requires_grad_()
             with memo:
                 values = self._each("lower", x, y, batch, seed)
             if not self._checked:
                 require_second_derivatives(values.sum(), [y])
                 self._checked = True
-            self.evaluations += len(y)
             slope = pull_back([values], [torch.ones_like(values)], [y], create_graph=True)[0]
-            return y, values.detach(), slope
+            return Adapted(y, values.detach(), slope)
 
         with self._isolated(), isolation.twice_differentiable(recurrent=self._recurrent):
-            found = _newton(look, self.first_y.repeat(len(episodes_of(batch)), 1))
+            start = at(self.first_y.repeat(len(episodes_of(batch)), 1))
+            share, slopes = tolerance(start.y.dtype), norm(start.lower_gradient)
+            # The first step is solved fully, as it ends the work for a quadratic f.
+            wanted = Tolerances(0 * slopes, share * slopes, False, share / 2, _FORCING)
+            _, end, solved = newton(at, start, start.y.detach(), _LINEAR, wanted)
         if len(raced) < _RACE:
-            raced.append((time.perf_counter() - began) / (self.evaluations - before))
-        return found
+            raced.append((time.perf_counter() - began) / (self.tally.evaluations - before))
+        return replace(end, solved=solved)
 
     def hypergradient(self, total: Tensor, at: Adapted, inputs: list[Tensor]) -> list[Tensor]:
         """d total/dx = ∇_x total − ∇²_xy f·v, where ∇²_yy f·v = ∇_y total in each episode."""
         # Asking for y alone spares the backward pass through x, which then runs once for both.
         (in_y,) = pull_back([total], [torch.ones_like(total)], [at.y])
-        v = at.inverse_product(in_y, tolerance(in_y.dtype))
-        self.evaluations += len(v)
+        v = _LINEAR.solve(at, in_y[:, None], tolerance(in_y.dtype) * norm(in_y)[:, None])[0][:, 0]
+        v = v.where(norm(v)[:, None] > 0, in_y)  # where f showed no positive curvature at all
+        self.tally.count(len(v))
         return list(pull_back([total, at.slope], [torch.ones_like(total), -v], inputs))
 
 
@@ -165,31 +173,3 @@ def untrained_statistics(episodes: Episodes) -> list[str]:
         for name, on_batch in episodes.batch_norms().items()
         if not on_batch and trained.get(name, not problem.get_submodule(name).num_batches_tracked)
     ]
-
-
-def _newton(look: Callable[[Tensor], tuple[Tensor, Tensor, Tensor]], start: Tensor) -> Adapted:
-    y, values, slope = look(start)
-    share, eps = tolerance(y.dtype), torch.finfo(y.dtype).eps
-    goal, stuck = share * norm(slope.detach()), ~values.isfinite()
-    for step in range(_NEWTON_STEPS + 1):
-        gradient = slope.detach()
-        at = Adapted(y, slope, norm(gradient) <= goal)
-        moving = ~(at.solved | stuck)
-        if step == _NEWTON_STEPS or not moving.any():
-            break
-        # The first step is solved fully, as it ends the work for a quadratic f.
-        move = -at.inverse_product(gradient * moving[:, None], _FORCING if step else share / 2)
-        origin, before, fall = y.detach(), values, _ARMIJO * dot(gradient, move)
-        lengths = torch.ones_like(before)
-        for halving in range(_HALVINGS + 1):
-            y, values, slope = look(origin + lengths[:, None] * move)
-            rose = moving & ~(values <= before + lengths * fall + 8 * eps * before.abs())
-            if not rose.any():
-                break
-            last = halving == _HALVINGS - 1
-            lengths, stuck = lengths.where(~rose, 0 if last else lengths / 2), stuck | (rose & last)
-        # A start that is nearly the solution leaves only rounding to remove.
-        goal = goal.where(norm(y.detach() - origin) > 8 * eps * norm(origin), torch.inf).where(
-            ~stuck, goal
-        )
-    return at

@@ -134,7 +134,9 @@ class Kinked(LowerLevel):
         ridge = _PROXIMAL * diagonal * ~is_definite(safe, x.dtype)[:, None]
         safe = choose_rows(convex, safe + torch.diag_embed(ridge), torch.diag_embed(diagonal))
         units = limits / lengths, rows / lengths[..., None]
-        model = Model(self.oracle.lower_term, now.term_at, y, slope, safe, size, *units)
+        model = Model(
+            self.oracle.lower_term, now.term_at, y, slope, safe, size, *units, self.oracle.tally
+        )
         found, going, _ = self._descend(
             x, model, now.replace(hessian=hessian), lengths, finite & convex
         )

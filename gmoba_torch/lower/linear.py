@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -27,6 +28,11 @@ _BYTES_A_STEP = 2**21  # a batch of products over so much memory takes as long a
 _EQUILIBRATIONS, _FAR_STIFFER = 8, 100.0  # each pass takes the root of what is left
 
 Product = Callable[[Tensor], Tensor]
+
+
+class HessianProducts(Protocol):
+    def hessian_product(self, v: Tensor) -> Tensor:
+        """∇²_yy f·v_k for v of shape [points, k, ny]."""
 
 
 def conjugate_gradients(
@@ -99,24 +105,30 @@ class LinearSolver:
         """‖S⁻¹·rows‖ for [points, ny]: a stiff coordinate counts for more in a move of y."""
         return norm(rows if self.units is None else rows / self.units)
 
-    def _product(self, local: Linearization) -> Product:
+    def _product(self, local: HessianProducts) -> Product:
         return lambda vectors: self.scaled(local.hessian_product(self.scaled(vectors)))
 
     def solve(
-        self, local: Linearization, right_side: Tensor, target: Tensor
+        self, local: Any, right_side: Tensor, target: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Solve ∇²_yy f·u = right_side [points, k, ny] until ‖S·residual‖ ≤ target [points, k].
 
+        ``local`` gives the products; with an ``oracle``, it is that one's ``Linearization``.
         Returns u, and for each point whether all curvature was positive and the targets were met.
         """
         product, residual, oracle = self._product(local), self.scaled(right_side), self.oracle
+        if oracle is None:
+            solution, residual, positive, _ = conjugate_gradients(
+                product, residual, target, self.steps, None
+            )
+            return self.scaled(solution), positive, (norm(residual) <= target).all(1)
         solution, left, length = torch.zeros_like(residual), self.steps, norm(residual)
         # A call costs much the same for any few points.
         each = residual.shape[1] * max(len(residual), _CALL_POINTS)
-        patience = self._patience(residual)
+        patience = self._patience(oracle, residual)
         while True:
             shared, steps = None, min(left, patience)
-            if oracle is not None and self.own_inverses is None:
+            if self.own_inverses is None:
                 shared = shared_preconditioner(oracle, residual[:, 0])
                 if shared.allowance <= 0:
                     worst = int(ratio(length, target).nan_to_num(0).amax(1).argmax())
@@ -129,7 +141,7 @@ class LinearSolver:
             )
             before, length = length, norm(residual)
             solution, left, reached = solution + found, left - used, ~(length > target).any(1)
-            if oracle is not None and shared is not None:
+            if shared is not None:
                 fair: float = _PROMPT_STEPS
                 if self.unlike and shared.next_is_dear:
                     digits = (before / length).log10().nan_to_num(0, 0, 0).max()
@@ -144,12 +156,12 @@ class LinearSolver:
                 hessians = self.scaled(self.scaled(local.hessians()).mT)
                 self.own_inverses, patience = cholesky_preconditioner(hessians), left
 
-    def _patience(self, residual: Tensor) -> int:
+    def _patience(self, oracle: Oracle, residual: Tensor) -> int:
         """The steps of CG that take about as long as forming each point's Hessian."""
         points, count, size = residual.shape
-        if self.oracle is None or size > _OWN_HESSIAN_SIZE:
+        if size > _OWN_HESSIAN_SIZE:
             return self.steps
-        cost = min(size // 2, points * size * self.oracle.plan.graph_bytes // _BYTES_A_STEP)
+        cost = min(size // 2, points * size * oracle.plan.graph_bytes // _BYTES_A_STEP)
         return _PROMPT_STEPS + cost // count
 
     def _products_at(

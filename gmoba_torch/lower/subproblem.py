@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.lower_term import LowerTerm
 
@@ -67,6 +68,7 @@ class Model(Rows):
     size: Tensor  # H's, [points]
     values: Tensor  # c, [points, k]
     rows: Tensor  # J, [points, k, ny], with rows of length 1 or 0
+    tally: Tally
 
     def prox(self, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         return (z, torch.zeros_like(step)) if self.term is None else self.term.prox(self.x, z, step)
@@ -160,6 +162,7 @@ class _Penalised(Rows):
         now, index = self.envelope(point, step), torch.arange(len(point), device=point.device)
         idle = torch.zeros_like(index)
         for _ in range(_NEWTON_STEPS):
+            self.model.tally.require()
             move = own._newton(now, step)
             length, scale = norm(move), 1 + norm(now.point)
             noise = _FINISHED * eps * (now.value.abs() + own.model.size * scale**2)

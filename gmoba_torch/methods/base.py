@@ -1,99 +1,26 @@
 """What every method shares: immutable settings with ``init`` and ``step``, and a separate state."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_choice
-from gmoba_torch.core.rows import Rows, fields_of, in_chunks
+from gmoba_torch.core.rows import in_chunks
 from gmoba_torch.core.status import RUNNING
-from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
+from gmoba_torch.core.storage import PathLike, load_state
 from gmoba_torch.derivatives.batching import FIRST_ORDER, MODES, batched_oracle, bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.lower import Response
+from gmoba_torch.methods.adapters import FrontRun, PointwiseRun, StateRun
+from gmoba_torch.methods.run import DEFAULT_POINTS, Goal, Outcome, Request, Run, default_tolerance
+from gmoba_torch.methods.state import Extended, State, StopRule
 from gmoba_torch.problem import BilevelProblem, Variable
-
-DEFAULT_POINTS = 100
-
-Extended = TypeVar("Extended", bound="State")
-
-
-@dataclass(frozen=True, eq=False)
-class State(Rows):
-    """The iterate. A method subclasses it to add tensors with a leading points axis."""
-
-    oracle: Oracle
-    flat_x: Tensor  # [points, nx]
-    flat_y: Tensor  # [points, ny]
-    iteration: int
-    # A cheap guess of the stationarity, [points]. ``solve`` measures a point once it is small.
-    residual: Tensor
-    # F_i where the latest step began, [points, m], if the method keeps them; NaN otherwise.
-    objectives: Tensor
-
-    @classmethod
-    def at(cls, oracle: Oracle, x: Tensor, y: Tensor) -> "State":
-        """The state before any step."""
-        return State(
-            oracle, x, y, 0, x.new_zeros(len(x)), x.new_full((len(x), oracle.m), torch.nan)
-        )
-
-    @property
-    def x(self) -> Variable:
-        """x in the structure of ``initial_point``, with a leading points axis."""
-        return self.oracle.x_layout.unflatten(self.flat_x)
-
-    @property
-    def y(self) -> Variable:
-        """y in the structure of ``initial_point``, with a leading points axis."""
-        return self.oracle.y_layout.unflatten(self.flat_y)
-
-    def extended(self, kind: type[Extended], **fields: Any) -> Extended:
-        """This state as the subclass ``kind``, with that class's own fields."""
-        return kind(**fields_of(self), **fields)
-
-    def zero_adjoints(self) -> Tensor:
-        """Zeros of shape [points, m, ny], with a further row for each upper constraint."""
-        return self.flat_y.new_zeros(len(self), self.oracle.columns, self.flat_y.shape[1])
-
-    def save(self, path: PathLike) -> None:
-        """Write the state, for ``Method.load_state``."""
-        layouts = {"x": self.oracle.x_layout.to_json(), "y": self.oracle.y_layout.to_json()}
-        save_record(path, self, {"state": type(self).__name__, "seed": self.oracle.seed, **layouts})
-
-
-# From the states before and after a step, to the points that should stop.
-StopRule = Callable[[State, State], Tensor]
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What ``solve`` asks of a method that places its points itself."""
-
-    points: int
-    tol: float
-    max_steps: int
-    max_seconds: float | None = None
-    preferences: Tensor | None = None
-    adjoint: Tensor | None = None  # a first v: [points, m, ny], or [points, ny] for their mix
-    warm: bool = False  # the starts are already near the front
-    rank: int = 0
-    ranks: int = 1  # this process finishes points rank, rank + ranks, …
-    memory: int | None = None  # bytes for the state
-    check_derivatives: bool = True
-    given: bool = False  # the starts are the caller's or a network's, not random ones
-    earlier: Mapping[str, Any] = field(default_factory=dict)  # what ``kept`` left in init's front
-
-
-def default_tolerance(dtype: torch.dtype) -> float:
-    """The stationarity that counts as converged."""
-    return 1e-4 if dtype == torch.float64 else 1e-3
 
 
 @dataclass(frozen=True)
@@ -138,7 +65,7 @@ class Method:
 
     def step(self, problem: BilevelProblem, state: Extended) -> Extended:
         """The next state. The given one is left as it is."""
-        with autograd_enabled(precise=not self.first_order):
+        with self.autograd_mode():
             oracle = state.oracle
             if oracle.problem is not problem:
                 layouts = oracle.x_layout, oracle.y_layout
@@ -149,7 +76,7 @@ class Method:
 
     def load_state(self, problem: BilevelProblem, path: PathLike) -> Any:
         """A state that ``State.save`` wrote, ready for ``step``."""
-        stored, details = load_record(path)
+        stored, details = load_state(path)
         if "flat_x" not in stored:
             raise InputError(
                 f"{path} is a checkpoint of solve. Use solve(checkpoint=, resume=True)."
@@ -194,6 +121,28 @@ class Method:
         """``start``, for a problem that the method supports."""
         self.check_supports(state.oracle)
         return self.start(state, goal)
+
+    def autograd_mode(self) -> AbstractContextManager[None]:
+        """The setting in which this method calls a problem."""
+        return autograd_enabled(precise=not self.first_order)
+
+    def points_and_preferences(self, oracle: Oracle, request: Request) -> tuple[int, Tensor | None]:
+        """What a solve is to find. A problem or an argument that does not fit is refused."""
+        if self.first_order and request.learnt:
+            raise InputError(
+                f"An initializer cannot follow lower_optimizer or episodes, so "
+                f"{type(self).__name__} takes none. Omit init."
+            )
+        self.check_supports(oracle)
+        points, wanted = self._run_type().points_and_preferences(self, oracle, request)
+        return int(points or self.default_points(oracle.m)), wanted
+
+    def begin_run(self, starts: State, goal: Goal, stop: StopRule | None = None) -> Run:
+        """The run that ``solve`` drives, from all processes' starts."""
+        return self._run_type()(self, starts, goal, stop)
+
+    def _run_type(self) -> type[StateRun]:
+        return FrontRun if self.steers_front else PointwiseRun
 
     def _next(self, state: Any) -> Any:
         oracle = state.oracle.drawing(state.iteration)
@@ -242,37 +191,6 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Comparison:
-    """The evidence for trained models, which have no stationarity to measure."""
-
-    objectives: Tensor  # [points, m]
-    returned_start: Tensor  # [points]
-    untuned: Tensor | None  # [m]
-    noise: Tensor | None  # [m]
-    preferences: Tensor  # of all ranks' points
-    branches: Any = None  # those of a continuous front, which then give y
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome(Rows):
-    """The points that a run ends with, before they are measured."""
-
-    x: Tensor
-    y: Tensor
-    v: Tensor
-    codes: Tensor  # a Status code, or RUNNING
-    steps: Tensor
-    comparison: Comparison | None = None  # it takes the measurement's place
-    # Points met on the way, which replace worse final ones. With one objective, each has its own.
-    starts: Response | None = None
-    doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
-    # The method's own last, accurate evaluation and its cost, which is then left out of the count
-    # as the measurement's is. The evidence never rests on it.
-    measured: tuple[Response, int] | None = None
-    cautions: tuple[str, ...] = ()  # further warnings for the user
-
-
-@dataclass(frozen=True)
 class FrontMethod(Method):
     """A method whose points work together. It gets all starts and any preferences, its
     ``advance`` sees the whole state, and it decides itself when it has finished."""
@@ -293,17 +211,3 @@ class FrontMethod(Method):
 
     def _next(self, state: Any) -> Any:
         return self.advance(state.oracle, state)
-
-
-def save_record(path: PathLike, record: Rows, details: Mapping[str, Any]) -> None:
-    """Write a record's tensors and plain values as a solve checkpoint."""
-    contents = record.contents()
-    tensors = {name: value for name, value in contents.items() if isinstance(value, Tensor)}
-    plain = {name: value for name, value in contents.items() if name not in tensors}
-    save_tensors(path, "solve checkpoint", tensors, {**details, "plain": plain})
-
-
-def load_record(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The contents and the details that ``save_record`` wrote."""
-    with open_tensors(path, "solve checkpoint") as (tensors, details):
-        return {**tensors, **details.pop("plain")}, details

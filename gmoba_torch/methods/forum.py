@@ -9,8 +9,10 @@ from torch import Tensor
 from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.methods.base import Goal, Method, State
+from gmoba_torch.methods.base import Method
+from gmoba_torch.methods.run import Goal
 from gmoba_torch.methods.simplex import minimize_on_simplex, minimum_norm_weights
+from gmoba_torch.methods.state import State
 
 
 @dataclass(frozen=True, eq=False)

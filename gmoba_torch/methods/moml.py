@@ -9,7 +9,9 @@ from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.methods.base import Goal, Method, State
+from gmoba_torch.methods.base import Method
+from gmoba_torch.methods.run import Goal
+from gmoba_torch.methods.state import State
 from gmoba_torch.methods.subproblem import update_x
 
 
@@ -49,7 +51,7 @@ class MOML(Method):
             y = y - self.mu * oracle.at(x, y, differentiable=True).lower_gradient
         values = oracle.upper(x, y)
         gradients = [pull_back([value], [torch.ones_like(value)], [x])[0] for value in values]
-        oracle.tally.evaluations += len(x) * oracle.m * (1 + self.lower_steps)
+        oracle.tally.count(len(x) * oracle.m * (1 + self.lower_steps))
         moved, _ = update_x(oracle.terms, state.flat_x, torch.stack(gradients, dim=1), self.nu)
         return state.replace(
             flat_x=moved,

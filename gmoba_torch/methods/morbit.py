@@ -11,7 +11,9 @@ from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.base import full_accuracy
 from gmoba_torch.lower.linear import LinearSolver
-from gmoba_torch.methods.base import Goal, Method, State
+from gmoba_torch.methods.base import Method
+from gmoba_torch.methods.run import Goal
+from gmoba_torch.methods.state import State
 from gmoba_torch.prox import project_on_simplex
 
 

@@ -7,12 +7,13 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import require_number
 from gmoba_torch.core.rows import Rows, in_chunks, norm, ratio
-from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
 from gmoba_torch.lower.spectral import curvatures, largest_lower_curvature
-from gmoba_torch.methods.base import FrontMethod, Goal, State
-from gmoba_torch.prox import project_on_simplex
+from gmoba_torch.methods.base import FrontMethod
+from gmoba_torch.methods.chebyshev import chebyshev_weights
+from gmoba_torch.methods.run import Goal
+from gmoba_torch.methods.state import State
 
 _WARM_UP = 100  # steps before the step sizes begin to fall
 _WEIGHT_RATE = 0.02
@@ -20,7 +21,7 @@ _SOFTNESS = 0.25  # the lag, in units of the range, that moves all weight to one
 
 
 @dataclass(frozen=True, eq=False)
-class Iterates(Rows):
+class NoisyIterates(Rows):
     """The first m rows minimise one objective each, and so give the front's range."""
 
     x: Tensor
@@ -39,7 +40,7 @@ class Iterates(Rows):
 class StochasticState(State):
     """``x`` and ``y`` are averages of the recent iterates."""
 
-    iterates: Iterates
+    iterates: NoisyIterates
     scale: Tensor  # each objective's range, [m]
 
 
@@ -69,13 +70,14 @@ class StochasticGMOBA(FrontMethod):
 
     def start(self, state: State, goal: Goal) -> StochasticState:
         m, like = state.oracle.m, state.flat_x
-        wanted = even_weights(goal.points, m) if goal.preferences is None else goal.preferences
-        share = torch.cat([torch.eye(m).to(like), wanted.to(like)[goal.rank :: goal.ranks]])
+        share = torch.cat([torch.eye(m).to(like), goal.all_preferences(m).to(like)[goal.own]])
         own = torch.arange(goal.rank, goal.points, goal.ranks) * len(state) // goal.points
         state = state.take(torch.cat([torch.arange(m) * (len(state) - 1) // max(m - 1, 1), own]))
         x, y, unset = state.flat_x, state.flat_y, state.residual
         values = torch.zeros_like(share)
-        iterates = Iterates(x, y, torch.zeros_like(y), share, share, values, unset, unset, x, y)
+        iterates = NoisyIterates(
+            x, y, torch.zeros_like(y), share, share, values, unset, unset, x, y
+        )
         return state.take(slice(m, None)).extended(
             StochasticState, iterates=iterates, scale=like.new_ones(m)
         )
@@ -94,8 +96,8 @@ class StochasticGMOBA(FrontMethod):
         )
 
     def _calibrated(
-        self, oracle: Oracle, rows: Iterates, scale: Tensor, *, first: bool
-    ) -> tuple[Iterates, Tensor]:
+        self, oracle: Oracle, rows: NoisyIterates, scale: Tensor, *, first: bool
+    ) -> tuple[NoisyIterates, Tensor]:
         """New ranges and steps. Steps suit the batches' own curvature, which exceeds the mean's."""
         m, new_scale = oracle.m, scale
         if not first:
@@ -112,7 +114,7 @@ class StochasticGMOBA(FrontMethod):
 
 
 def _estimated_steps(
-    oracle: Oracle, rows: Iterates, scale: Tensor, alpha: float | None, beta: float | None
+    oracle: Oracle, rows: NoisyIterates, scale: Tensor, alpha: float | None, beta: float | None
 ) -> tuple[Tensor, Tensor]:
     """Steps at the ends, shared out by each row's weights: curvature is linear in those."""
     m = oracle.m
@@ -132,7 +134,9 @@ def _estimated_steps(
     )
 
 
-def _update(oracle: Oracle, rows: Iterates, scale: Tensor, decay: float, k: int) -> Iterates:
+def _update(
+    oracle: Oracle, rows: NoisyIterates, scale: Tensor, decay: float, k: int
+) -> NoisyIterates:
     weights = rows.weights / scale
     local = oracle.at(rows.x, rows.y)
     for_x, for_v = local.weighted_directions(weights, rows.adjoint)
@@ -165,9 +169,8 @@ def _update(oracle: Oracle, rows: Iterates, scale: Tensor, decay: float, k: int)
     return rows.where(undefined.any().expand(len(rows)), stepped)
 
 
-def _steered(rows: Iterates, scale: Tensor, decay: float) -> Tensor:
+def _steered(rows: NoisyIterates, scale: Tensor, decay: float) -> Tensor:
     """λ from the lag behind each row's target, among the objectives with a share."""
     lag = (rows.values - rows.share @ rows.values[: len(scale)]) / scale
-    raised = rows.share + lag / _SOFTNESS
-    wanted = project_on_simplex(torch.where(rows.share > 0, raised, -1e6))
+    wanted = chebyshev_weights(lag, rows.share, _SOFTNESS, rows.share > 0)
     return rows.weights.lerp(wanted, _WEIGHT_RATE * decay)

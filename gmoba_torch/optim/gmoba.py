@@ -12,7 +12,7 @@ from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
 from gmoba_torch.derivatives.linearization import pull_back
-from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
+from gmoba_torch.derivatives.returned import as_scalar, as_scalars
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.optim.groups import Group, Member, as_groups, gradient_check, members, terms_on

@@ -1,6 +1,6 @@
 """``TwinGMOBA``'s update as a ``torch.optim.Optimizer``, on live modules."""
 
-import inspect
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -13,16 +13,21 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from gmoba_torch.core.devices import same_draws
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.generators import generators_of
-from gmoba_torch.core.storage import plain_data
+from gmoba_torch.core.serialization import plain_data
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import kept_modes
-from gmoba_torch.derivatives.oracle import as_scalar, as_scalars
-from gmoba_torch.lower.trained import checked_optimizer, optimized, step_scheduler
-from gmoba_torch.methods.twin.update import Goals, TwinUpdate, joined_gradient
+from gmoba_torch.derivatives.returned import as_scalar, as_scalars
 from gmoba_torch.optim.groups import Group, as_groups, gradient_check, members, terms_on
 from gmoba_torch.optim.mirroring import copy_values, is_sharded, mirror_settings, twin_of
 from gmoba_torch.optim.ranks import average_over_ranks
+from gmoba_torch.training.optimized import checked_optimizer, optimized, step_scheduler
+from gmoba_torch.training.twin_update import Goals, TwinUpdate, joined_gradient
+
+_WHOLE_STATE = (
+    "A TwinOptimizer's state includes a second model, which get_optimizer_state_dict and its kin "
+    "cannot hold. Use optimizer.state_dict() and load_state_dict()."
+)
 
 
 @dataclass
@@ -243,17 +248,19 @@ class TwinOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Both optimizers, the twin's weights and x's step. The model and x are yours to save."""
-        _refuse_distributed_checkpoint()
         twins = self._update.twins
         own = {
             "upper": [{k: v for k, v in g.items() if k != "params"} for g in self._upper_groups],
             "optimizers": [twins.plain.state_dict(), twins.twin.state_dict()],
             "scheduler": None if self._scheduler is None else self._scheduler.state_dict(),
         }
-        return {**plain_data(own), "twin": self.twin.state_dict(), **self._update.state_dict()}
+        return _TwinStateDict(
+            plain_data(own), twin=self.twin.state_dict(), **self._update.state_dict()
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        _refuse_distributed_checkpoint()
+        if "twin" not in state_dict:
+            raise InputError(_WHOLE_STATE)
         for group, stored in zip(self._upper_groups, state_dict["upper"], strict=True):
             group.update(stored)
         self._update.twins.plain.load_state_dict(state_dict["optimizers"][0])
@@ -265,15 +272,14 @@ class TwinOptimizer(torch.optim.Optimizer):
         self._update.load_state_dict(state_dict, self._upper_groups[0]["params"][0].detach())
 
 
-def _refuse_distributed_checkpoint() -> None:
-    """It keeps only the entries of single parameters, and would drop the twin in silence."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_globals.get("__name__") == "torch.distributed.checkpoint.state_dict":
-            raise InputError(
-                "get_optimizer_state_dict and its kin cannot hold a TwinOptimizer, whose state "
-                "includes a second model. Use optimizer.state_dict() and load_state_dict()."
-            )
+class _TwinStateDict(dict[str, Any]):
+    """Distributed checkpointing asks only for single parameters, and would drop the twin."""
+
+    def __missing__(self, key: str) -> Any:
+        raise InputError(_WHOLE_STATE) if key in ("state", "param_groups") else KeyError(key)
+
+    def __reduce__(self) -> Any:  # it is saved as a type that loads without running code
+        return OrderedDict, (), None, None, iter(self.items())
 
 
 class _ModuleGoals(Goals):

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_choice, require_number
 from gmoba_torch.problems.application import Split, require_known
-from gmoba_torch.problems.arrays import Categories, Columns, as_column, as_numbers, unpack
 from gmoba_torch.problems.reweighting import Reweighting, Rows, row_losses
 from gmoba_torch.solving.front import Front
+from gmoba_torch.tables.arrays import Categories, Columns, as_column, as_numbers, unpack
 
 _PARTS = ("features", "targets", "groups")
 _BOUND = 8.0  # on the logarithm of a ridge's factor, so that the lower level stays well posed

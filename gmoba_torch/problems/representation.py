@@ -10,8 +10,8 @@ from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.errors import InputError, require_number
 from gmoba_torch.modules import ModuleVariable
 from gmoba_torch.problems.application import Application, Split, cross_entropies, require_known
-from gmoba_torch.problems.arrays import Categories, Columns, unpack
 from gmoba_torch.solving.front import Front
+from gmoba_torch.tables.arrays import Categories, Columns, unpack
 
 _PARTS = ("images", "labels")
 

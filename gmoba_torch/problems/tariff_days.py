@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.errors import InputError, import_extra
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.problems.tariff import HOURS, Tariff
 
@@ -82,9 +82,9 @@ def _read(
     path: Any, time: Any, zones: Any, sun: Any, dayfirst: bool | None, form: dict[str, Any]
 ) -> tuple[Any, Any, list[str]]:
     """The dates, the rows [hours, zones + 1] with the sunshine last, and a summary."""
-    # They need pandas, which the bundled data do not.
+    import_extra("pandas", "data")  # which the bundled data do not need
     reading, columns, hourly = (
-        import_module(f"gmoba_torch.problems.tables.{n}") for n in ("reading", "columns", "hourly")
+        import_module(f"gmoba_torch.tables.{n}") for n in ("reading", "columns", "hourly")
     )
     notes: list[str] = []
     # The order of day and month is left to ``local_times``, which has the hours to go by.

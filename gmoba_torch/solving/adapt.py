@@ -5,6 +5,7 @@ from typing import Any
 
 from torch.utils._pytree import tree_map
 
+from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.containers import map_tensors
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import ConvergenceWarning
@@ -37,7 +38,7 @@ def adapt(problem: BilevelProblem, x: Variable, episode: Any) -> Variable:
             episode,
         )
         with kept_modes(problem):
-            found = (episodes := Episodes(problem, y_layout, y[0])).solve(x, batch, 0)
+            found = (episodes := Episodes(problem, y_layout, y[0], Tally())).solve(x, batch, 0)
     if layers := untrained_statistics(episodes):
         warnings.warn(
             f"The batch norm {layers[0]} is in eval mode and uses its running statistics, which "

@@ -7,7 +7,7 @@ from gmoba_torch.core.hypervolume import ray_volumes
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Response
-from gmoba_torch.solving.evidence import Measured, measure
+from gmoba_torch.methods.measurement import Measured, measure
 
 _LEAST_GAIN = 1e-3  # of the hypervolume; less does not pay for a measurement
 

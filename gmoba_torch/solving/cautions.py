@@ -2,18 +2,18 @@
 
 from gmoba_torch.core.status import Status
 from gmoba_torch.methods.adaptive.places import widest_hole
-from gmoba_torch.methods.base import Goal, Method, Outcome
+from gmoba_torch.methods.run import Goal, Outcome
 from gmoba_torch.solving.front import Front
 
 _HOLE = 0.3  # of an objective's range
 _VISIBLE = 0.05  # of an objective's range; a trained point that loses by less has only been unlucky
 
 
-def front_warnings(front: Front, goal: Goal, method: Method, outcome: Outcome) -> list[str]:
+def front_warnings(front: Front, goal: Goal, outcome: Outcome) -> list[str]:
     expected = {Status.CONVERGED, Status.TRAINED, Status.INTERPOLATED}
     expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
     wrong = not expected.issuperset(front.status) or bool(front.returned_start.any())
-    wrong = wrong or not front.feasible.all() or (method.steers_front and _has_dominated(front))
+    wrong = wrong or not front.feasible.all() or (outcome.placed and _has_dominated(front))
     messages = [front.summary()] if wrong else []
     if outcome.doubts:
         messages.append(
@@ -21,7 +21,7 @@ def front_warnings(front: Front, goal: Goal, method: Method, outcome: Outcome) -
             "agree, let initial_point draw more varied starts, try another seed, or pass starts as "
             "init."
         )
-    spreads = method.steers_front and goal.preferences is None and goal.max_steps > 0
+    spreads = outcome.placed and goal.preferences is None and goal.max_steps > 0
     if spreads and (hole := _hole(front)):
         messages.append(hole)
     return [*messages, *outcome.cautions]

@@ -9,15 +9,13 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.rows import section
-from gmoba_torch.core.storage import PathLike, require_writable
+from gmoba_torch.core.storage import PathLike, load_state, require_writable, save_state
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.fingerprint import fingerprint, require_resumable
 from gmoba_torch.lower.base import full_accuracy
-from gmoba_torch.methods.base import Goal, Method, load_record, save_record
+from gmoba_torch.methods.run import Goal, Run
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.solving.runs import Run
 
 _NEAR = 0.1  # of a variable's size: off the start, where symmetry may hide a change
 
@@ -30,15 +28,14 @@ class Checkpoint:
     sample: Tensor  # see sampled_values
 
     def save(self, run: Run) -> None:
-        save_record(self.path, run, {"settings": self.settings, "sample": self.sample.tolist()})
+        details = {"settings": self.settings, "sample": self.sample.tolist()}
+        save_state(self.path, run.state_dict(), details)
 
-    def restore(self, run: Run) -> Run:
-        stored, details = load_record(self.path)
+    def restore(self, run: Run) -> None:
+        stored, details = load_state(self.path)
         require_resumable(self.path, details.get("settings", {}), self.settings)
         self._require_same_values(self.sample.new_tensor(details.get("sample", [])))
-        own = {name: stored[name] for name in stored if "." not in name and name != "stop"}
-        state = run.method.restore(run.state, section(stored, "state"))
-        return run.restored(own, state.flat_x).replace(state=state).rechecked()
+        run.load_state_dict(stored)
 
     def _require_same_values(self, stored: Tensor) -> None:
         if not (len(stored) and len(self.sample)):
@@ -84,10 +81,11 @@ def checkpoint_for(
     every: float,
     resume: bool,
     oracle: Oracle,
-    method: Method,
+    method: tuple[str, dict[str, Any]],
     goal: Goal,
     like: Tensor,
 ) -> Checkpoint | None:
+    """The file of a run, if it has one. ``method`` holds the method's name and its settings."""
     if path is None:
         if resume:
             raise InputError("resume=True needs the path of a checkpoint. Pass checkpoint= too.")
@@ -98,14 +96,13 @@ def checkpoint_for(
     if file.exists() and not resume:
         raise InputError(f"{file} exists. Pass resume=True to continue it, or choose another path.")
     require_writable(file.parent)
-    fields = {
-        k: "schedule" if callable(v) else repr(v) for k, v in method.stored_settings().items()
-    }
+    name, own = method
+    fields = {k: "schedule" if callable(v) else repr(v) for k, v in own.items()}
     settings = {
         "problem": fingerprint(oracle.problem),
         "sizes": [oracle.m, oracle.x_layout.size, oracle.y_layout.size],
         "dtype": str(like.dtype),
-        "method": f"{type(method).__name__}({fields})",
+        "method": f"{name}({fields})",
         "points": goal.points,
         "preferences": None if goal.preferences is None else goal.preferences.tolist(),
         "tol": goal.tol,

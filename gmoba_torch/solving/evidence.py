@@ -1,23 +1,14 @@
-"""The evidence for a point: its true objectives, stationarity and status.
-
-``measure`` is the only source of the status ``converged``. It takes nothing but x and guesses of y
-and the adjoints, and solves them on the problem as it is now.
-"""
+"""From measurements and the derivative check to each point's final status."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows, choose_rows, in_chunks, norm
+from gmoba_torch.core.budget import OutOfBudgetError
 from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
 from gmoba_torch.derivatives.differences import hook_names, mismatches
-from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower import Guess, lower_level
-from gmoba_torch.lower.base import full_accuracy
-from gmoba_torch.methods.kinks import measured_stationarity
 
 # The statuses that a wrong derivative can cause.
 _RESTING_ON_DERIVATIVES = (
@@ -26,67 +17,6 @@ _RESTING_ON_DERIVATIVES = (
     Status.LOWER_NOT_CONVEX,
     Status.LOWER_NOT_SOLVED,
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Measured(Rows):
-    x: Tensor
-    y: Tensor  # y*(x) where the lower level has one, else the given y
-    v: Tensor
-    objectives: Tensor
-    stationarity: Tensor
-    violation: Tensor
-    codes: Tensor  # what the measurement alone shows, or RUNNING
-
-
-def measure(oracle: Oracle, guess: Guess, tol: float) -> Measured:
-    """Solve y and the adjoints accurately at each x, whatever the method believes.
-
-    Points that the oracle's deadline leaves no time for keep their y, and get ``TIME_LIMIT``.
-    """
-
-    def chunk(rows: Guess) -> Measured:
-        try:
-            return _measured(oracle, rows, tol)
-        except OutOfTimeError:
-            unknown = rows.x.new_full((len(rows), oracle.m), torch.nan)
-            codes = torch.full_like(unknown[:, 0], Status.TIME_LIMIT.code, dtype=torch.long)
-            never = unknown[:, 0].nan_to_num(torch.inf)
-            return Measured(rows.x, rows.y, rows.v, unknown, never, unknown[:, 0], codes)
-
-    return in_chunks(chunk, guess, oracle.chunk)
-
-
-def _measured(oracle: Oracle, rows: Guess, tol: float) -> Measured:
-    point = lower_level(oracle).respond(rows, probe=True)
-    sound, residual = point.usable, measured_stationarity(oracle, point, tol)
-    y, values, undefined = point.y, point.values, ~point.finite
-    if not sound.all():
-        given = oracle.at(rows.x, rows.y)
-        y, values = (
-            choose_rows(sound, y, rows.y),
-            choose_rows(sound, values, given.objectives[:, : oracle.m]),
-        )
-        # Newton's method can run off to infinity down a lower level that is not convex.
-        undefined &= point.convex | ~(given.objectives.sum(1) + given.lower_value).isfinite()
-    codes = torch.where(residual <= tol, Status.CONVERGED.code, RUNNING)
-    codes = torch.where(point.solved, codes, Status.LOWER_NOT_SOLVED.code)
-    codes = torch.where(point.convex, codes, Status.LOWER_NOT_CONVEX.code)
-    codes = torch.where(point.feasible | ~point.convex, codes, Status.INFEASIBLE.code)
-    codes = torch.where(undefined, Status.NON_FINITE.code, codes)
-    if oracle.terms.has_constraint:  # a user's own method may have left X
-        codes = codes.where(
-            agree(rows.x, oracle.terms.project(rows.x)) | undefined, Status.INFEASIBLE.code
-        )
-    objectives = values + oracle.terms.values(rows.x)
-    residual = torch.where(sound, residual, torch.inf)
-    return Measured(rows.x, y, point.v, objectives, residual, point.violation, codes)
-
-
-def agree(first: Tensor, second: Tensor) -> Tensor:
-    """Which rows [points, size] differ by no more than two accurate solves may."""
-    size = norm(first) + norm(second) + full_accuracy(first.dtype) ** 0.5
-    return norm(first - second) <= full_accuracy(first.dtype) ** 0.6 * size
 
 
 def final_codes(measured: Tensor, ended: Tensor) -> Tensor:
@@ -104,9 +34,9 @@ def final_codes(measured: Tensor, ended: Tensor) -> Tensor:
 
 
 def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
-    """F_i + g_i [points, m] at the given y; NaN for the points that the deadline leaves out."""
+    """F_i + g_i [points, m] at the given y; NaN for the points that there is no time for."""
     values = x.new_full((len(x), oracle.m), torch.nan)
-    with suppress(OutOfTimeError):
+    with suppress(OutOfBudgetError):
         for rows in torch.arange(len(x), device=x.device).split(oracle.chunk):
             values[rows] = oracle.at(x[rows], y[rows]).objectives[
                 :, : oracle.m
@@ -114,9 +44,7 @@ def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
     return values
 
 
-def checked(
-    oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor, names: list[str]
-) -> tuple[Tensor, str]:
+def checked(oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor, str]:
     """The codes after the derivative check, and a sentence on the functions at fault."""
     hooks = hook_names(oracle)
     codes, faults = (
@@ -129,7 +57,7 @@ def checked(
     for rows in chosen.nonzero()[:, 0].split(oracle.chunk) if chosen.any() else ():
         try:
             wrong = mismatches(oracle, x[rows], y[rows])
-        except OutOfTimeError:
+        except OutOfBudgetError:
             codes[rows] = codes[rows].where(
                 codes[rows] != Status.CONVERGED.code, Status.TIME_LIMIT.code
             )
@@ -139,7 +67,9 @@ def checked(
     upper, limits = faults[: oracle.m].tolist(), bool(faults[oracle.m : oracle.columns].any())
     first, second, *others = faults[oracle.columns :].tolist()
     culprits = [
-        f"the gradient of upper's {name}" for name, bad in zip(names, upper, strict=True) if bad
+        f"the gradient of upper's {name}"
+        for name, bad in zip(oracle.check.names, upper, strict=True)
+        if bad
     ]
     culprits += (
         ["the gradient of lower"] if first else ["lower's second derivatives"] if second else []

@@ -4,7 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import moocore
 import torch
@@ -16,10 +16,10 @@ from gmoba_torch.core.report import write_report
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.core.weights import as_preferences
-from gmoba_torch.methods.twin.branches import Branches
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front_file import load_fields, save_fields
 from gmoba_torch.solving.interpolation import blend_among, blend_for
+from gmoba_torch.training.branches import Branches
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +31,15 @@ _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
     "Try more steps, or TwinGMOBA(tuning=1)."
 )
+
+
+class _Solve:
+    """Gives ``solve`` when it is first read, as that function's module imports this one."""
+
+    def __get__(self, *_: Any) -> Callable[..., "Front"]:
+        from gmoba_torch.solving.solve import solve
+
+        return solve
 
 
 @dataclass(frozen=True)
@@ -90,7 +99,7 @@ class Front:
     branches: Branches | None = None
     feasible: Tensor = None  # type: ignore[assignment]
 
-    solver: ClassVar[Callable[..., "Front"]]  # ``solve``, which imports this module and sets it
+    solver = _Solve()
 
     def __post_init__(self) -> None:
         if self.violation is None:
@@ -229,9 +238,8 @@ class Front:
             )
         if problem is not None:
             start = self if len(rows) == len(self) and len(self.names) > 1 else self[rows]
-            return Front.solver(
-                problem, preferences=wanted, init=start, tol=self.info.tol or None
-            ).point(0)
+            tol = self.info.tol or None
+            return self.solver(problem, preferences=wanted, init=start, tol=tol).point(0)
         if self.preferences is None or len(self.names) == 1:
             blend = blend_for(self._minimised[rows], wanted[0])
         else:  # its points need not reach the ends, which a preference refers to

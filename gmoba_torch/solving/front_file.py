@@ -9,7 +9,7 @@ from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.methods.twin.branches import Branches
+from gmoba_torch.training.branches import Branches
 
 _REQUIRED = ("objectives", "stationarity", "steps", "used_plain_start")
 _OPTIONAL = ("preferences", "violation", "untuned", "noise", "feasible")

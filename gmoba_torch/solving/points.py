@@ -6,12 +6,13 @@ from gmoba_torch.core.status import Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.methods.base import Goal, Method, Outcome, State, default_tolerance
-from gmoba_torch.methods.twin.trainings import Training
+from gmoba_torch.methods.run import Goal, Outcome, default_tolerance
+from gmoba_torch.methods.state import State
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.result import measured_front
 from gmoba_torch.solving.starts import Starts
+from gmoba_torch.training.trainings import Training
 
 
 def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0) -> Front:
@@ -23,8 +24,8 @@ def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0
             training = Training(oracle, row, first_y[0], steps)
             for _ in range(steps):
                 training.step()
-            rows.append((training.model.flat(), training.model.objectives(row)))
-    y, values = (torch.stack(column) for column in zip(*rows, strict=True))
+            rows.append(training.measure())
+    y, values = (torch.stack([row[name] for row in rows]) for name in ("y", "objectives"))
     counts = torch.full_like(values[:, 0], steps, dtype=torch.long)
     variables = oracle.x_layout.unflatten(flat_x), oracle.y_layout.unflatten(y)
     status, names = [Status.TRAINED] * len(y), list(oracle.check.names)
@@ -45,11 +46,12 @@ def measure_points(problem: BilevelProblem, x: Variable, y: Variable) -> Front:
     """The given x as a front, with y solved from the given guess. No step is taken."""
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
-        state = State.at(oracle, flat_x, flat_y)
-        goal = Goal(len(flat_x), default_tolerance(flat_x.dtype), 1)
+        goal, state = (
+            Goal(len(flat_x), default_tolerance(flat_x.dtype), 1),
+            State.at(oracle, flat_x, flat_y),
+        )
         steps = torch.zeros_like(state.residual, dtype=torch.long)
         outcome = Outcome(
             flat_x, flat_y, state.zero_adjoints(), steps + Status.MAX_STEPS.code, steps
         )
-        start = Starts(flat_x, flat_y)
-        return measured_front(state, outcome, Method(), goal, start)
+        return measured_front(oracle, outcome, goal, Starts(flat_x, flat_y), 0)

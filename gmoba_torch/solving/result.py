@@ -5,19 +5,19 @@ from typing import Any
 
 import torch
 
+from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError
 from gmoba_torch.core.status import CUT_SHORT, Status
-from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.probing import probe_gradients
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.base import Comparison, Goal, Method, Outcome, State
+from gmoba_torch.methods.measurement import Measured, agree, measure
+from gmoba_torch.methods.run import Comparison, Goal, Outcome
 from gmoba_torch.problem import non_finite_data
 from gmoba_torch.solving.best_seen import no_worse_than, with_most_hypervolume
-from gmoba_torch.solving.evidence import agree, checked, final_codes, measure, objectives_at
+from gmoba_torch.solving.evidence import checked, final_codes, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
 
-_GRACE_SECONDS = 1.0  # past the deadline, to check the points that were measured in time
 _UNMEASURED = (
     "There was no time to solve y, so the objectives are at the y returned, or NaN. If y is a "
     "network, define lower_optimizer: it is then trained, with no second derivative."
@@ -29,27 +29,29 @@ _GIVEN_Y = (
 )
 
 
-def stored_preferences(goal: Goal) -> Any:
-    """The preferences in a form that survives saving, to tell whether a stored state fits."""
-    return None if goal.preferences is None else goal.preferences.round(decimals=12).tolist()
-
-
 def measured_front(
-    state: State, outcome: Outcome, method: Method, goal: Goal, start: Starts
+    oracle: Oracle,
+    outcome: Outcome,
+    goal: Goal,
+    start: Starts,
+    evaluations: int,
+    limits: tuple[Limit, Limit] = (UNLIMITED, UNLIMITED),
 ) -> Front:
-    oracle, comparison, names = state.oracle, outcome.comparison, list(state.oracle.check.names)
-    evaluations = oracle.tally.evaluations - (outcome.measured[1] if outcome.measured else 0)
-    if comparison is None:
-        evidence = _measured(oracle, outcome, goal, start, names)
+    """``limits`` are those of the measurement and of the checks after it."""
+    names = list(oracle.check.names)
+    evaluations -= outcome.measured[1] if outcome.measured else 0
+    if outcome.comparison is None:
+        with oracle.tally.within(limits[0]):
+            found = _best_measured(oracle, outcome, goal)
+        with oracle.tally.within(limits[1]):
+            evidence = _checked(oracle, outcome.replace(x=found.x), found, goal, start)
     else:
-        evidence = _compared(outcome, comparison)
+        evidence = _compared(outcome, outcome.comparison)
     status = [list(Status)[code] for code in evidence.pop("codes").tolist()]
     note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
-    name, notes = type(method).__name__, evidence.pop("notes", {})
+    notes = evidence.pop("notes", {})
     if faults := " ".join(oracle.check.messages().values()):
         notes |= {own.value: f"{notes.get(own, '')} {faults}".strip() for own in set(status)}
-    kept = method.kept(state)
-    kept = {**kept, "method": name, "aims": stored_preferences(goal)} if kept else {}
     y, branches = evidence.pop("y"), evidence.get("branches")
     return (
         Front(
@@ -61,7 +63,7 @@ def measured_front(
             steps=outcome.steps,
             names=names,
             info=RunInfo(
-                name,
+                outcome.method,
                 goal.tol,
                 oracle.plan.name,
                 evaluations,
@@ -71,29 +73,32 @@ def measured_front(
             ),
             **evidence,
         )
-        .continued_by(kept)
+        .continued_by(dict(outcome.kept))
         .signed(oracle.maximized)
     )
 
 
-def _measured(
-    oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts, names: list[str]
-) -> dict[str, Any]:
+def _best_measured(oracle: Oracle, outcome: Outcome, goal: Goal) -> Measured:
     found = measure(oracle, Guess(outcome.x, outcome.y, outcome.v), goal.tol)
-    if seen := outcome.starts:
-        if goal.preferences is None and goal.ranks == 1 and oracle.m > 1 and _unfinished(outcome):
-            found = with_most_hypervolume(oracle, seen, found, goal.tol)
-        else:
-            found = no_worse_than(oracle, seen, found, goal.tol)
-        outcome = outcome.replace(x=found.x)
+    if not (seen := outcome.starts):
+        return found
+    unfinished = any((outcome.codes == status.code).any() for status in CUT_SHORT)
+    if unfinished and goal.preferences is None and goal.ranks == 1 and oracle.m > 1:
+        return with_most_hypervolume(oracle, seen, found, goal.tol)
+    return no_worse_than(oracle, seen, found, goal.tol)
+
+
+def _checked(
+    oracle: Oracle, outcome: Outcome, found: Measured, goal: Goal, start: Starts
+) -> dict[str, Any]:
+    """The front's fields, after the derivative check."""
     codes = final_codes(found.codes, outcome.codes)
     y, objectives = found.y, found.objectives
     late, infeasible = (found.codes == own.code for own in (Status.TIME_LIMIT, Status.INFEASIBLE))
     notes = dict.fromkeys(CUT_SHORT, _NOT_FEASIBLE_YET * bool(infeasible.any()))
-    oracle.tally.deadline += _GRACE_SECONDS
     if goal.check_derivatives:
-        codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes, names)
-        with suppress(OutOfTimeError):
+        codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes)
+        with suppress(OutOfBudgetError):
             probe_gradients(oracle, outcome.x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0))
         if oracle.check.misleads:  # with a gradient of 0, every point would count as stationary
             codes = codes.where(codes != Status.CONVERGED.code, Status.DERIVATIVE_MISMATCH.code)
@@ -120,13 +125,9 @@ def _measured(
         "violation": found.violation,
         "feasible": ~infeasible,
         "notes": {status.value: note for status, note in notes.items() if note},
-        "used_plain_start": plain[goal.rank :: goal.ranks][: len(codes)],
+        "used_plain_start": plain[goal.own][: len(codes)],
         "preferences": None if goal.preferences is None else goal.preferences.to(objectives),
     }
-
-
-def _unfinished(outcome: Outcome) -> bool:
-    return any((outcome.codes == status.code).any() for status in CUT_SHORT)
 
 
 def _compared(outcome: Outcome, comparison: Comparison) -> dict[str, Any]:

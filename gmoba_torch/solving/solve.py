@@ -1,29 +1,29 @@
 """From a problem to its front."""
 
-import dataclasses
-import math
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-from gmoba_torch.core.memory import GIGABYTE, refusing_exhaustion
-from gmoba_torch.core.status import ConvergenceWarning
+from torch import Tensor
+
+from gmoba_torch.core.memory import refusing_exhaustion
+from gmoba_torch.core.status import RUNNING, ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
-from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
+from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.methods.base import Goal, Method, State, StopRule, default_tolerance
+from gmoba_torch.methods.base import Method
+from gmoba_torch.methods.run import Goal, default_tolerance
+from gmoba_torch.methods.state import State, StopRule
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving import arguments
 from gmoba_torch.solving.cautions import front_warnings
 from gmoba_torch.solving.checkpoint import checkpoint_for
-from gmoba_torch.solving.clock import Clock
 from gmoba_torch.solving.distributed import gather, process_group
 from gmoba_torch.solving.driver import drive
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.result import measured_front, stored_preferences
-from gmoba_torch.solving.runs import PointwiseRun, Run
+from gmoba_torch.solving.result import measured_front
 from gmoba_torch.solving.starts import Starts, check_init, make_starts
 
 
@@ -51,6 +51,7 @@ def solve(
     resume: bool = False,
     distributed: bool = False,
     check_derivatives: bool = True,
+    max_evaluations: int | None = None,
 ) -> Front:
     """Find points on the Pareto front, and measure each of them.
 
@@ -68,7 +69,8 @@ def solve(
             For ``TwinGMOBA``, it is the length of one plain training. With episodes, it counts
             batches.
         max_seconds: a limit on the whole call. The default methods for smooth problems take 240
-            if ``max_steps`` is omitted too.
+            if no other limit is given.
+        max_evaluations: a limit on ``front.info.evaluations``. The final measurement is extra.
         seed: fixes the starts, the batches and all other random numbers.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         stop: an extra stop rule, for methods whose points are independent.
@@ -84,82 +86,77 @@ def solve(
     Ctrl-C ends the loop and returns the front so far.
     """
     arguments.check_numbers(
-        points, tol, max_steps, max_seconds, seed, memory_gb, checkpoint_seconds
+        {
+            "points": points,
+            "max_steps": max_steps,
+            "max_evaluations": max_evaluations,
+            "seed": seed,
+        },
+        {
+            "tol": tol,
+            "max_seconds": max_seconds,
+            "memory_gb": memory_gb,
+            "checkpoint_seconds": checkpoint_seconds,
+        },
     )
     check_init(init)
-    method = arguments.choose_method(method, problem, init)
-    batching = method.batching_mode(batching)
-    clock = Clock(
-        method.default_seconds if (max_steps, max_seconds) == (None, None) else max_seconds
-    )
-    with autograd_enabled(precise=not method.first_order), kept_modes(problem):
+    method = arguments.choose_method(method, problem)
+    budget = arguments.make_budget(method, max_steps, max_seconds, max_evaluations, memory_gb)
+    options: Any = {
+        "seed": int(seed),
+        "batching": method.batching_mode(batching),
+        "limit": budget.set_up,
+    }
+    with method.autograd_mode(), kept_modes(problem):
         if isinstance(init, tuple | list):
-            oracle, like, _ = given_starts(
-                problem, *init, seed=int(seed), batching=batching, deadline=clock.set_up_ends
-            )
+            oracle, like, _ = given_starts(problem, *init, **options)
         else:
-            oracle, like, _ = first_start(
-                problem, seed=int(seed), batching=batching, deadline=clock.set_up_ends
-            )
-        arguments.check_method(method, oracle, stop)
-        wanted = arguments.wanted_preferences(preferences, init, points, method, oracle.m)
-        points = arguments.point_count(points, wanted, init, like, method, oracle.m)
+            oracle, like, _ = first_start(problem, **options)
+        request = arguments.make_request(points, preferences, stop, init, like)
+        points, wanted = method.points_and_preferences(oracle, request)
         if isinstance(init, L2OInitializer):
             init.check_fits(oracle)
         rank, ranks = process_group(distributed, points)
-        arguments.fit_in_memory(oracle, method, -(-points // ranks), like, memory_gb)
+        arguments.fit_in_memory(oracle, method, -(-points // ranks), like, budget)
         goal = Goal(
             points,
             default_tolerance(like.dtype) if tol is None else float(tol),
-            method.default_steps if max_steps is None else int(max_steps),
+            budget.steps,
             preferences=wanted,
             check_derivatives=check_derivatives,
             rank=rank,
             ranks=ranks,
-            memory=None if memory_gb is None else int(memory_gb * GIGABYTE),
+            memory=budget.memory,
+            max_evaluations=budget.evaluations,
         )
-        saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
+        settings = type(method).__name__, method.stored_settings()
+        saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, settings, goal, like)
 
-        oracle.tally.deadline = clock.loop_ends
-        learnt = (
-            isinstance(init, L2OInitializer) and init.kind != "amortized" and goal.max_steps > 0
-        )
-        count = (method.initialized_starts if learnt else method.starts_needed)(points, oracle.m)
-        start = make_starts(oracle, like, init, count, wanted if count == points else None)
-        goal = dataclasses.replace(goal, max_seconds=clock.loop_seconds)
-        state = _first_state(oracle, method, start, goal)
-        budget = dataclasses.replace(goal, max_steps=method.step_limit(state, goal))
-        run = Run(method, budget, state)
-        run = run if method.steers_front else PointwiseRun.opening(run, stop)
+        with oracle.tally.within(budget.loop):
+            start = _starts(oracle, like, init, method, goal)
+        goal = start.completing(goal, budget.loop_seconds)
+        run = method.begin_run(State.at(oracle, start.x, start.y), goal, stop)
         if saver is not None and resume and saver.path.exists():
-            run = saver.restore(run)
+            with oracle.tally.within(budget.loop):
+                saver.restore(run)
         elif saver is not None:
-            run.contents()  # a state that cannot be stored is refused before any work
-        run, outcome = drive(run, clock, callback, saver, progress)
-        front = measured_front(run.state, outcome, method, goal, start)
-        oracle.tally.deadline = math.inf
+            run.state_dict()  # a state that cannot be stored is refused before any work
+        ending = drive(run, oracle.tally, budget.loop, callback, saver, progress)
+        evaluations, outcome = oracle.tally.evaluations, run.outcome()
+        outcome = outcome.replace(codes=outcome.codes.where(outcome.codes != RUNNING, ending.code))
+        limits = budget.evidence(interrupted=ending == Status.INTERRUPTED)
+        front = measured_front(oracle, outcome, goal, start, evaluations, limits)
     if ranks > 1:
         front = gather(front, points)
-    messages = [*front_warnings(front, goal, method, outcome), *oracle.check.messages().values()]
-    for message in messages:
+    for message in (*front_warnings(front, goal, outcome), *oracle.check.messages().values()):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return front
 
 
-def _first_state(oracle: Oracle, method: Method, start: Starts, goal: Goal) -> State:
-    # A method that places its own points needs all the starts; it keeps its share of the result.
-    own = slice(None) if method.steers_front else slice(goal.rank, None, goal.ranks)
-    adjoint = None if start.adjoint is None else start.adjoint[own]
-    earlier = start.state if start.state.get("method") == type(method).__name__ else {}
-    steered = method.steers_front and earlier.get("aims") != stored_preferences(goal)
-    if steered:  # its points were placed for other preferences
-        earlier = earlier | {"placed": False}
-    goal = dataclasses.replace(
-        goal, adjoint=adjoint, warm=start.warm, given=start.given, earlier=earlier
+def _starts(oracle: Oracle, like: Tensor, init: Any, method: Method, goal: Goal) -> Starts:
+    """As many as the method wants. An unrolled initializer's layers are costly, so it gets few."""
+    unrolled = isinstance(init, L2OInitializer) and init.kind != "amortized" and goal.max_steps > 0
+    count = (method.initialized_starts if unrolled else method.starts_needed)(goal.points, oracle.m)
+    return make_starts(
+        oracle, like, init, count, goal.preferences if count == goal.points else None
     )
-    state = method.first_state(State.at(oracle, start.x[own], start.y[own]), goal)
-    same = method.keeps_state and earlier and len(start.x) == goal.points and not steered
-    return method.restore(state, earlier) if same and goal.ranks == 1 else state
-
-
-Front.solver = staticmethod(solve)

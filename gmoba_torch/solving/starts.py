@@ -1,23 +1,25 @@
 """Where a solve starts: random points, given ones, an earlier front, or an initializer's output."""
 
+import time
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import OutOfBudgetError
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import Rows, dot, in_chunks
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.linearization import OutOfTimeError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_rows, random_rows
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess, lower_level
+from gmoba_torch.methods.run import Goal
 from gmoba_torch.solving.front import Front
 
 
@@ -31,6 +33,16 @@ class Starts:
     given: bool = True
     predicted: bool = False  # y is only a network's estimate, so evidence never rests on it
     state: dict[str, Any] = field(default_factory=dict)
+
+    def completing(self, goal: Goal, seconds: float | None) -> Goal:
+        """The goal with what these starts bring, for a loop that begins now and has so long."""
+        own = {
+            "adjoint": self.adjoint,
+            "warm": self.warm,
+            "given": self.given,
+            "earlier": self.state,
+        }
+        return replace(goal, max_seconds=seconds, began=time.monotonic(), **own)  # type: ignore[arg-type]
 
 
 def make_starts(
@@ -51,7 +63,7 @@ def make_starts(
             return _predicted(oracle, init, plain)
         pace = init.pace(oracle, x, y)
         chosen = in_chunks(lambda rows: _initialized(oracle, init, rows, pace), plain, oracle.chunk)
-    except OutOfTimeError:
+    except OutOfBudgetError:
         return Starts(
             x, y, used_plain_start=torch.ones_like(x[:, 0], dtype=torch.bool), given=False
         )

@@ -52,7 +52,7 @@ def test_train_then_evaluate(command, kind, capsys):
 def test_every_method_config(command, method):
     problem = ("problem=mixture", "points=2") if method == "twin" else SMALL
     if method == "episodic":
-        Path("own.yaml").write_text("_target_: tests.methods.test_episodic.Proximal")
+        Path("own.yaml").write_text("_target_: tests.support.episodes.Proximal")
         problem = ("problem=own.yaml", "points=2")
     command("evaluate", *problem, f"method={method}", "max_steps=2", "output_dir=out")
     assert (
@@ -98,7 +98,7 @@ def test_every_experiment_config_is_the_full_size(command, name, monkeypatch):
 
 def test_a_users_own_module(command):
     Path("my work").mkdir()
-    Path("my work/own_problem.py").write_text("from tests.known import two_wells\n")
+    Path("my work/own_problem.py").write_text("from tests.support.known import two_wells\n")
     Path("my work/own.yaml").write_text("_target_: own_problem.two_wells\n")
     command("evaluate", "problem=my work/own.yaml", "preferences=[[1,0],[0,1]]", "output_dir=out")
     assert Front.load("out/front.safetensors").x.flatten().tolist() == pytest.approx(

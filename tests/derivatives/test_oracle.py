@@ -8,7 +8,7 @@ from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.benchmarks.subjects import PLAIN, SPELLINGS, UserQuadratic
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import Quadratic
-from tests.known import Given, curved, follow, iterate, normal
+from tests.support.known import Given, curved, follow, iterate, normal
 
 
 @pytest.mark.parametrize("batching", ["vmap", "loop"])

@@ -2,11 +2,12 @@
 
 import json
 import math
+from functools import partial
 
 import pytest
 import torch
 
-from gmoba_torch import GMOBA
+from gmoba_torch import GMOBA, solve
 from gmoba_torch.experiments.benchmarks import (
     Bench,
     harness,
@@ -17,9 +18,9 @@ from gmoba_torch.experiments.benchmarks import (
 )
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic
 from gmoba_torch.problems import Quadratic
-from tests import known
-from tests.known import iterate, normal
-from tests.test_storage import FIXTURES
+from tests.support import known
+from tests.support.known import iterate, normal
+from tests.support.processes import FIXTURES
 
 
 def test_the_plain_loop_takes_gmobas_steps(quadratic):
@@ -74,12 +75,24 @@ def test_a_seed_that_fails_is_the_least_share(monkeypatch):
     assert next(published.published(Bench(repeats=2)))["hypervolume"] == 0
 
 
-def test_starts_are_compared_with_the_cold_solve(monkeypatch):
-    bench = Bench(n=3, points=4, layers=2, training_steps=1)
-    paper = {warm.PAPER: warm._families(bench)[warm.PAPER]}
-    monkeypatch.setattr(warm, "_families", lambda _: paper)
-    rows = list(warm.starts(bench))
-    costs = {row["start"]: row["over_cold"] for row in rows}
-    assert costs["cold"] == 1
-    assert costs["its own front"] <= 0.1
+TINY = {"n": 3, "points": 4, "layers": 2, "repeats": 1, "training_steps": 1, "problems": 2}
+TINY |= {"training_seconds": 1.0, "limit_seconds": 0.05, "scale": 0.01}
+
+
+def test_starts_are_compared_with_the_cold_solve():
+    rows = list(warm.starts(Bench(**TINY)))
+    cold = solve(Quadratic.random(3), 4).info.evaluations
+    assert [row["over_cold"] for row in rows] == [row["evaluations"] / cold for row in rows]
+    assert {row["start"]: row["over_cold"] for row in rows}["its own front"] <= 0.1
     assert len(warm.plot(rows).axes[0].lines) == 7
+
+
+# The first three and starts have their tests above.
+@pytest.mark.parametrize("section", [name for name in harness.SECTIONS[3:] if name != "starts"])
+def test_a_section_runs_at_a_tiny_size(section, tmp_path, monkeypatch):
+    monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    assert "skipped" not in run_benchmarks(Bench(sections=[section], **TINY), tmp_path)
+    rows = json.loads((tmp_path / "benchmark.json").read_text())["results"][section]
+    assert rows
+    assert all(any(isinstance(value, float) for value in row.values()) for row in rows)

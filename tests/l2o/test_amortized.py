@@ -16,10 +16,10 @@ from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.l2o.training.base import TrainingModule
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import QuadraticFamily
-from tests import known
-from tests.l2o.families import Concave, Kinked, Sampler, Wells
-from tests.processes import ROOT, python
-from tests.test_kinks import hooked
+from tests.support import known
+from tests.support.families import Concave, Kinked, Sampler, Wells
+from tests.support.known import hooked
+from tests.support.processes import ROOT, python
 
 AMORTIZED = TrainingSettings(kind="amortized")
 SMALL = TrainingSettings(kind="amortized", batch_size=8, validate_every=4)

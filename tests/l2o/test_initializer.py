@@ -6,8 +6,8 @@ from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.l2o.losses import LOSSES, output_loss
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.problems import Quadratic
-from tests import known
-from tests.known import normal
+from tests.support import known
+from tests.support.known import normal
 
 STEPS = (0.05, 0.5, 0.3)
 

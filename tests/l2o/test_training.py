@@ -5,13 +5,13 @@ import pytorch_lightning as pl
 import torch
 
 from gmoba_torch import GMOBA, InputError, L2OInitializer, metrics, solve
-from gmoba_torch.l2o.episodes import Episodes
+from gmoba_torch.l2o.batches import StartBatches
 from gmoba_torch.l2o.losses import LOSSES
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.l2o.training.run import new_module
 from gmoba_torch.problems import Quadratic, QuadraticFamily
-from tests import known
-from tests.test_modules import Awkward, Tuning
+from tests.support import known
+from tests.support.networks import Awkward, Tuning
 
 SMALL = TrainingSettings(layers=5, batch_size=4, validate_every=4)
 
@@ -98,14 +98,14 @@ def test_the_problems_own_parameters_are_left_alone():
 
 
 def test_ranks_and_steps_draw_different_starts(quadratic):
-    episodes = Episodes(quadratic, 2, 0, None)
+    batches = StartBatches(quadratic, 2, 0, None)
     starts = [
-        episode.start.x
-        for episode in (
-            episodes.fresh(0, 0),
-            episodes.fresh(0, 1),
-            episodes.fresh(1, 0),
-            *episodes.held_out,
+        batch.start.x
+        for batch in (
+            batches.fresh(0, 0),
+            batches.fresh(0, 1),
+            batches.fresh(1, 0),
+            *batches.held_out,
         )
     ]
     assert len(torch.cat(starts).unique(dim=0)) == 8
@@ -114,13 +114,13 @@ def test_ranks_and_steps_draw_different_starts(quadratic):
 @pytest.mark.parametrize("stage", ["validate", "test"])
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
 def test_lightnings_inference_mode(stage, quadratic):
-    episodes = Episodes(quadratic, 4, 0, None)
-    module = new_module(episodes, SMALL, 1)
+    batches = StartBatches(quadratic, 4, 0, None)
+    module = new_module(batches, SMALL, 1)
     trainer = pl.Trainer(
         accelerator="cpu", logger=False, enable_progress_bar=False, enable_checkpointing=False
     )
     (result,) = getattr(trainer, stage)(module, verbose=False)
-    assert result["validation_loss"] == pytest.approx(module.validation_loss(episodes))
+    assert result["validation_loss"] == pytest.approx(module.validation_loss(batches))
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from gmoba_torch import ConvergenceWarning, metrics, prox, solve
 from gmoba_torch.problems import Quadratic
-from tests import known
-from tests.known import Given, follow
+from tests.support import known
+from tests.support.fronts import assert_even
+from tests.support.known import Given, follow
 
 DTYPES = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -15,12 +16,6 @@ def assert_covers(values, low, high):
     assert [float(values.min()), float(values.max())] == pytest.approx(
         [low, high], abs=0.02 * (high - low) + 2e-3
     )
-
-
-def assert_even(front):
-    values = front.objectives[front.objectives[:, 0].argsort()]
-    gaps = (values / (values.amax(0) - values.amin(0))).diff(dim=0).norm(dim=1)
-    assert gaps.max() < 1.5 * gaps.min()
 
 
 @DTYPES

@@ -16,8 +16,8 @@ from gmoba_torch import (
     solve,
 )
 from gmoba_torch.methods.forum import constrained_weights
-from tests import known
-from tests.known import iterate, normal
+from tests.support import known
+from tests.support.known import iterate, normal
 
 METHODS = [
     GMOBA(0.05, 0.4, 0.4),

@@ -6,7 +6,6 @@ import signal
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 from torch.utils.flop_counter import FlopCounterMode
 
 from gmoba_torch import (
@@ -23,8 +22,9 @@ from gmoba_torch import (
 )
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.derivatives.memoization import Memoization
-from tests.known import Given, follow, normal
-from tests.test_storage import FIXTURES
+from tests.support.episodes import Proximal
+from tests.support.known import Given, follow, normal
+from tests.support.processes import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
 INPUTS = normal(3, 10, 4)
@@ -87,25 +87,6 @@ def test_a_step_follows_the_exact_hypergradient(loss, looped):
         torch.testing.assert_close(x[name] - moved, x[name].grad, atol=1e-6, rtol=1e-4)
     with torch.no_grad():
         torch.testing.assert_close(adapt(problem, x, episodes[1]), solved[1], atol=1e-6, rtol=0)
-
-
-class Proximal(BilevelProblem):
-    """y = (x + t)/2 for an episode t of mean 0, so the Pareto set runs from x = 2 to x = −2."""
-
-    def __init__(self, scale=1.0, **options):
-        shifts = 0.1 * normal(32, 1)
-        loader = DataLoader(TensorDataset(shifts - shifts.mean()), 8, shuffle=True)
-        super().__init__(episodes=loader, **options)
-        self.scale, self.episodes = scale, "a user's own attribute"
-
-    def initial_point(self, generator):
-        return torch.zeros(1).double(), torch.zeros(1)
-
-    def upper(self, x, y, episode):
-        return (y - 1).square().sum(), self.scale * (y + 1).square().sum()
-
-    def lower(self, x, y, episode):
-        return (y - x).square().sum() + (y - episode[0]).square().sum()
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e4])

@@ -3,8 +3,8 @@ import torch
 
 from gmoba_torch import GMOBA, InputError, prox, solve
 from gmoba_torch.problems import Quadratic
-from tests import known
-from tests.known import cvxpy_update, iterate, normal
+from tests.support import known
+from tests.support.known import cvxpy_update, iterate, normal
 
 
 def test_steps_follow_algorithm_1_with_schedules():

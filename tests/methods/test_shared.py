@@ -20,9 +20,9 @@ from gmoba_torch import (
     solve,
 )
 from gmoba_torch.core.devices import seeded
-from tests.known import Given, follow, normal
-from tests.methods.test_twin import QUIET, trained
-from tests.test_storage import FIXTURES
+from tests.support.known import Given, follow, normal
+from tests.support.networks import QUIET, trained
+from tests.support.processes import FIXTURES
 
 SHARED = TwinGMOBA(shared=0.5)
 

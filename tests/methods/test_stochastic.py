@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from gmoba_torch import GMOBA, ConvergenceWarning, InputError, solve
-from tests.known import Given, follow, noisy_wells
+from tests.support.known import Given, follow, noisy_wells
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmoba_torch.ConvergenceWarning")
 

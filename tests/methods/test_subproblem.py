@@ -7,7 +7,7 @@ from gmoba_torch import GMOBA, InputError, prox
 from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.methods.simplex import minimum_norm_weights
 from gmoba_torch.methods.subproblem import stationarity
-from tests.known import Given, cvxpy_update, follow, iterate, normal
+from tests.support.known import Given, cvxpy_update, follow, iterate, normal
 
 
 def one_step(directions, x, alpha, **terms):

@@ -7,33 +7,20 @@ from functools import partial
 import pytest
 import torch
 from torch import nn
-from torch.utils.checkpoint import checkpoint
-from torch.utils.data import DataLoader
 
 from gmoba_torch import (
-    BilevelProblem,
     ConvergenceWarning,
     Front,
     InputError,
     L2OInitializer,
-    ModuleVariable,
     TwinGMOBA,
     prox,
     solve,
 )
 from gmoba_torch.core.devices import seeded
-from tests import known
-from tests.known import Given, follow, normal
-from tests.test_modules import Awkward
-
-SGD = partial(torch.optim.SGD, lr=0.2)
-QUIET = pytest.mark.filterwarnings("ignore::gmoba_torch.ConvergenceWarning")
-
-
-def trained(problem, make=SGD):
-    methods = {"lower_optimizer": lambda self, parameters: make(parameters)}
-    problem.__class__ = type("Trained", (type(problem),), methods)
-    return problem
+from tests.support import known
+from tests.support.known import Given, follow
+from tests.support.networks import QUIET, SGD, Awkward, Checkpointed, Sources, mlp, trained
 
 
 def test_a_known_front_whatever_the_units():
@@ -62,32 +49,6 @@ def test_regularizers_and_a_constraint():
     assert x == [pytest.approx(1, abs=0.1), 0, -0.5]
 
 
-class Sources(BilevelProblem):
-    """Half the rows have negated targets, and x weighs the two halves."""
-
-    def __init__(self, network, make, inputs=None, loaders=True):
-        rows = DataLoader(torch.arange(64), 16, shuffle=True) if loaders else None
-        super().__init__(lower_loader=rows, upper_loader=rows)
-        self.model, self.make = ModuleVariable(network), make
-        self.inputs = normal(64, 4).float() if inputs is None else inputs
-        self.targets = self.inputs[:, :1].float().sub(0.5).sign()
-        self.junk = torch.arange(64) % 2
-
-    def initial_point(self, generator):
-        return torch.zeros(2), self.model.initial()
-
-    def upper(self, x, y, rows=slice(None)):
-        return [(self.model(y, self.inputs[rows]) - self.targets[rows]).square().mean()]
-
-    def lower(self, x, y, rows=slice(None)):
-        given = self.targets[rows] * (1 - 2 * self.junk[rows, None])
-        errors = (self.model(y, self.inputs[rows]) - given).square()
-        return (x.softmax(0)[self.junk[rows], None] * errors).mean()
-
-    def lower_optimizer(self, parameters):
-        return self.make(parameters)
-
-
 class Recurrent(nn.Module):
     def __init__(self):
         super().__init__()
@@ -95,22 +56,6 @@ class Recurrent(nn.Module):
 
     def forward(self, rows):
         return self.head(self.cell(rows.view(-1, 2, 2))[0][:, 0])
-
-
-class Checkpointed(nn.Module):
-    def __init__(self, reentrant):
-        super().__init__()
-        self.first, self.last = nn.Linear(4, 4), nn.Sequential(nn.Tanh(), nn.Linear(4, 1))
-        self.reentrant = reentrant
-
-    def forward(self, rows):
-        if self.reentrant is None:
-            return self.last(self.first(rows))
-        return checkpoint(self.last, self.first(rows), use_reentrant=self.reentrant)
-
-
-def mlp(*middle):
-    return nn.Sequential(nn.Linear(4, 8), *middle, nn.ReLU(), nn.Linear(8, 1))
 
 
 def scheduled(parameters):

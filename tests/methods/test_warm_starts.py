@@ -5,8 +5,8 @@ import torch
 
 from gmoba_torch import AdaptiveGMOBA, ConvergenceWarning, metrics, solve
 from gmoba_torch.problems import Quadratic
-from tests import known
-from tests.methods.test_adaptive import assert_even
+from tests.support import known
+from tests.support.fronts import assert_even
 
 POINTS = 30
 

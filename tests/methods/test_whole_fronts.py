@@ -11,7 +11,7 @@ from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.published import PUBLISHED, Published
 from gmoba_torch.methods import AdaptiveGMOBA
 from gmoba_torch.methods.base import Goal, State
-from tests.known import Given, follow, normal, two_wells
+from tests.support.known import Given, follow, normal, two_wells
 
 STRICT = pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
 

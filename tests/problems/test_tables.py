@@ -6,9 +6,10 @@ import pytest
 
 from gmoba_torch import InputError
 from gmoba_torch.estimators import TableModel
-from gmoba_torch.problems.tables import FairnessTable, cells, columns, reading
-from tests.test_estimators import people
-from tests.test_storage import FIXTURES
+from gmoba_torch.problems.tabular import FairnessTable
+from gmoba_torch.tables import cells, columns, reading
+from tests.support.processes import FIXTURES
+from tests.support.tables import people
 
 TABLE, LABELS, GROUPS = people(200)
 TABLE = TABLE.assign(group=GROUPS, hired=LABELS)

@@ -6,7 +6,7 @@ import torch
 
 from gmoba_torch import Front, InputError, solve
 from gmoba_torch.problems import TariffDays
-from tests.processes import ROOT
+from tests.support.processes import ROOT
 
 BUNDLED = ROOT / "gmoba_torch/problems/data/tetouan.csv.gz"
 

@@ -25,11 +25,11 @@ from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.amortized import network as amortized
 from gmoba_torch.l2o.training import train_initializer
 from tests.release import runs
-from tests.test_twin_optimizer import build, fit
+from tests.support.own_loop import build, fit
 
 MODULES = ("", "prox", "optim", "problems", "methods", "stopping", "metrics", "plotting", "l2o")
 MODULES += ("l2o.training", "experiments", "experiments.benchmarks", "lower", "estimators")
-MODULES += ("integrations.lightning", "integrations.transformers")
+MODULES += ("training", "integrations.lightning", "integrations.transformers")
 GROUPS = {"evaluate": ("problem", "method", "experiment"), "train": ("problem", "l2o")}
 
 

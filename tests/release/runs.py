@@ -6,11 +6,10 @@ from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMO
 from gmoba_torch.experiments import Setup
 from gmoba_torch.l2o.training import TrainingSettings
 from gmoba_torch.problems import Fairness, LabelCleaning, Quadratic
-from tests.known import noisy_wells, normal, two_wells
-from tests.l2o.families import Sampler, Wells
-from tests.methods.test_episodic import Proximal
-from tests.methods.test_twin import trained
-from tests.test_kinks import hooked
+from tests.support.episodes import Proximal
+from tests.support.families import Sampler, Wells
+from tests.support.known import hooked, noisy_wells, normal, two_wells
+from tests.support.networks import trained
 
 TRAINING = TrainingSettings(layers=2, batch_size=2, validate_every=1)
 SETUP = Setup(n=2, points=2, instances=1, max_steps=5, search=False, training_steps=1, layers=2)

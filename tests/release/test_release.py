@@ -14,10 +14,10 @@ from gmoba_torch.estimators import TableModel
 from gmoba_torch.experiments import results, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.training import train_initializer
-from tests.processes import ROOT
 from tests.release import runs
 from tests.release.record import arguments, composed
-from tests.test_twin_optimizer import build, fit
+from tests.support.own_loop import build, fit
+from tests.support.processes import ROOT
 
 RELEASES = [ROOT / f"tests/fixtures/release_{c}" for c in ("1376c1a", "1371d17", "0dfd204")]
 FIRST, SECOND, THIRD = RELEASES

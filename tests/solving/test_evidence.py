@@ -12,10 +12,8 @@ from gmoba_torch.experiments.benchmarks.reliability import ENOUGH, POINTS, judge
 from gmoba_torch.experiments.random_problems import ByHand, Recipe, Sites
 from gmoba_torch.fingerprint import fingerprint, same_problem
 from gmoba_torch.methods import FrontMethod
-from tests.known import Given, follow, normal
-from tests.processes import python
-from tests.test_kinks import hooked
-from tests.test_storage import FIXTURES
+from tests.support.known import Given, follow, hooked, normal
+from tests.support.processes import FIXTURES, python
 
 QUIET = pytest.mark.filterwarnings("ignore::gmoba_torch.ConvergenceWarning")
 STRICT = pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")

@@ -44,11 +44,11 @@ def trained(bench: Bench, name: str, seed: int, layers: int = 0) -> tuple[float,
 
 def amortized(bench: Bench) -> Iterator[Row]:
     """A row for each family over all seeds, and one for the tariffs with layers."""
-    for name, (make, count) in FAMILIES.items():
+    for name, (make, count) in bench.some(FAMILIES.items()):
         draw = partial(member, bench, make())
-        count = min(count, bench.points)
-        held_out = [learnt.Solved.cold(draw("held out", k), POINTS) for k in range(count)]
-        library = learnt.solved_within(partial(draw, "training"), POINTS, bench.training_seconds)
+        count, points = min(count, bench.points), bench.scaled(POINTS, 4)
+        held_out = [learnt.Solved.cold(draw("held out", k), points) for k in range(count)]
+        library = learnt.solved_within(partial(draw, "training"), points, bench.training_seconds)
         for layers, seeds in ((0, bench.repeats), (3, 1))[: 2 if name == "tariffs" else 1]:
             runs = [trained(bench, name, seed, layers) for seed in range(seeds)]
             rows = [r for _, net in runs for r in learnt.member_rows(net, held_out, library)]

@@ -4,7 +4,7 @@ import statistics
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -58,13 +58,14 @@ class Bench:
     training_seconds: float = 120.0
     limit_seconds: float = 20.0
     problems: int = 1000  # random ones, for the section reliability
+    scale: float = 1.0  # the share of a section's own cases, rows and steps, for a quick look
     adult: str | None = None  # a CSV file of the Adult census rows, which we do not ship
 
     def __post_init__(self) -> None:
         resolve_device(self.device)
         for name in ("n", "points", "layers", "repeats", "training_steps", "problems"):
             require_count(name, getattr(self, name))
-        for name in ("training_seconds", "limit_seconds"):
+        for name in ("training_seconds", "limit_seconds", "scale"):
             require_number(name, getattr(self, name))
         for section in self.chosen:
             require_choice("Each of sections", section, SECTIONS)
@@ -80,6 +81,14 @@ class Bench:
     def place(self) -> torch.device:
         """The device to run on."""
         return torch.device(self.device)
+
+    def scaled(self, count: int, least: int = 1) -> int:
+        """A section's own count at this ``scale``."""
+        return max(round(self.scale * count), min(least, count))
+
+    def some(self, cases: Iterable[Any]) -> list[Any]:
+        """The first of a section's cases, as many as this ``scale`` gives."""
+        return (every := list(cases))[: self.scaled(len(every))]
 
     def placed(self, module: Placed) -> Placed:
         """On the device, in the widest precision that it has."""

@@ -63,12 +63,17 @@ class ElasticNet(BilevelProblem):
 
 
 def _elastic_net(bench: Bench) -> Row:
-    problem = ElasticNet()
-    places = torch.cartesian_prod(*[torch.linspace(*_LOG_RANGE, 30, dtype=torch.float64)] * 2)
+    sizes = bench.scaled(120, 20), bench.scaled(200, 20)
+    problem = ElasticNet(*sizes)
+    places = torch.cartesian_prod(
+        *[torch.linspace(*_LOG_RANGE, bench.scaled(30, 3), dtype=torch.float64)] * 2
+    )
     grid_seconds, grid = bench.once(
         lambda: torch.tensor([problem.upper(x, problem.fitted(x)) for x in places])
     )
-    front, seconds = timed_solve(bench.placed(ElasticNet()), 20, max_seconds=60)
+    front, seconds = timed_solve(
+        bench.placed(ElasticNet(*sizes)), bench.scaled(20, 3), max_seconds=60
+    )
     best = grid[~(grid[:, None] > grid).all(2).any(1)]
     exact = torch.stack([problem.fitted(x, 1e-12) for x in front.x.cpu()])
     return {
@@ -82,7 +87,7 @@ def _elastic_net(bench: Bench) -> Row:
 
 
 def kinks(bench: Bench) -> Iterator[Row]:
-    for name, case in CASES.items():
+    for name, case in bench.some(CASES.items()):
         front, seconds = timed_solve(bench.placed(standard_problem(name)), 10, max_seconds=20)
         found = min(front.objectives[front.converged, 0].tolist(), default=None)
         converged = int(front.converged.sum())

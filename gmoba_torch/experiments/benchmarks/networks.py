@@ -72,6 +72,13 @@ def noisy_mnist(seed: int, share: float, *, paired: bool = False) -> tuple[Any, 
     return (pixels, labels), splits, given, halves
 
 
+def mixture(bench: Bench, **options: Any) -> Mixture:
+    """The bundled mixture on the device."""
+    problem = Mixture(**options).to(bench.place)
+    problem.measure_batches = bench.scaled(problem.measure_batches)
+    return problem
+
+
 def right_mixtures(problem: Mixture, count: int) -> Tensor:
     """Logits [count, sources] that mix the two useful sources alone."""
     first = torch.linspace(0, 1, count)[:, None]
@@ -80,6 +87,7 @@ def right_mixtures(problem: Mixture, count: int) -> Tensor:
 
 def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
     (pixels, labels), (train, trusted, test), given, halves = noisy_mnist(seed, 0.5)
+    steps = bench.scaled(_CLEANING_STEPS, 4)
     wrong = torch.as_tensor(given != labels[train])
 
     def build(kind: Any, rows: Any, targets: Any, **options: Any) -> Any:
@@ -92,7 +100,7 @@ def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
         )
 
     def fresh(problem: Any, x: Any) -> Front:
-        return train_points(problem, tree_map(lambda t: t[None], x), _CLEANING_STEPS, _FRESH)
+        return train_points(problem, tree_map(lambda t: t[None], x), steps, _FRESH)
 
     def accuracy(problem: Any, x: Any) -> Row:
         return {"accuracy": problem.test_figures(fresh(problem, x))["accuracy"]}
@@ -105,7 +113,7 @@ def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
     rows["unchanged rows alone"] = accuracy(free, torch.where(wrong, -torch.inf, torch.inf))
     set_up, margins = bench.once(partial(build, LabelCleaning, train, given))
     for name, problem, before in (("free weights", free, 0), ("LabelCleaning", margins, set_up)):
-        front, seconds = timed_solve(problem, _POINTS, max_steps=_CLEANING_STEPS, seed=seed)
+        front, seconds = timed_solve(problem, _POINTS, max_steps=steps, seed=seed)
         x = front.point(front.knee())[0]
         logits = x if problem is free else problem.noise.logits(x)
         rows[name] = accuracy(problem, x) | {
@@ -122,15 +130,15 @@ def _cleaning(bench: Bench, seed: int) -> dict[str, Row]:
 
 
 def _mixture(bench: Bench, seed: int) -> dict[str, Row]:
-    problem = Mixture(seed=seed).to(bench.place)
+    problem, steps = mixture(bench, seed=seed), bench.scaled(_MIXTURE_STEPS, 4)
 
     def train(x: Tensor, draw: int = _FRESH) -> Front:
-        return train_points(problem, x.reshape(-1, len(problem.sources)), _MIXTURE_STEPS, draw)
+        return train_points(problem, x.reshape(-1, len(problem.sources)), steps, draw)
 
     began = time.perf_counter()
     uniform = train(torch.zeros(len(problem.sources)))
     plain = time.perf_counter() - began
-    front, seconds = timed_solve(problem, _POINTS, max_steps=_MIXTURE_STEPS, seed=seed)
+    front, seconds = timed_solve(problem, _POINTS, max_steps=steps, seed=seed)
     tried = tpe(partial(train, draw=seed), [(-4, 4)] * len(problem.sources), seconds, seed)
     reference = problem.test_objectives(train(right_mixtures(problem, _POINTS)))
     fronts = {

@@ -20,10 +20,12 @@ def _row(bench: Bench, name: str, variables: int | None = None, points: int | No
     m, shares = len(problem.objectives(problem.mixer[0])), []
     distances, converged = [], []
     for seed in range(bench.repeats if variables is None and points is None else 1):
-        count = points or (50 if m == 2 else 100)
+        count = points or bench.scaled(50 if m == 2 else 100, 5)
         front, seconds = timed_solve(bench.placed(problem), count, max_seconds=_SECONDS, seed=seed)
         peer, evaluations = evolved(
-            problem.cpu(), seed, *([("time", seconds)] if variables else [])
+            problem.cpu(),
+            seed,
+            ("time", seconds) if variables else ("n_eval", bench.scaled(20_000)),
         )
         if m <= _MOST_FOR_HYPERVOLUME:
             shares.append(metrics.hypervolume_ratio(front, peer))
@@ -48,8 +50,10 @@ def published(bench: Bench) -> Iterator[Row]:
     if skipped := missing("pymoo"):
         yield skipped
         return
-    yield from (_row(bench, name) for name in PUBLISHED)
-    yield from (_row(bench, name, points=10 * bench.points) for name in ("ZDT3", "DTLZ2, m = 3"))
+    yield from (_row(bench, name) for name in bench.some(PUBLISHED))
+    yield from (
+        _row(bench, name, points=10 * bench.points) for name in bench.some(["ZDT3", "DTLZ2, m = 3"])
+    )
     yield _row(bench, "ZDT1", variables=10 * bench.n)
 
 

@@ -16,7 +16,7 @@ from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row, averaged, missing
 from gmoba_torch.experiments.instance import timed_solve
 from gmoba_torch.experiments.labelled import mnist
-from gmoba_torch.methods.twin.trainings import Training
+from gmoba_torch.training.trainings import Training
 
 _STEPS, _REPORTS = 200, 5
 _GOOD_RATE, _DECAY = 0.01, 0.01  # about the best rate here, and AdamW's default decay
@@ -29,7 +29,7 @@ class _Digits(BilevelProblem):
     pixels: Tensor
     labels: Tensor
 
-    def __init__(self, data: Any, rate: float, seed: int) -> None:
+    def __init__(self, data: Any, rate: float, steps: int, seed: int) -> None:
         super().__init__()
         order = torch.randperm(len(data[1]), generator=make_generator(seed))
         self.register_buffer("pixels", torch.as_tensor(data[0]).float()[order])
@@ -38,7 +38,7 @@ class _Digits(BilevelProblem):
             self.model = ModuleVariable(
                 nn.Sequential(nn.Linear(784, 32), nn.ReLU(), nn.Linear(32, 10))
             )
-        self.rate = rate
+        self.rate, self.steps = rate, steps
 
     def loss(self, y: Any, rows: Any) -> Tensor:
         return nn.functional.cross_entropy(self.model(y, self.pixels[rows]), self.labels[rows])
@@ -55,7 +55,7 @@ class _Digits(BilevelProblem):
     def lower_optimizer(self, parameters: list[Tensor], x: Tensor) -> Any:
         rate, decay = x.exp().tolist()
         optimizer = torch.optim.AdamW(parameters, rate, weight_decay=decay)
-        return optimizer, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
+        return optimizer, torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, self.steps)
 
 
 def _optuna(problem: _Digits, seconds: float, seed: int) -> Any:
@@ -71,11 +71,11 @@ def _optuna(problem: _Digits, seconds: float, seed: int) -> Any:
         x = like.new_tensor(
             [trial.suggest_float(str(i), *r, log=True) for i, r in enumerate(_RANGES)]
         ).log()
-        training, value = Training(oracle, x, y[0], _STEPS), math.nan
+        training, value = Training(oracle, x, y[0], problem.steps), math.nan
         for report in range(_REPORTS):
-            for _ in range(_STEPS // _REPORTS):
+            for _ in range(problem.steps // _REPORTS):
                 training.step()
-            trial.report(value := float(training.model.objectives(x)), report)
+            trial.report(value := float(training.objectives()), report)
             if trial.should_prune():
                 raise optuna.TrialPruned
         models[trial.number] = oracle.y_layout.unflatten(training.model.flat())
@@ -86,8 +86,10 @@ def _optuna(problem: _Digits, seconds: float, seed: int) -> Any:
 
 
 def _case(bench: Bench, data: Any, factor: float, seed: int) -> dict[str, Row]:
-    problem = _Digits(data, _GOOD_RATE * factor, seed).to(bench.place)
-    front, seconds = timed_solve(problem, 1, max_steps=_STEPS, seed=seed)
+    problem = _Digits(data, _GOOD_RATE * factor, bench.scaled(_STEPS, _REPORTS), seed).to(
+        bench.place
+    )
+    front, seconds = timed_solve(problem, 1, max_steps=problem.steps, seed=seed)
     spent, peer = bench.once(partial(_optuna, problem, seconds, seed))
     found = {"TwinGMOBA": (front.point(0)[1], seconds), "Optuna's TPE with pruning": (peer, spent)}
     return {

@@ -14,13 +14,13 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row, averaged, missing
-from gmoba_torch.experiments.benchmarks.networks import noisy_mnist, right_mixtures, tpe
+from gmoba_torch.experiments.benchmarks.networks import mixture, noisy_mnist, right_mixtures, tpe
 from gmoba_torch.experiments.instance import timed_solve
-from gmoba_torch.methods.twin.trainings import Training
 from gmoba_torch.problems import LabelCleaning, Mixture
 from gmoba_torch.problems.mixture import Texts
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.points import train_points
+from gmoba_torch.training.trainings import Training
 
 _STEPS, _POINTS, _SHARED = 400, 21, 0.5
 _PROXY_STEPS, _CANDIDATES = 40, 10_000  # of RegMix's small runs, and the mixtures that it ranks
@@ -41,13 +41,13 @@ def shared_front(problem: Any, steps: int, seed: int) -> tuple[Front, float]:
     return front, times[1] - times[0]
 
 
-def _soups(problem: Mixture, seed: int) -> Tensor:
+def _soups(problem: Mixture, steps: int, seed: int) -> Tensor:
     """Rewarded Soups (Ramé et al., 2023), told each goal's right source: a uniform trunk, one
     fine-tuning for each goal, and averages. It trains for 1.5 plain trainings."""
     oracle, x, y = first_start(problem, seed=seed, batching=FIRST_ORDER)
 
     def run(x: Tensor, earlier: Any = None) -> Training:
-        training = Training(oracle, x, y[0], _STEPS // 2, earlier)
+        training = Training(oracle, x, y[0], steps // 2, earlier)
         for _ in range(training.length):
             training.step()
         return training
@@ -60,7 +60,7 @@ def _soups(problem: Mixture, seed: int) -> Tensor:
     )
 
 
-def _regmix(problem: Mixture, plain_runs: float, seed: int) -> Front:
+def _regmix(problem: Mixture, steps: int, plain_runs: float, seed: int) -> Front:
     """RegMix (Liu et al., 2024): regress short runs' losses on their shares, and train each goal's
     predicted best. Short runs get the time that those two trainings leave."""
     count = max(round((plain_runs - 2) * _STEPS / _PROXY_STEPS), len(problem.sources) + 1)
@@ -68,18 +68,20 @@ def _regmix(problem: Mixture, plain_runs: float, seed: int) -> Front:
         count + _CANDIDATES, len(problem.sources), generator=make_generator(seed)
     ).log()
     tried, candidates = (drawn / drawn.sum(1, keepdim=True)).split([count, _CANDIDATES])
-    losses = train_points(problem, tried.log(), _PROXY_STEPS, seed).objectives.cpu()
+    losses = train_points(
+        problem, tried.log(), max(steps * _PROXY_STEPS // _STEPS, 1), seed
+    ).objectives.cpu()
     predicted = candidates @ torch.linalg.lstsq(tried, losses).solution
     best = candidates[predicted.topk(100, 0, largest=False).indices].mean(0)
-    return train_points(problem, best.log(), _STEPS, seed)
+    return train_points(problem, best.log(), steps, seed)
 
 
 def _mixture(bench: Bench, seed: int) -> dict[str, Row]:
-    problem = Mixture(seed=seed).to(bench.place)
-    train = partial(train_points, problem, steps=_STEPS, seed=seed)
+    problem, steps = mixture(bench, seed=seed), bench.scaled(_STEPS, 4)
+    train = partial(train_points, problem, steps=steps, seed=seed)
     spent, full = bench.once(partial(train, right_mixtures(problem, 5)))
     plain, reference = spent / len(full), problem.test_objectives(full)
-    front, seconds = shared_front(problem, _STEPS, seed)
+    front, seconds = shared_front(problem, steps, seed)
     trials: list[Tensor] = []
 
     def trial(x: Tensor) -> Front:
@@ -93,8 +95,8 @@ def _mixture(bench: Bench, seed: int) -> dict[str, Row]:
         }
 
     searched = bench.once(lambda: tpe(trial, [(-4, 4)] * len(problem.sources), seconds, seed))[0]
-    souped, soups = bench.once(partial(_soups, problem, seed))
-    regressed, regmix = bench.once(partial(_regmix, problem, seconds / plain, seed))
+    souped, soups = bench.once(partial(_soups, problem, steps, seed))
+    regressed, regmix = bench.once(partial(_regmix, problem, steps, seconds / plain, seed))
     rows = {
         "shared, m = 2": row(problem.test_objectives(front), seconds),
         "Rewarded Soups, told the sources": row(soups, souped),
@@ -109,12 +111,13 @@ def _mixture(bench: Bench, seed: int) -> dict[str, Row]:
         Texts(texts, goals.context, 2 * goals.rows // 3),
         [*problem.goals, "tables"],
     )
-    return rows | {"shared, m = 3": {"trainings": shared_front(problem, _STEPS, seed)[1] / plain}}
+    return rows | {"shared, m = 3": {"trainings": shared_front(problem, steps, seed)[1] / plain}}
 
 
 def _convolution(bench: Bench, seed: int) -> dict[str, Row]:
     """Batch norm and dropout, with 40% of the labels changed to the next class."""
     (pixels, labels), (train, trusted, test), given, halves = noisy_mnist(seed, 0.4, paired=True)
+    steps = bench.scaled(_CONVOLUTION_STEPS, 4)
 
     def build(rows: Any, targets: Any, reference_steps: int = 1) -> Any:
         with seeded(seed):
@@ -139,7 +142,7 @@ def _convolution(bench: Bench, seed: int) -> dict[str, Row]:
 
     def untuned(rows: Any, targets: Any) -> Row:
         problem = build(rows, targets)
-        seconds, one = bench.once(partial(problem.untuned, _CONVOLUTION_STEPS))
+        seconds, one = bench.once(partial(problem.untuned, steps))
         return {"accuracy": problem.test_figures(one)["accuracy"], "trainings": seconds}
 
     rows = {
@@ -147,8 +150,8 @@ def _convolution(bench: Bench, seed: int) -> dict[str, Row]:
         "trusted rows alone": untuned(trusted, labels[trusted]),
     }
     rows["true labels"], plain = untuned(train, labels[train]), rows["untuned"]["trainings"]
-    set_up, problem = bench.once(partial(build, train, given, 100))
-    front, seconds = shared_front(problem, _CONVOLUTION_STEPS, seed)
+    set_up, problem = bench.once(partial(build, train, given, bench.scaled(100)))
+    front, seconds = shared_front(problem, steps, seed)
     accuracy = problem.test_figures(front[front.knee()])["accuracy"]
     rows["shared, with its short trainings"] = {"accuracy": accuracy, "trainings": set_up + seconds}
     return {

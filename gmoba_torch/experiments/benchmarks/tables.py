@@ -49,7 +49,7 @@ class _Grouped:
 
     def grid(self, bench: Bench, estimator: Any) -> tuple[Any, Row, Row]:
         """``GridSearch``'s model by our own rule, its training figures, and the time."""
-        grid = self.reductions.GridSearch(estimator, self.moment(), grid_size=41)
+        grid = self.reductions.GridSearch(estimator, self.moment(), grid_size=bench.scaled(41, 3))
         seconds = self.fit(bench, grid, self.design)
         seen = [(m, self.judged(m.predict, self.design, self.train)) for m in grid.predictors_]
         return *min(seen, key=lambda s: (max(s[1]["gap"], _MAX_GAP), -s[1]["accuracy"])), seconds
@@ -157,7 +157,11 @@ def _real_tables(bench: Bench) -> dict[str, tuple[Any, Any, Any]]:
     if bench.adult is not None:
         adult = import_module("pandas").read_csv(bench.adult)
         found["Adult"] = adult, adult.pop("salary").str.contains(">"), adult.pop("sex")
-    return {name: (table, y.to_numpy(int), g.to_numpy()) for name, (table, y, g) in found.items()}
+    rows = slice(None, None, max(round(0.1 / bench.scale), 1))
+    return {
+        name: (table[rows], y.to_numpy(int)[rows], g.to_numpy()[rows])
+        for name, (table, y, g) in found.items()
+    }
 
 
 def shifted(pixels: Any) -> Any:
@@ -201,7 +205,7 @@ def compared(cases: Callable[[Bench], Iterator[tuple[str, Any]]], bench: Bench) 
     if skipped := missing(*_PEERS):
         yield skipped
         return
-    for name, case in cases(bench):
+    for name, case in bench.some(cases(bench)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             runs = [case(seed) for seed in range(bench.repeats)]

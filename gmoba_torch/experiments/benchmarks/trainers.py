@@ -69,18 +69,23 @@ def trainers(bench: Bench) -> Iterator[Row]:
     if skipped := missing("transformers", "peft"):
         yield skipped
         return
-    runs = [_trainer(bench, None, 200, 20, seed) for seed in range(bench.repeats)]
-    yield from ({"model": "a small GPT-2 on bytes", **row} for row in averaged(runs))
-    yield from (
-        {"model": PRETRAINED, **row} for row in averaged([_trainer(bench, PRETRAINED, 40, 5, 0)])
-    )
+    cases = [
+        ("a small GPT-2 on bytes", None, 200, 20, bench.repeats),
+        (PRETRAINED, PRETRAINED, 40, 5, 1),
+    ]
+    for label, name, steps, rows, seeds in bench.some(cases):
+        runs = [_trainer(bench, name, bench.scaled(steps, 2), rows, seed) for seed in range(seeds)]
+        yield from ({"model": label, **row} for row in averaged(runs))
 
 
 def pretrained(bench: Bench) -> Iterator[Row]:
     if skipped := missing("transformers", "peft"):
         yield skipped
         return
-    problem, steps = Mixture(model=PRETRAINED, context=8, batch_size=5).to(bench.place), 30
+    problem, steps = (
+        Mixture(model=PRETRAINED, context=8, batch_size=5).to(bench.place),
+        bench.scaled(30, 2),
+    )
     problem.measure_batches = 1
     plain = bench.once(partial(problem.untuned, steps))[0]
     yield {

@@ -69,7 +69,7 @@ def _interrupted(problem: BilevelProblem, points: int, init: Any, step: int) -> 
 
 
 def starts(bench: Bench) -> Iterator[Row]:
-    for name, (member, points) in _families(bench).items():
+    for name, (member, points) in bench.some(_families(bench).items()):
         problem = bench.placed(member(0))
         cold, changed, other = (
             timed_solve(own, points)[0]

@@ -17,7 +17,7 @@ from gmoba_torch.l2o.amortized.members import Batch
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer, Output
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess, Response, lower_level
-from gmoba_torch.prox import project_on_simplex
+from gmoba_torch.methods.chebyshev import chebyshev_weights
 
 _SOFTNESS = 0.04  # of the maximum, in ranges: a point may end about so far from its target
 _AUGMENTATION = 0.01  # every objective's least weight, which rules out weakly optimal points
@@ -69,8 +69,7 @@ def _weights(
     # An end that several rows share stands for the worst of them, so no objective is favoured.
     tied = (scaled <= _TIED + scaled[:, :m].diagonal(dim1=1, dim2=2)[:, None]).mT
     payoff = (tied[..., None] * scaled[:, None]).amax(2) if m > 2 else scaled[:, :m]
-    raised = 1 / m + (scaled - shares @ payoff) / _SOFTNESS
-    weights = project_on_simplex(raised.where(shares > 0, raised.amin(2, keepdim=True) - 1))
+    weights = chebyshev_weights(scaled - shares @ payoff, 1 / m, _SOFTNESS, shares > 0)
     # By the slope too, or an objective whose range has collapsed would never get it back.
     least = _AUGMENTATION / torch.maximum(ranges, _LEAST_RANGE**0.5 * slopes)
     return (weights / ranges + least).flatten(0, 1)

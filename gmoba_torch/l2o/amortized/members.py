@@ -15,12 +15,12 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.stacking import Data, StackedOracle, numbered
-from gmoba_torch.derivatives.starts import first_start, random_rows
+from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.l2o.amortized.context import Shapes, read_context
 from gmoba_torch.l2o.amortized.network import require_followable
+from gmoba_torch.l2o.members import Feed, require_finite
 from gmoba_torch.l2o.sources import Draws
 from gmoba_torch.lower.linear import shared_preconditioner
-from gmoba_torch.problem import BilevelProblem, non_finite_data
 
 _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**29, 8, 4096  # of the members that training returns to
 
@@ -54,9 +54,9 @@ class Members:
 
     def _draw_first(self) -> None:
         first = self.draws("training", 0)
-        require_followable(first)
+        self.feed = Feed(self.draws, require_followable, same_sizes=True)
+        self.first, self.like = self.feed.oracle(first), self.feed.like
         self.shapes: Shapes = read_context(first)[1]
-        self.first, self.like = self._oracle_of(first)
         self.kept = max(min(_MOST_KEPT, _KEPT_BYTES // (Data(first).bytes + 1)), _FEWEST_KEPT)
         self._drawn: dict[tuple[str, int], Member] = {}
         self._templates: dict[Hashable, Member] = {}
@@ -81,14 +81,6 @@ class Members:
         own = shared_preconditioner(oracle, self.like.new_zeros(1, oracle.y_layout.size))
         self.memory = {"preconditioner": own.replace(allowance=float(sys.maxsize))}
 
-    def _oracle_of(self, problem: BilevelProblem) -> tuple[Oracle, Tensor]:
-        # "auto" chooses by a race, and a resumed run must choose the same.
-        try:
-            oracle, like, _ = first_start(problem, seed=self.draws.seed, batching="vmap")
-        except InputError:
-            oracle, like, _ = first_start(problem, seed=self.draws.seed, batching="loop")
-        return oracle, like
-
     def __call__(self, split: str, number: int) -> Member:
         if (split, number) not in self._drawn:
             problem = self.draws(split, number)
@@ -101,13 +93,7 @@ class Members:
     def oracle(self, member: Member) -> Oracle:
         """The member's own."""
         if member.oracle is None:
-            own, first = self._oracle_of(member.data.problem)[0], self.first
-            if (own.m, own.x_layout, own.y_layout) != (first.m, first.x_layout, first.y_layout):
-                raise InputError(
-                    "The members differ in their number of objectives, or in the shapes of x or "
-                    "y. An amortized initializer serves one size, so train one for each."
-                )
-            member.oracle = own
+            member.oracle = self.feed.oracle(member.data.problem)
         return member.oracle
 
     def batches(self, members: Sequence[Member], most: int) -> list[Batch]:
@@ -131,11 +117,7 @@ class Members:
         x, y = at or random_rows(self.first, self.like, 2, self.draws.seed)
         values = {member: _values(self.oracle(member), x, y) for member in members}
         for member, own in values.items():
-            if not own.isfinite().any(0).all():
-                raise InputError(
-                    "A member gives NaN or infinity at its starts. Check the data and "
-                    f"initial_point. {non_finite_data(member.data.problem)}".strip()
-                )
+            require_finite(member.data.problem, own.isfinite().any(0))
         _report_blind_context(values, bool(self.shapes))
         for signature in {member.data.signature for member in members if self.stackable}:
             group = [member for member in members if member.data.signature == signature]

@@ -1,13 +1,13 @@
 """Rough solves of a few members, which give the network its units. It is not fitted to them."""
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import Budget
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
@@ -24,12 +24,13 @@ _LEAST_SPREAD = 0.1  # of the median in an entry's tensor: a few points may agre
 _CAUTION = (0.1, 0.8, 0.8)  # the layers' first (α, β, η), as shares of the pilot's stable ones
 
 
-def rough_front(oracle: Oracle, like: Tensor, deadline: float) -> Response:
+def rough_front(oracle: Oracle, like: Tensor, seconds: float) -> Response:
     """The sound ones of 2m + 1 points, after a few steps of the default solver."""
     method, goal = AdaptiveGMOBA(), Goal(2 * oracle.m + 1, _NO_TOLERANCE, _STEPS)
     starts = random_rows(oracle, like, goal.points, oracle.seed)
     state: Any = method.first_state(State.at(oracle, *starts), goal)
-    while state.iteration < _STEPS and not method.finished(state) and time.monotonic() < deadline:
+    budget = Budget(_STEPS, seconds)
+    while state.iteration < budget.steps and not method.finished(state) and budget.time_spent < 1:
         state = method.step(oracle.problem, state)
     end = method.outcome(state)
     found = lower_level(oracle).respond(Guess(end.x, end.y, end.v))

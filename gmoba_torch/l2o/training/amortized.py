@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import gmoba_torch.l2o.amortized.network as network
+from gmoba_torch.core.budget import Budget
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.memory import require_memory
 from gmoba_torch.core.weights import even_weights
@@ -51,16 +52,14 @@ class AmortizedModule(TrainingModule):
 
     def __init__(self, members: Members, settings: TrainingSettings, seconds: float) -> None:
         first = members.oracle(members("training", 0))
-        deadline = time.monotonic() + _SET_UP_SHARE * seconds
+        set_up = Budget(0, _SET_UP_SHARE * seconds)
         count = members.draws.count("training")
         drawn = [members("training", k) for k in range(min(count or _COMPARED, _COMPARED))]
         members.check(drawn)
-        while len(drawn) < min(count or _FIRST_DRAWN, members.kept) and time.monotonic() < deadline:
+        while len(drawn) < min(count or _FIRST_DRAWN, members.kept) and set_up.time_spent < 1:
             drawn.append(members("training", len(drawn)))
         fronts = [
-            rough_front(
-                members.oracle(one), members.like, time.monotonic() + _PILOT_SHARE * seconds
-            )
+            rough_front(members.oracle(one), members.like, _PILOT_SHARE * seconds)
             for one in drawn[:_PILOTS]
         ]
         members.check(drawn[:_COMPARED], fronts[0].x, fronts[0].y)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.l2o.batches import StartBatch, StartBatches, frozen
 from gmoba_torch.l2o.calibration import reference
-from gmoba_torch.l2o.episodes import Episode, Episodes, frozen
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.losses import output_loss
 from gmoba_torch.l2o.sources import Source
@@ -31,41 +31,41 @@ class L2OModule(TrainingModule):
         super().__init__(initializer, settings, identity)
         self.leverage = leverage
         self._source = [source]  # in a list, so that the problem's data stay out of the checkpoint
-        self._episodes: Episodes | None = None
+        self._batches: StartBatches | None = None
         self._freezing = ExitStack()
 
     @property
-    def episodes(self) -> Episodes:
-        if self._episodes is None:  # made late, in the process and on the device that trains
+    def batches(self) -> StartBatches:
+        if self._batches is None:  # made late, in the process and on the device that trains
             device = None if self.device.type == "cpu" else self.device
             with autograd_enabled():
-                self._episodes = Episodes(
+                self._batches = StartBatches(
                     self._source[0], self.settings.batch_size, self.settings.seed, device
                 )
-        return self._episodes
+        return self._batches
 
-    def mean_loss(self, episode: Episode, number: int | None = None) -> Tensor:
-        """The loss over an episode's starts; differentiable for a training step's ``number``."""
+    def mean_loss(self, batch: StartBatch, number: int | None = None) -> Tensor:
+        """The loss over a batch's starts; differentiable for a training step's ``number``."""
         network, training = self.initializer, number is not None
         first_draw = (number or 0) * (network.layers + 1)
         end = network.unroll(
-            episode.oracle,
-            episode.start,
+            batch.oracle,
+            batch.start,
             differentiable=training,
             recompute=bool(self.settings.recompute),
             first_draw=first_draw,
-            pace=episode.pace if network.conditioned else None,
+            pace=batch.pace if network.conditioned else None,
         )
-        oracle = episode.oracle.drawing(first_draw + network.layers) if training else episode.oracle
+        oracle = batch.oracle.drawing(first_draw + network.layers) if training else batch.oracle
         name, weights = self.settings.loss_name, network.weights(end.preference)
         return output_loss(
             name, oracle, end, weights, self.leverage, differentiable=training
         ).mean()
 
-    def validation_loss(self, episodes: Episodes) -> float:
+    def validation_loss(self, batches: StartBatches) -> float:
         """The loss on the held-out starts; infinite if the network diverges there."""
         with autograd_enabled():
-            losses = [float(self.mean_loss(episode)) for episode in episodes.held_out]
+            losses = [float(self.mean_loss(batch)) for batch in batches.held_out]
         return sum(losses) / len(losses) if all(map(math.isfinite, losses)) else math.inf
 
     val_dataloader = test_dataloader = TrainingModule.train_dataloader
@@ -82,10 +82,10 @@ class L2OModule(TrainingModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, *_: Any) -> Tensor:
-        episode = self.episodes.fresh(self.global_step, self.global_rank)
-        self._freezing.enter_context(frozen(episode.oracle.problem))
+        batch = self.batches.fresh(self.global_step, self.global_rank)
+        self._freezing.enter_context(frozen(batch.oracle.problem))
         number = self.global_step * self.trainer.world_size + self.global_rank
-        loss = self.mean_loss(episode, number)
+        loss = self.mean_loss(batch, number)
         return self.noted(loss, float(loss.detach()))
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
@@ -94,23 +94,23 @@ class L2OModule(TrainingModule):
             torch.nn.utils.clip_grad_norm_(self.initializer.parameters(), 1.0)
 
     def validation_step(self, *_: Any) -> None:
-        self.log("validation_loss", self.validation_loss(self.episodes), batch_size=1)
+        self.log("validation_loss", self.validation_loss(self.batches), batch_size=1)
 
     test_step = validation_step
 
     def keep_if_best(self) -> float:
-        loss = self.curves[-1]["validation_loss"] = self.validation_loss(self.episodes)
+        loss = self.curves[-1]["validation_loss"] = self.validation_loss(self.batches)
         if loss < self.best["loss"]:
             self.best = {"loss": loss, "weights": copied_weights(self.initializer)}
         return loss
 
     def result(self) -> L2OInitializer:
-        episodes, initializer = self.episodes, self.initializer.cpu()
-        loss = self.curves[-1]["validation_loss"] = self.validation_loss(episodes)
+        batches, initializer = self.batches, self.initializer.cpu()
+        loss = self.curves[-1]["validation_loss"] = self.validation_loss(batches)
         if not loss < self.best["loss"]:
             initializer.load_state_dict(self.best["weights"])
         if initializer.conditioned and self.settings.steps is None:
-            seen = [(one.oracle, one.start.x, one.start.y) for one in episodes.held_out]
+            seen = [(one.oracle, one.start.x, one.start.y) for one in batches.held_out]
             initializer.trained_on = reference(seen, initializer.even_weights())
         return initializer
 

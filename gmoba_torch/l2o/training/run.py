@@ -25,7 +25,7 @@ from gmoba_torch.core.storage import PathLike, require_writable, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.fingerprint import fingerprint, require_resumable
-from gmoba_torch.l2o.episodes import Episodes
+from gmoba_torch.l2o.batches import StartBatches
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Source
 from gmoba_torch.l2o.training.amortized import AmortizedModule
@@ -96,8 +96,8 @@ def train_initializer(
             module.falls_with_steps = max_steps is not None
             module.identity["devices"] = devices
         else:
-            episodes = Episodes(source, settings.batch_size, settings.seed, elsewhere)
-            module = new_module(episodes, _within_memory(settings, episodes, memory_gb), devices)
+            batches = StartBatches(source, settings.batch_size, settings.seed, elsewhere)
+            module = new_module(batches, _within_memory(settings, batches, memory_gb), devices)
         done, module.earlier_seconds = _progress(last, module.identity, resume)
         module.began, module.max_seconds = began, seconds
         if done < (max_steps or math.inf) and module.earlier_seconds < seconds:
@@ -125,10 +125,10 @@ def train_initializer(
 
 
 def _within_memory(
-    settings: TrainingSettings, episodes: Episodes, memory_gb: float | None
+    settings: TrainingSettings, batches: StartBatches, memory_gb: float | None
 ) -> TrainingSettings:
-    episode = episodes.held_out[0]
-    per_layer = _BYTES_PER_LAYER + settings.batch_size * bytes_per_point(episode.oracle)
+    batch = batches.held_out[0]
+    per_layer = _BYTES_PER_LAYER + settings.batch_size * bytes_per_point(batch.oracle)
     recompute = settings.recompute
     if recompute is None:
         recompute = settings.layers * per_layer > _RECOMPUTE_ABOVE
@@ -138,25 +138,25 @@ def _within_memory(
         f"Training {settings.layers} layers",
         kept * per_layer,
         memory_gb,
-        episode.start.x.device,
+        batch.start.x.device,
         remedy,
     )
     return dataclasses.replace(settings, recompute=recompute)
 
 
-def new_module(episodes: Episodes, settings: TrainingSettings, devices: int) -> L2OModule:
-    episodes.check()
-    oracle = episodes.held_out[0].oracle
-    scale = episodes.objective_scale() if settings.kind == "conditioned" else torch.ones(oracle.m)
-    estimated, leverage = episodes.calibration(scale)
+def new_module(batches: StartBatches, settings: TrainingSettings, devices: int) -> L2OModule:
+    batches.check()
+    oracle = batches.held_out[0].oracle
+    scale = batches.objective_scale() if settings.kind == "conditioned" else torch.ones(oracle.m)
+    estimated, leverage = batches.calibration(scale)
     steps = estimated if settings.steps is None else list(settings.steps)
     initializer = L2OInitializer(
         oracle.m, settings.layers, settings.kind, steps, seed=settings.seed
     )
     initializer.objective_scale.copy_(scale)
     identity = settings.identity() | {"devices": devices, "problem": fingerprint(oracle.problem)}
-    module = L2OModule(initializer, episodes.source, settings, identity, leverage)
-    if not math.isfinite(module.validation_loss(episodes)):
+    module = L2OModule(initializer, batches.source, settings, identity, leverage)
+    if not math.isfinite(module.validation_loss(batches)):
         raise InputError(
             f"The untrained network diverges with the base steps {tuple(steps)}. Give smaller "
             "steps, or none to have them estimated, and check that lower is strongly convex in y."

@@ -23,8 +23,10 @@ from gmoba_torch.problem import BilevelProblem
 
 def tries(oracle: Oracle) -> int:
     """At each anchor. They guard against local minima, where a batch makes them nearly free."""
-    cost, ((tiny, most), (small, some)) = bytes_per_point(oracle), PLANNER.tries
-    return most if cost * oracle.m < 2 * tiny else some if cost < small else 1
+    cost = bytes_per_point(oracle)
+    if cost * oracle.m < 2 * PLANNER.tiny_bytes:
+        return PLANNER.tiny_tries
+    return PLANNER.small_tries if cost < PLANNER.small_bytes else 1
 
 
 def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
@@ -86,7 +88,7 @@ def _by_anchor(iterates: Iterates) -> Tensor:
 
 def _disagree(iterates: Iterates, ranges: Tensor) -> bool:
     """Whether tries at one anchor lie in different places."""
-    values, (own, others) = _by_anchor(iterates), PLANNER.disagreement
+    values, own, others = _by_anchor(iterates), PLANNER.own_disagreement, PLANNER.other_disagreement
     allowed = torch.full(values.shape[1:], others).fill_diagonal_(own).to(ranges)
     return bool(((values - values.nanmedian(0).values).abs() > allowed * ranges).any())
 

@@ -138,9 +138,9 @@ class Nodes:
         if at.normal is not None and task.oracle.terms:  # at a bound, weights are not unique
             prior = (at.normal / at.normal.sum(1, keepdim=True)).to(scale)
         prior = project_on_simplex(prior)
-        position, units, (floor, hold) = at.position.to(scale), scale, PLANNER.on_floor
+        position, units = at.position.to(scale), scale
         if held and len(scale) > 2 and archive.multimodal:
-            units = scale / torch.where(position < floor, hold, 1.0)
+            units = scale / torch.where(position < PLANNER.floor, PLANNER.floor_weight, 1.0)
         reference, share = self.ideal + position * scale, at.share.to(scale)
         target = Target.toward(reference, share, prior, scale, archive.augmentation, units)
         blend = at.safe_blend(point.x)

@@ -22,7 +22,6 @@ from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
 # What a trial is: a proposed step; a prediction to take if it is better; the same x solved
 # accurately; a restart to take anyway, as it may lie in another basin; a step onto or along a kink.
 STEP, PREDICTION, VERIFICATION, RESTART, KINK, SLIDE = range(6)
-_SUSPECT_KINK, _SUSPECT_VALUE, _SUSPECT_HISTORY, _HOPELESS = CORRECTOR.doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +88,7 @@ class Iterates(Rows):
 
     @property
     def stuck(self) -> Tensor:
-        return (self.rejections >= _HOPELESS) | (self.idle >= CORRECTOR.patience)
+        return (self.rejections >= CORRECTOR.rejections_for_end) | (self.idle >= CORRECTOR.patience)
 
 
 def evaluate(
@@ -198,7 +197,7 @@ class Corrector:
         quality = ratio(fall, iterates.promised)
         # The minimum of the parabola through the old value, its slope and the new value.
         shrink = torch.where(sound, 0.5 / (1 - quality), 0.0).nan_to_num(0)
-        shrink = shrink.clamp(*CORRECTOR.shrinking)
+        shrink = shrink.clamp(CORRECTOR.strongest_shrinking, CORRECTOR.mildest_shrinking)
         if terms.has_constraint:  # the function may be undefined only on the bound itself
             undefined = ~new.finite | (new.accurate & ~new.solved)
             shrink = shrink.where(~undefined | (iterates.rejections > 0), CORRECTOR.to_boundary)
@@ -212,7 +211,7 @@ class Corrector:
         informative = sound & (length > CORRECTOR.rounding / 4 * eps * size)
         informative &= accepted | (quality > CORRECTOR.wild_quality)
         history = iterates.history.appended(informative, move, new.gradients - old.gradients)
-        if (misled := stepping & (rejections == _SUSPECT_HISTORY)).any():
+        if (misled := stepping & (rejections == CORRECTOR.rejections_for_history)).any():
             history = history.replace(moves=history.moves * ~misled[:, None, None])
             radius = torch.where(misled, torch.maximum(radius, eps**0.5 * size), radius)
         standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
@@ -222,7 +221,7 @@ class Corrector:
         return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
 
     def _residual(self, iterates: Iterates, proposal: Proposal) -> Tensor:
-        """The stationarity. With terms it is dear, so the weights bound it until the end."""
+        """The stationarity. With terms it is costly, so the weights bound it until the end."""
         terms, own, point = self.oracle.terms, iterates.point, iterates.point.joined()
         if not terms and own.limits is None:
             return stationarity(terms, own.x, own.gradients)
@@ -230,9 +229,9 @@ class Corrector:
         weights = weights / weights[:, : self.oracle.m].sum(1, keepdim=True)
         padded = terms.padded(self.oracle.columns)
         bound = stationarity_bound(padded, own.x, point.gradients, weights)
-        rows = ((proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= _SUSPECT_KINK)).nonzero()[
-            :, 0
-        ]
+        rows = (
+            (proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= CORRECTOR.rejections_for_kink)
+        ).nonzero()[:, 0]
         if own.limits is not None or not len(rows):
             return bound
         return bound.index_copy(0, rows, stationarity(terms, own.x[rows], own.gradients[rows]))
@@ -261,7 +260,7 @@ class Corrector:
         update = off & (gain < miss.square())
         target = target.replace(prior=choose_rows(update, proposal.weights, target.prior))
         if constrained:
-            weight, settling = CORRECTOR.outweighed
+            weight, settling = CORRECTOR.outweighed_weight, CORRECTOR.outweighed_gain
             outweighed = (proposal.weights[:, :m].sum(1) < weight) & (gain < settling)
             target = target.stiffened(outweighed & ~iterates.point.feasible)
             gain = gain + (off & binds)
@@ -278,13 +277,17 @@ class Corrector:
             updates=iterates.updates + update,
         )
         # Repeated rejections may come from the error in the present point's own value.
-        return planned.verifying((iterates.rejections >= _SUSPECT_VALUE) & ~point.accurate)
+        return planned.verifying(
+            (iterates.rejections >= CORRECTOR.rejections_for_value) & ~point.accurate
+        )
 
     def _along_kinks(self, iterates: Iterates, tried: Tensor) -> Iterates:
         """Where steps keep failing at a kink, measure the stationarity there, and step along it."""
         least, rejections = neighbourhood(iterates.point.x), iterates.rejections
         on_kink = torch.where(rejections > 0, iterates.radius <= least, tried == KINK)
-        blocked = (rejections >= _SUSPECT_KINK) & (iterates.radius < CORRECTOR.kink_reach * least)
+        blocked = (rejections >= CORRECTOR.rejections_for_kink) & (
+            iterates.radius < CORRECTOR.kink_reach * least
+        )
         sliding = (tried == SLIDE) & (rejections == 0)  # the other steps would zigzag across it
         blocked = (blocked | on_kink | sliding) & iterates.usable & (iterates.kind == STEP)
         if not len(rows := blocked.nonzero()[:, 0]):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import OutOfBudgetError
 from gmoba_torch.core.rows import mix, norm, ratio
 from gmoba_torch.core.weights import farthest_first
 from gmoba_torch.lower import Guess, Response
@@ -97,7 +98,12 @@ def still_holds(task: Task, stored: Response) -> bool:
     if not len(stored := stored.take(stored.usable)):
         return True
     stored = stored.take(spread_rows(stored.values, task.oracle.m + 1).to(stored.x.device))
-    now = evaluate(task.oracle, stored.guess.replace(x=task.oracle.terms.project(stored.x)), True)
+    try:
+        now = evaluate(
+            task.oracle, stored.guess.replace(x=task.oracle.terms.project(stored.x)), True
+        )
+    except OutOfBudgetError:  # the run ends at once, and its points are measured anyway
+        return True
     rounding = full_accuracy(now.x.dtype) ** 0.5 * stored.joined().values.abs().amax(0)
     return bool(((now.joined().values - stored.joined().values).abs() <= rounding).all())
 

@@ -1,6 +1,5 @@
 """The default solver: the loop between the planner and the corrector, within a budget."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import require_count
-from gmoba_torch.core.rows import Rows
+from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response
@@ -21,7 +20,6 @@ from gmoba_torch.methods.adaptive.curvature import Hessians
 from gmoba_torch.methods.adaptive.planner import Planner
 from gmoba_torch.methods.adaptive.repair import doubts, repaired
 from gmoba_torch.methods.adaptive.scalarization import Target
-from gmoba_torch.methods.adaptive.schema import SCHEMA, older_points
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
 from gmoba_torch.methods.adaptive.task import (
     ANCHORS,
@@ -33,7 +31,9 @@ from gmoba_torch.methods.adaptive.task import (
     Round,
     Task,
 )
-from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
+from gmoba_torch.methods.base import FrontMethod
+from gmoba_torch.methods.run import Goal, Outcome
+from gmoba_torch.methods.state import State
 
 _SHORTEST_HISTORY = 3
 # For all points' histories. A budget of memory holds eight, as a step copies them, but one that is
@@ -55,11 +55,6 @@ class AdaptiveState(State):
     preconditioner: Preconditioner  # the lower level's, so that a resumed run repeats exactly
     goal: Goal  # its budget is not stored, so that a run can be extended
     began: int = 0  # the round's first step
-    seconds: float = 0.0
-
-    def contents(self, prefix: str = "") -> dict[str, Any]:
-        own = Rows.contents(self)
-        return {prefix + stored: own[name] for stored, name in SCHEMA.items()}
 
 
 @dataclass(frozen=True)
@@ -112,9 +107,10 @@ class AdaptiveGMOBA(FrontMethod):
         )
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
-        if (points := older_points(stored)) is None:
-            fields = {name: stored[key] for key, name in SCHEMA.items() if key in stored}
-            state = super().restore(blank, fields)
+        if restart := section(stored, "restart"):  # an older checkpoint has only its points
+            points = Guess(**restart)
+        else:
+            state = super().restore(blank, stored)
             point = state.work.iterates.point
             if given.still_holds(state.task, point.take(point.accurate & point.solved)):
                 return state
@@ -125,10 +121,9 @@ class AdaptiveGMOBA(FrontMethod):
         return self.start(state.replace(iteration=stored["iteration"]), goal)
 
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
-        began, oracle.memory["preconditioner"] = time.perf_counter(), state.preconditioner
+        oracle.memory["preconditioner"] = state.preconditioner
         state = state.replace(task=state.task.replace(oracle=oracle))
         state = _opened(state) if state.work.name == STARTS else _corrected(state)
-        state = state.replace(seconds=state.seconds + time.perf_counter() - began)
         while (following := _next_round(state)) is not None:
             state = following
         if state.work.name not in (ANCHORS, EXTREMES):
@@ -234,7 +229,7 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
 
 def _corrector(state: AdaptiveState) -> Corrector:
     task, slack = state.task, Planner(state.task).slack(state.work)
-    tol, scale = PLANNER.margins[0] * task.tol, state.archive.scale
+    tol, scale = PLANNER.final_margin * task.tol, state.archive.scale
     return Corrector(task.oracle, slack, tol, state.hessians.matrices, scale)
 
 
@@ -281,20 +276,21 @@ def _next_round(state: AdaptiveState) -> AdaptiveState | None:
     """The state in its next round, if this one has ended or has used its share of the budget."""
     goal, work, settled = state.goal, state.work, bool(state.done.all())
     spent = (state.iteration + 2) / max(goal.max_steps, 1)
-    spent = max(spent, state.seconds / (goal.max_seconds or torch.inf))
+    spent = max(spent, goal.budget.spent(state.oracle.tally))
     if work.name == FINAL:
         moved = state.iteration > 0 or not state.measured.all()
-        open_to_repair = settled and moved and spent < PLANNER.deadlines[3]
+        open_to_repair = settled and moved and spent < PLANNER.repairs_share
         again = repaired(state.task, state.archive, work) if open_to_repair else None
         return again and _entered(state, *again)
     # A wide search does not wait for its last few points.
     waited = (state.iteration - state.began) * state.archive.multimodal
     arrived = state.done.float().mean()
-    most = any(waited >= steps and arrived >= share for steps, share in PLANNER.waits)
-    late = spent >= PLANNER.deadlines[{ANCHORS: 0, EXTREMES: 1}.get(work.name, 2)]
+    most = any(waited >= wait.steps and arrived >= wait.done for wait in PLANNER.waits)
+    shares = {ANCHORS: PLANNER.anchors_share, EXTREMES: PLANNER.extremes_share}
+    late = spent >= shares.get(work.name, PLANNER.coarse_share)
     if not (settled or most or (late and state.iteration >= state.began)):
         return None
-    planner, hurry = Planner(state.task), spent >= PLANNER.deadlines[2]
+    planner, hurry = Planner(state.task), spent >= PLANNER.coarse_share
     archive = planner.tell(state.archive, work, state.done)
     if archive.multimodal and not hurry and work.name in (COARSE, GIVEN):
         # One value that is too good, from a roughly solved y, would hide a whole part of the front.

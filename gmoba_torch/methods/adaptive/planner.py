@@ -53,11 +53,12 @@ class Planner:
 
     def arrived(self, archive: Archive, work: Round, steps: int) -> Tensor:
         """Which points have little left to gain and meet the round's tolerance, after ``steps``."""
-        task, own, (least, most) = self.task, work.iterates, PLANNER.gain_limits
+        task, own, least, most = self.task, work.iterates, PLANNER.least_gain, PLANNER.most_gain
         if work.name in (ANCHORS, EXTREMES):
             return anchors.arrived(task, archive, work)
         last = work.name == FINAL or self._may_stay(work)
-        # Dear nodes stay rough, unless they are a spline's and so spare many points their steps.
+        # Costly points are solved to a loose tolerance first. A spline's nodes are not, as
+        # accurate ones spare many final points their steps.
         rough = task.costly and not last and not self._is_spline(len(own))
         least = most if rough else PLANNER.costly_gain if task.costly else least
         wanted, gain = min(max(task.tol**2, least), most), own.gain
@@ -66,15 +67,16 @@ class Planner:
             gain = torch.where(fall > 0, ratio(gain, fall), gain)
         # A point that crawls along a valley with no minimum is let off gradually.
         near = gain <= max(wanted, min(wanted * 2.0 ** min(steps, 40), PLANNER.settled_gain))
-        margin = PLANNER.margins[0 if last else 1 if self._is_spline(len(own)) else 2]
+        margin = PLANNER.spline_margin if self._is_spline(len(own)) else PLANNER.node_margin
+        margin = PLANNER.final_margin if last else margin
         return near & ((own.residual <= margin * task.tol) | rough)
 
     def slack(self, work: Round) -> float:
         """How far from its target a point may end."""
         if len(self.task.preferences) and work.name == FINAL:
-            return PLANNER.slack[0]
+            return PLANNER.preference_slack
         spacing = len(work.iterates) ** (-1 / max(self.task.oracle.m - 1, 1))
-        return PLANNER.slack[1] * min(spacing, 0.5)
+        return PLANNER.spacing_slack * min(spacing, 0.5)
 
     def _is_spline(self, nodes: int) -> bool:
         return self.task.oracle.m == 2 and nodes >= PLANNER.spline_nodes
@@ -88,20 +90,20 @@ class Planner:
     def _coarse_sizes(self) -> tuple[int, ...]:
         points, m = self.task.points, self.task.oracle.m
         if m == 2:
-            return next(sizes for least, sizes in PLANNER.curve_sizes if points > least)
+            return PLANNER.curve_sizes(points)
         # A few points are placed well only on a surface that is known from more.
-        fewest, ample, most = PLANNER.surface_sizes
-        limit = max(points, fewest, min(PLANNER.oversampling * points, ample))
+        ample = min(PLANNER.oversampling * points, PLANNER.ample_surface_nodes)
+        limit = max(points, PLANNER.fewest_surface_nodes, ample)
         counts = [math.comb(divisions + m - 1, m - 1) for divisions in range(1, 7)]
         first = max([count for count in counts if count <= limit] or counts[:1])
         few = points < (PLANNER.oversampling + 1) * first
-        return (first,) if few else (first, min(points // 2, most))
+        return (first,) if few else (first, min(points // 2, PLANNER.most_surface_nodes))
 
     def _nodes(self, archive: Archive, last: Round) -> Nodes:
         fine = last.name == GIVEN or (archive.multimodal and self.task.oracle.m == 2)
         rough = last.name in (ANCHORS, EXTREMES)
         augmentation = PLANNER.tie_augmentation if rough else archive.augmentation
-        return archive.nodes(augmentation, PLANNER.node_gaps[fine])
+        return archive.nodes(augmentation, PLANNER.fine_node_gap if fine else PLANNER.node_gap)
 
     def tell(self, archive: Archive, last: Round, done: Tensor) -> Archive:
         """The archive with a round's points, and with what they show of the front."""
@@ -117,7 +119,7 @@ class Planner:
             archive = alone if len(alone.points) else archive
         nodes = self._nodes(archive, last)
         surprised = bool((nodes.scale > PLANNER.grown * before.scale).any())
-        if spread and done.all() and not task.costly:  # dear nodes are too rough to tell
+        if spread and done.all() and not task.costly:  # costly points are too rough to tell
             # A surface's boundary is met from outside, so a few misses there are no surprise.
             repeats = (gaps(nodes.normalized(own.point.values)) < PLANNER.off_target).float().mean()
             failures = nodes.missed(own).any() if m == 2 else repeats > PLANNER.many_repeats
@@ -133,7 +135,7 @@ class Planner:
             else:
                 archive = archive.failing(own.target.place[missed])
                 earlier = volume(nodes.normalized(before.points.point.values))
-                grew = volume(nodes.values) > (1 + PLANNER.exploration[0]) * earlier
+                grew = volume(nodes.values) > (1 + PLANNER.exploration_gain) * earlier
                 unexplored = grew or not before.multimodal
         return archive.replace(points=nodes.points, scale=nodes.scale, unexplored=unexplored)
 
@@ -143,7 +145,7 @@ class Planner:
         if last.name == ANCHORS and not hurry:
             if not len(archive.given):
                 return anchors.extreme_round(task, archive, last.iterates)
-            # A smooth front's other points start best from a spline, unless each step is dear.
+            # A smooth front's other points start best from a spline, unless each step is costly.
             stay = len(archive.given) == task.points and (task.costly or archive.multimodal)
             return given.given_round(task, archive, task.points if stay else sizes[-1])
         nodes, values = self._nodes(archive, last), last.iterates.point.values
@@ -153,12 +155,15 @@ class Planner:
         if may_stay and unevenness(nodes.normalized(values)) <= archive.uneven:
             return last.replace(name=FINAL)
         found = gaps(nodes.values)
-        widest = max(PLANNER.covering_gaps[task.oracle.m > 2], 2 * float(found.median()))
+        widest = PLANNER.covering_surface_gap if task.oracle.m > 2 else PLANNER.covering_curve_gap
+        widest = max(widest, 2 * float(found.median()))
         covered = last.name == GIVEN and len(found) >= sizes[0] - 1 and found.max() < widest
-        # Where points are dear, a coarse front must be much smaller than the final one to pay.
+        # Where points are costly, a coarse front must be much smaller than the final one to pay.
         spared = task.costly and not archive.multimodal and task.points <= sizes[0]
         enough = last.level >= len(sizes) or spared or covered
-        if hurry or (enough and not (archive.unexplored and last.level < PLANNER.exploration[1])):
+        if hurry or (
+            enough and not (archive.unexplored and last.level < PLANNER.most_explorations)
+        ):
             return self._final(archive, nodes, may_stay=may_stay)
         places = self._probes(archive, nodes, last.level, sizes[min(last.level, len(sizes) - 1)])
         # Coarse fronts take turns: one restarts to find basins, the next descends from the nodes.
@@ -186,7 +191,7 @@ class Planner:
         failed, multimodal = nodes.normalized(archive.failed), archive.multimodal
         if m == 2:
             if multimodal:  # another count in each round puts the probes at new places
-                count = max(count, spare * (level + 1) // PLANNER.exploration[1]) + level
+                count = max(count, spare * (level + 1) // PLANNER.most_explorations) + level
             return along_curve(values, failed[:0], count)
         if not multimodal and level:
             return surface.over_surface(values, failed, nodes.anchors, count)

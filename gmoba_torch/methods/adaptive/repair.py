@@ -130,7 +130,7 @@ def doubts(task: Task, archive: Archive, iterates: Iterates) -> tuple[str, ...]:
     elif repeats.float().mean() > PLANNER.many_repeats:
         found.append("many of its points are equal")
     starts = archive.starts.values[archive.starts.usable & archive.starts.feasible]
-    beaten = starts < values.amin(0) - PLANNER.disagreement[0] * archive.scale
+    beaten = starts < values.amin(0) - PLANNER.own_disagreement * archive.scale
     if task.ranks == 1 and beaten.any():
         found.append("a start beats one of its anchors")
     return tuple(found)

@@ -1,9 +1,7 @@
-"""The smooth achievement scalarizing function that takes a point to one place on the front.
+"""The achievement scalarizing function that takes a point to one place on the front.
 
-    S(Φ) = max_{μ ∈ simplex} μᵀc − ε‖μ − prior‖²/2,   c = M·(Φ − reference)
-
-It is the augmented Lagrangian of the Chebyshev problem min max_i c_i, so it reaches concave parts
-of a front. As M ≥ 0, each stationary point of S is Pareto stationary, with weights Mᵀμ.
+It is the smoothed Chebyshev function S of c = M·(Φ − reference), and so the augmented Lagrangian of
+min max_i c_i. As M ≥ 0, each stationary point of S is Pareto stationary, with weights Mᵀμ.
 """
 
 from dataclasses import dataclass
@@ -15,7 +13,7 @@ from torch.nn.functional import pad
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import Rows, dot
 from gmoba_torch.methods.adaptive.settings import CORRECTOR
-from gmoba_torch.prox import project_on_simplex
+from gmoba_torch.methods.chebyshev import chebyshev_change
 
 SOFTNESS = CORRECTOR.softness
 
@@ -90,12 +88,6 @@ class Target(Rows):
     def excess(self, values: Tensor) -> Tensor:
         return self.mixed(values - self.reference)
 
-    def weights(self, excess: Tensor) -> Tensor:
-        return project_on_simplex(self.prior + excess / SOFTNESS)
-
     def change(self, excess: Tensor, step: Tensor) -> Tensor:
-        """S at c + step, less S at c, in a form that stays accurate for tiny steps."""
-        excess = excess - excess.amax(1, keepdim=True)
-        before, after = self.weights(excess), self.weights(excess + step)
-        slope = excess - SOFTNESS * ((before + after) / 2 - self.prior)
-        return dot(after, step) + dot(after - before, slope - dot(before, slope)[:, None])
+        """S at c + step, less S at c."""
+        return chebyshev_change(excess, step, self.prior, SOFTNESS)

@@ -31,15 +31,15 @@ def candidates(values: Tensor, failed: Tensor, count: int, wide: bool = False) -
     ``wide``, any two nodes. None lies nearer to a ``failed`` target than to a node.
     """
     (nodes, m), random = values.shape, np.random.default_rng(len(values))
-    fewest, each, most = PLANNER.candidates
-    total = max(fewest, min(each * count, most), 2 * count)
+    wanted = min(PLANNER.candidates_each * count, PLANNER.most_candidates)
+    total = max(PLANNER.fewest_candidates, wanted, 2 * count)
     distances, base = torch.cdist(values, values), torch.arange(total) % nodes
     near = distances.argsort(1)[:, : 2 * m + 1]
     corners = near[base].gather(1, torch.as_tensor(random.integers(near.shape[1], size=(total, m))))
     corners[:, 0] = base
     # Fewer corners put candidates on edges and faces, so that the boundary is reached.
     used = np.arange(m) < random.integers(2, m + 1, size=(total, 1))
-    bridges = int(total * PLANNER.bridges[wide])
+    bridges = int(total * (PLANNER.exploring_bridges if wide else PLANNER.bridges))
     links = np.stack(minimum_spanning_tree(distances.numpy() + 1).nonzero(), 1)
     pairs = random.integers(nodes, size=(bridges, 2)) if wide else np.resize(links, (bridges, 2))
     corners[-bridges:, :2], used[-bridges:, 2:] = torch.as_tensor(pairs), False

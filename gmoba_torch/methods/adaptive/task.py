@@ -43,7 +43,7 @@ class Task(Rows):
     @property
     def spare(self) -> int:
         """How many points cost little more than a few, by the working memory of one."""
-        return min(PLANNER.spare[1], PLANNER.spare[0] // bytes_per_point(self.oracle))
+        return min(PLANNER.most_spare, PLANNER.cache_bytes // bytes_per_point(self.oracle))
 
     @property
     def costly(self) -> bool:

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
-from gmoba_torch.core.storage import from_bytes, to_bytes
-from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
-from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
-from gmoba_torch.methods.twin.jobs import Jobs
-from gmoba_torch.methods.twin.schedule import Schedule
+from gmoba_torch.methods.run import Goal, Outcome
+from gmoba_torch.methods.staged import StagedMethod, StagedState
+from gmoba_torch.methods.state import State
+from gmoba_torch.methods.twin.schedule import TwinSchedule
+from gmoba_torch.methods.twin.separate import SeparateSchedule
 from gmoba_torch.methods.twin.shared import SharedSchedule, most_branches
 from gmoba_torch.problem import hook
 
@@ -22,23 +22,12 @@ _MODEL_COPIES = 12  # two models with gradients and Adam's moments, the first y,
 _SHARED_POINTS = 21
 
 
-@dataclass(frozen=True, eq=False)
-class TwinState(State):
-    """``x`` and ``y`` are the points so far. A step works in place, to spare a model's memory."""
-
-    schedule: Jobs
-    preferences: Tensor  # of all ranks' points
-    length: int
-
-    def contents(self, prefix: str = "") -> dict[str, Any]:
-        own = self.replace(flat_x=self.schedule.x[None], flat_y=self.schedule.y[None])
-        return State.contents(own, prefix) | {
-            f"{prefix}agenda": to_bytes(self.schedule.state_dict())
-        }
+class TwinState(StagedState):
+    """``x`` and ``y`` are the points so far or, with shared training, the trunk's start."""
 
 
 @dataclass(frozen=True)
-class TwinGMOBA(FrontMethod):
+class TwinGMOBA(StagedMethod):
     """Tunes x around a model that the problem's ``lower_optimizer`` trains. No second derivative.
 
     It trains two copies of the model on the same batches: y on f, and its twin w on
@@ -59,16 +48,16 @@ class TwinGMOBA(FrontMethod):
     tuning: float = 0.4
     shared: float = 0.0
 
-    first_order = True
-    keeps_state = False
-    default_steps = 1000
+    _state_type = TwinState
 
     def __post_init__(self) -> None:
         require_number("tuning", self.tuning)
         require_fraction("shared", self.shared)
 
     def stored_settings(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value}  # as older checkpoints
+        return {
+            name: value for name, value in vars(self).items() if value
+        }  # older ones lack shared
 
     def default_points(self, m: int) -> int:
         return 1 if m == 1 else _SHARED_POINTS if self.shared else 2 * m + 1
@@ -84,10 +73,6 @@ class TwinGMOBA(FrontMethod):
         copies = _MODEL_COPIES + (6 + 2 * most_branches(oracle.m) if self.shared else 0)
         return copies * (oracle.x_layout.size + oracle.y_layout.size) * like.element_size()
 
-    def step_limit(self, state: Any, goal: Goal) -> int:
-        jobs = state.schedule
-        return jobs.total_steps + jobs.search.most_trials * jobs.length if goal.max_steps else 0
-
     def check_supports(self, oracle: Oracle) -> None:
         if hook(oracle.problem, "lower_optimizer") is None:
             raise InputError(
@@ -98,29 +83,21 @@ class TwinGMOBA(FrontMethod):
             raise InputError("TwinGMOBA trains one y, so it takes no episodes. Use EpisodicGMOBA.")
         super().check_supports(oracle)
 
-    def start(self, state: State, goal: Goal) -> TwinState:
-        oracle, x, y = state.oracle, state.flat_x, state.flat_y
-        own = torch.arange(goal.rank, goal.points, goal.ranks)
-        starts = x[own * len(x) // goal.points] if goal.warm or len(x) > 1 else None
+    def schedule(self, starts: State, goal: Goal) -> TwinSchedule:
+        oracle, x, y = starts.oracle, starts.flat_x, starts.flat_y
+        rows = torch.arange(goal.points)[goal.own] * len(x) // goal.points
+        given = x[rows] if goal.warm or len(x) > 1 else None
         if goal.warm:  # an earlier front's y is trained already, and its x is not the untuned one
             x, y = random_rows(oracle, x, 1, oracle.seed)
-        wanted = (
-            even_weights(goal.points, oracle.m) if goal.preferences is None else goal.preferences
-        )
-        length, seconds = max(goal.max_steps, 1), goal.max_seconds
-        schedule: Jobs
-        if self.shared:  # every process grows the same tree, from the start that is most balanced
-            first = x[0] if starts is None else starts[wanted[own].amax(1).argmin()]
-            centre = even_weights(1, oracle.m).to(x)
-            schedule = SharedSchedule(
-                oracle, first, y[0], centre, length, self.tuning, self.shared, seconds
-            )
-        else:
-            shares = wanted[own].to(x)
-            schedule = Schedule(oracle, x[0], y[0], shares, starts, length, self.tuning, seconds)
-        return State.at(oracle, *_rows(schedule)).extended(
-            TwinState, schedule=schedule, preferences=wanted, length=goal.max_steps
-        )
+        if not self.shared:
+            return SeparateSchedule(oracle, x[0], y[0], given, self.tuning, goal)
+        balanced = goal.all_preferences(oracle.m)[goal.own].amax(1).argmin()
+        first = x[0] if given is None else given[balanced]
+        return SharedSchedule(oracle, first, y[0], self.tuning, self.shared, goal)
+
+    def _showing(self, state: StagedState) -> StagedState:
+        x, y = state.schedule.rows()
+        return state.replace(flat_x=x, flat_y=y)
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
         if stored["length"] != blank.length:
@@ -128,23 +105,7 @@ class TwinGMOBA(FrontMethod):
                 f"The checkpoint is from a run with max_steps={stored['length']}, not "
                 f"{blank.length}. That is each training's length, so resume with the same."
             )
-        blank.schedule.load_state_dict(from_bytes(stored["agenda"]))
-        x, y = _rows(blank.schedule)
-        return blank.replace(flat_x=x, flat_y=y, iteration=stored["iteration"])
+        return super().restore(blank, stored)
 
-    def advance(self, oracle: Oracle, state: TwinState) -> TwinState:
-        state.schedule.step()
-        return state
-
-    def finished(self, state: TwinState) -> bool:
-        return state.schedule.training is None
-
-    def outcome(self, state: TwinState) -> Outcome:
-        return state.schedule.outcome(state.iteration, state.preferences)
-
-
-def _rows(schedule: Jobs) -> tuple[Tensor, Tensor]:
-    """A state's x and y: each separate point's so far, or the start of a trunk."""
-    if isinstance(schedule, Schedule):
-        return schedule.found.x, schedule.found.y
-    return schedule.x[None], schedule.y[None]
+    def outcome(self, state: StagedState) -> Outcome:
+        return state.schedule.outcome(state.iteration)

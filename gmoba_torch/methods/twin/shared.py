@@ -1,29 +1,32 @@
 """A continuous front from one trunk: the early training is shared, and then it branches."""
 
 import math
-import time
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.core.status import Status
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower.trained import Trainee
-from gmoba_torch.lower.twins import length as joint_length
-from gmoba_torch.methods.base import Comparison, Outcome
-from gmoba_torch.methods.twin.branches import Branches, edges
-from gmoba_torch.methods.twin.jobs import FEWEST_TUNING_STEPS, Jobs
-from gmoba_torch.methods.twin.trainings import Ending, Training, Tuning
-from gmoba_torch.methods.twin.units import units_of
+from gmoba_torch.methods.run import Comparison, Goal, Outcome
+from gmoba_torch.methods.staged import trained_outcome
+from gmoba_torch.methods.twin.schedule import FEWEST_TUNING_STEPS, TwinSchedule
 from gmoba_torch.modules import buffer_owners
+from gmoba_torch.training import Stage, Training, Tuning
+from gmoba_torch.training.branches import Branches, edges
+from gmoba_torch.training.trainee import Trainee
+from gmoba_torch.training.trainings import Ending
+from gmoba_torch.training.twins import length as joint_length
+from gmoba_torch.training.units import units_of
 
 _WARM_UP = 0.1  # of the trunk, untuned, as an untrained model says little about x's units
 _TRUNK_TUNING, _BRANCH_TUNING = 0.75, 0.45  # of the steps that a separate point would be tuned for
 _BARRIER = 0.15  # a midpoint so far behind its chord, in the objectives' ranges, needs a branch
 _LEAST_RANGE = 0.1  # of an objective's fall since the warm-up, should the branches agree on it
-_MEASURING = 1.17  # times the loop's seconds: the end of the whole call's
+_MEASURING = 1.17  # points are measured until this share of the loop's seconds, the call's end
 
 
 @dataclass
@@ -36,30 +39,24 @@ class Tree:
     first: Tensor  # the objectives after the warm-up, [m]
     trunk: Ending | None = None
     latest: Ending | None = None  # of the training before, within the trunk or a branch
-    tips: list[dict[str, Any]] = field(default_factory=list)  # x, y, buffers and objectives
     sound_edges: list[list[int]] = field(default_factory=list)
     barriers: list[list[int]] = field(default_factory=list)
-    jobs_done: int = 0
 
 
-class SharedSchedule(Jobs):
-    """The trunk is three jobs: a warm-up, a tuning and the rest. Each branch is the last two."""
+class SharedSchedule(TwinSchedule):
+    """The trunk has a warm-up, a tuning and a plain rest. Each branch has the last two.
+
+    ``results`` holds the finished branches. Every process grows the same tree.
+    """
 
     found: Tree
 
     def __init__(
-        self,
-        oracle: Oracle,
-        x: Tensor,
-        y: Tensor,
-        shares: Tensor,
-        length: int,
-        tuning: float,
-        shared: float,
-        seconds: float | None,
+        self, oracle: Oracle, x: Tensor, y: Tensor, tuning: float, shared: float, goal: Goal
     ) -> None:
-        super().__init__(oracle, x, y, shares, length, seconds)
-        m, self.trunk_length = oracle.m, min(round(shared * length), length - 1)
+        super().__init__(oracle, x, y, even_weights(1, oracle.m).to(x), goal)
+        m, length = oracle.m, self.length
+        self.trunk_length = min(round(shared * length), length - 1)
         steps = max(tuning * length, FEWEST_TUNING_STEPS) * self.tunes
         self.warm_up = math.ceil(_WARM_UP * self.trunk_length)
         self.trunk_tuning = min(math.ceil(_TRUNK_TUNING * steps), self.trunk_length - self.warm_up)
@@ -68,51 +65,86 @@ class SharedSchedule(Jobs):
         places = torch.cat([torch.eye(m), torch.ones(1, m)]).double()[: self.most_branches]
         ones = x.new_ones(m)
         self.found = Tree(places / places.sum(1, keepdim=True), torch.ones_like(x), ones, ones)
-        self.training = self.next_training()
+
+    def stages(self) -> list[Stage]:
+        return self._stages_for(len(self.found.preferences))
 
     @property
     def total_steps(self) -> int:
-        # A job of no steps takes one turn of the loop too.
-        return self.trunk_length + 3 + self.most_branches * (self.length - self.trunk_length + 2)
+        return sum(max(stage.steps, 1) for stage in self._stages_for(self.most_branches))
 
-    def _begin(self) -> Training | None:
-        found, oracle, job = self.found, self.oracle, self.found.jobs_done
-        if job == 0:
-            x = self.search.at(self.search.best(torch.ones(oracle.m)))
-            return Training(oracle, x, self.y, self.warm_up)
-        if len(found.tips) == len(found.preferences):
-            return None
-        earlier = found.latest or found.trunk
+    def _stages_for(self, branches: int) -> list[Stage]:
+        trunk_rest = self.trunk_length - self.warm_up - self.trunk_tuning
+        stages = [
+            self.search_stage(),
+            Stage(self._warm_up, self.warm_up, self._end_warm_up),
+            Stage(self._tune_trunk, self.trunk_tuning, self._keep_ending),
+            Stage(partial(self._rest, self.trunk_length), trunk_rest, self._end_trunk),
+        ]
+        for branch in range(branches):
+            tuning = 0 if self._is_centre(branch) else self.branch_tuning
+            rest = self.length - self.trunk_length - tuning
+            stages.append(Stage(partial(self._tune_branch, branch), tuning, self._keep_ending))
+            stages.append(Stage(partial(self._rest, self.length), rest, self._end_branch))
+        return stages
+
+    @property
+    def _earlier(self) -> Ending:
+        """Where the next training goes on from."""
+        earlier = self.found.latest or self.found.trunk
         assert earlier is not None
-        x, branch = earlier["x"], len(found.tips)
-        if job % 2 == 0:
-            end = self.trunk_length if job == 2 else self.length
-            return Training(oracle, x, self.y, end - earlier["draw"], earlier)
-        if job == 1:
-            return Tuning(oracle, x, self.y, self.trunk_tuning, found.weights, found.units, earlier)
-        if branch == oracle.m or oracle.m == 1:  # the trunk's x is the centre's
-            return Training(oracle, x, self.y, 0, earlier)
-        weights = found.preferences[branch].to(x)
-        if branch > oracle.m:
-            x = self._branches(branch).rows(self._branches(branch).blend(weights[None])[0])[0]
-            weights = weights / self._ranges()
-        return Tuning(oracle, x, self.y, self.branch_tuning, weights, found.units, earlier)
+        return earlier
 
-    def _record(self, training: Training) -> None:
-        found, job, model = self.found, self.found.jobs_done, training.model
-        if job == 0:
-            found.units = self.search.frozen(units_of(model, training.x, self.y, training.draw))
-            found.first, found.weights = model.objectives(training.x), _balanced(training)
-        found.latest = training.ending()
-        if job == 2:
-            found.trunk, found.latest = found.latest, None
-        elif job > 2 and job % 2 == 0:
-            found.tips, found.latest = [*found.tips, _tip(training)], None
-            if len(found.tips) == len(found.preferences):
-                self._check_edges(model)
+    def _is_centre(self, branch: int) -> bool:
+        """Whether this branch serves all objectives alike, and so keeps the trunk's x."""
+        return branch == self.oracle.m or self.oracle.m == 1
+
+    def _warm_up(self) -> Training:
+        x = self.search.at(self.search.best(torch.ones(self.oracle.m)))
+        return Training(self.oracle, x, self.y, self.warm_up)
+
+    def _end_warm_up(self, training: Training) -> None:
+        found = self.found
+        found.units = self.search.frozen(
+            units_of(training.model, training.x, self.y, training.draw)
+        )
+        found.first, found.weights = training.objectives(), _balanced(training)
+        self._keep_ending(training)
+
+    def _keep_ending(self, training: Training) -> None:
+        self.found.latest = training.ending()
+
+    def _tune_trunk(self) -> Tuning:
+        return self._tuning(self._earlier["x"], self.trunk_tuning, self.found.weights)
+
+    def _tuning(self, x: Tensor, steps: int, weights: Tensor) -> Tuning:
+        return Tuning(self.oracle, x, self.y, steps, weights, self.found.units, self._earlier)
+
+    def _rest(self, end: int) -> Training:
+        """Plain steps at the x so far, until the model has seen ``end`` batches."""
+        earlier = self._earlier
+        return Training(self.oracle, earlier["x"], self.y, end - earlier["draw"], earlier)
+
+    def _end_trunk(self, training: Training) -> None:
+        self.found.trunk, self.found.latest = training.ending(), None
+
+    def _tune_branch(self, branch: int) -> Training:
+        x, weights = self._earlier["x"], self.found.preferences[branch].to(self.x)
+        if self._is_centre(branch):
+            return Training(self.oracle, x, self.y, 0, self._earlier)
+        if branch > self.oracle.m:  # it mends an edge, and starts between that edge's ends
+            known = self._branches(branch)
+            x, weights = known.rows(known.blend(weights[None])[0])[0], weights / self._ranges()
+        return self._tuning(x, self.branch_tuning, weights)
+
+    def _end_branch(self, training: Training) -> None:
+        self.results.append(training.measure())
+        self.found.latest = None
+        if len(self.results) == len(self.found.preferences):
+            self._check_edges(training.model)
 
     def _ranges(self) -> Tensor:
-        values = torch.stack([tip["objectives"] for tip in self.found.tips])
+        values = torch.stack([tip["objectives"] for tip in self.results])
         least, most = values.nan_to_num(torch.inf).amin(0), values.nan_to_num(-torch.inf).amax(0)
         ranges = torch.maximum(most - least, _LEAST_RANGE * (self.found.first - least).abs())
         return ranges.where(ranges > 0, 1.0)
@@ -121,25 +153,25 @@ class SharedSchedule(Jobs):
         """Measure each new edge's midpoint, and plan a branch at the worst that fails."""
         found, excess = self.found, {}
         found.barriers = []
-        branches, ranges = self._branches(len(found.tips)), self._ranges()
+        branches, ranges = self._branches(len(self.results)), self._ranges()
         for edge in edges(found.preferences):
             if edge not in found.sound_edges:
                 middle = found.preferences[edge].mean(0)
                 values = _measured(model, branches, branches.blend(middle[None])[0])
-                chord = sum(found.tips[k]["objectives"] for k in edge) / 2
+                chord = sum(self.results[k]["objectives"] for k in edge) / 2
                 behind = float(middle.to(values) @ ((values - chord) / ranges))
                 if behind <= _BARRIER:
                     found.sound_edges.append(edge)
                 else:
                     found.barriers.append(edge)
                     excess[behind if math.isfinite(behind) else math.inf] = middle
-        if excess and len(found.tips) < self.most_branches:
+        if excess and len(self.results) < self.most_branches:
             found.preferences = torch.cat([found.preferences.cpu(), excess[max(excess)][None]])
 
     def _branches(self, count: int, extra: Any = None) -> Branches:
         """The first ``count``. ``extra`` stands in for those that are not finished."""
         found, oracle = self.found, self.oracle
-        tips = (found.tips + [extra] * count)[:count]
+        tips = (self.results + [extra] * count)[:count]
         x, y = (torch.stack([tip[name] for tip in tips]) for name in "xy")
         buffers = [torch.stack(own) for own in zip(*(tip["buffers"] for tip in tips), strict=True)]
         layouts, owners = (
@@ -150,30 +182,24 @@ class SharedSchedule(Jobs):
             layouts, found.preferences[:count].cpu(), x, y, buffers, owners, found.barriers
         )
 
-    def outcome(self, iteration: int, preferences: Tensor) -> Outcome:
-        found, training = self.found, self.training
-        count = max(len(found.tips), self.oracle.m)
-        branches = self._branches(count, None if training is None else _tip(training))
-        blend, model = branches.blend(preferences), Trainee(self.oracle, branches.x[0], self.y)
+    def outcome(self, iteration: int) -> Outcome:
+        count = max(len(self.results), self.oracle.m)
+        branches = self._branches(count, None if self.finished else self.learner.measure())
+        blend, model = branches.blend(self.preferences), Trainee(self.oracle, branches.x[0], self.y)
         values = blend.new_full((len(blend), self.oracle.m), torch.nan)
         reached = torch.zeros_like(values[:, 0], dtype=torch.bool)
         for k, weights in enumerate(blend):
-            if not reached[k] and (
-                not k or time.monotonic() - self.began < _MEASURING * self.seconds
-            ):
-                same = (blend == weights).all(1) | (not found.tips)
+            if not reached[k] and (not k or self.budget.time_spent < _MEASURING):
+                same = (blend == weights).all(1) | (not self.results)
                 values[same], reached[same] = _measured(model, branches, weights), True
-        codes = torch.full_like(
-            reached, RUNNING if training else Status.INTERPOLATED.code, dtype=torch.long
+        x, no = blend @ branches.x, torch.zeros_like(reached)
+        comparison = Comparison(values, no, None, None, self.preferences, branches)
+        steps = self.length if self.results else min(iteration, self.length)
+        outcome = trained_outcome(
+            x, x[:, :0], no | self.finished, steps, comparison, Status.INTERPOLATED
         )
-        codes = codes.where(values.isfinite().all(1), Status.NON_FINITE.code)
-        codes = codes.where(reached, Status.TIME_LIMIT.code)
-        comparison = Comparison(
-            values, torch.zeros_like(reached), None, None, preferences, branches
-        )
-        steps = torch.full_like(codes, self.length if found.tips else min(iteration, self.length))
-        x, doubts = blend @ branches.x, (_BARRIER_DOUBT,) * bool(found.barriers)
-        return Outcome(x, x[:, :0], x[:, None, :0], codes, steps, comparison, cautions=doubts)
+        codes = outcome.codes.where(reached, Status.TIME_LIMIT.code)
+        return outcome.replace(codes=codes, cautions=(_BARRIER_DOUBT,) * bool(self.found.barriers))
 
 
 _BARRIER_DOUBT = (
@@ -185,12 +211,6 @@ _BARRIER_DOUBT = (
 def most_branches(m: int) -> int:
     """The corners and the centre, and as many again to mend the interpolation."""
     return 1 if m == 1 else 2 * (m + 1)
-
-
-def _tip(training: Training) -> dict[str, Any]:
-    model = training.model
-    values = model.objectives(training.x)
-    return {"x": training.x, "y": model.flat(), "buffers": model.buffers, "objectives": values}
 
 
 def _measured(model: Trainee, branches: Branches, blend: Tensor) -> Tensor:

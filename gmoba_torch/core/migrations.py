@@ -1,0 +1,77 @@
+"""From a file of an earlier version to the present one. No other module knows an older layout.
+
+Entries that a later version only added, such as a front's ``feasible``, need no step here: their
+readers have a default.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from gmoba_torch.core.serialization import from_bytes, to_bytes
+
+Entries = dict[str, Any]  # a solve checkpoint's tensors and plain values, under dotted names
+
+
+def migrated(kind: str, version: int, entries: Entries) -> Entries:
+    """The entries of a file of this kind and version, as the present version has them."""
+    for newer, step in _STEPS.get(kind, {}).items():
+        if version < newer:
+            # solve keeps the method's state under a prefix, and State.save does not.
+            prefix = "state." if "state.flat_x" in entries else ""
+            state = {k.removeprefix(prefix): v for k, v in entries.items() if k.startswith(prefix)}
+            others = {k: v for k, v in entries.items() if not k.startswith(prefix)}
+            entries = others | {prefix + name: value for name, value in step(state).items()}
+    return entries
+
+
+def _restart_from_points(state: Entries) -> Entries:
+    """The default solver's older design left nothing of use but its points."""
+    if "walkers.point.x" not in state:
+        return state
+    stage, y = state.get("stage", state.get("stage.name")), state["flat_y"]
+    points = {"x": state["flat_x"], "y": y, "v": y.new_zeros(len(y), 0, y.shape[1])}
+    if stage != "starts":
+        known = "survey.known" if "stage.name" in state else "known"
+        owners = ["walkers"] if stage == "final" else ["walkers", known]
+        owners = [owner for owner in owners if len(state[f"{owner}.point.x"])]
+        points = {n: torch.cat([state[f"{own}.point.{n}"] for own in owners]) for n in "xyv"}
+    kept = {name: state[name] for name in ("flat_x", "flat_y", "residual", "iteration")}
+    return kept | {f"restart.{name}": rows for name, rows in points.items()}
+
+
+def _one_state_dict(state: Entries) -> Entries:
+    """Version 4 names a state's entries as its fields, and stores every training as a schedule."""
+    if "round.name" in state:
+        return {_adaptive_name(name): value for name, value in state.items()}
+    if "agenda" in state:
+        return state | {"schedule": to_bytes(_twin_schedule(from_bytes(state["agenda"])))}
+    if "training" in state:
+        learner = from_bytes(state["training"]) | {"steps": state["iteration"]}
+        learner["copies"] = learner.pop("learners")
+        schedule = {"stage": int(len(learner["copies"]) > 1), "learner": learner}
+        return state | {"schedule": to_bytes(schedule | {"found": {}, "results": []})}
+    return state
+
+
+def _adaptive_name(name: str) -> str:
+    owner, _, rest = name.partition(".")
+    if owner == "round":
+        name = f"work.{rest}" if rest in ("name", "level", "elsewhere") else f"work.iterates.{rest}"
+    return name.replace(".pairs.", ".history.")
+
+
+def _twin_schedule(old: Entries) -> Entries:
+    found, searching = old["found"], old.get("searching", False)
+    stage, results = found.pop("jobs_done") + (not searching), found.pop("tips", [])
+    if "pilots" in found:
+        found["ends"] = found.pop("pilots")
+    schedule = {"stage": stage, "found": found, "results": results, "learner": old["training"]}
+    return schedule | {"tried": old.get("tried", {}), "searching": searching}
+
+
+# For each kind: the version that a step leads to.
+_STEPS: dict[str, dict[int, Callable[[Entries], Entries]]] = {
+    "solve checkpoint": {3: _restart_from_points, 4: _one_state_dict},
+}

@@ -1,0 +1,121 @@
+"""What an unrolled initializer trains on: starts and preferences, each a function of a seed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import norm
+from gmoba_torch.core.weights import even_weights
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.probing import warn_of_missing_gradients
+from gmoba_torch.derivatives.second_order import require_second_derivatives
+from gmoba_torch.derivatives.starts import random_rows
+from gmoba_torch.l2o.calibration import MARGINS
+from gmoba_torch.l2o.members import Feed, require_finite
+from gmoba_torch.l2o.sources import Draws, Source
+from gmoba_torch.l2o.unroll import Iterate
+from gmoba_torch.lower import Guess
+from gmoba_torch.lower.spectral import curvatures
+from gmoba_torch.problem import HOOKS, BilevelProblem, hook
+
+_HELD_OUT_PROBLEMS = 3
+
+
+@dataclass(frozen=True)
+class StartBatch:
+    oracle: Oracle
+    start: Iterate
+    # Factors [points, 3] on (α, β, η), which make a problem look stiffer. Without them, training
+    # ends at the edge of stability, and the network diverges on a slightly stiffer problem.
+    pace: Tensor
+
+
+class StartBatches:
+    """Starts and preferences on a source's problems."""
+
+    def __init__(self, source: Source, points: int, seed: int, device: torch.device | None) -> None:
+        draws = Draws(source, seed, device, _HELD_OUT_PROBLEMS)
+        self.feed = Feed(draws, _require_unrollable, same_sizes=False)
+        self.source, self.points, self.seed = source, points, seed
+        count = 1 if isinstance(source, BilevelProblem) else _HELD_OUT_PROBLEMS
+        self.held_out = [self._batch(("validation", i), even=True) for i in range(count)]
+
+    def fresh(self, step: int, rank: int) -> StartBatch:
+        """New starts with Dirichlet preferences, which differ on each rank."""
+        return self._batch(("training", step, rank), even=False)
+
+    def _batch(self, key: tuple[Any, ...], *, even: bool) -> StartBatch:
+        oracle = self.feed.oracle(self.feed.draws(*key))
+        x, y = random_rows(oracle, self.feed.like, self.points, self.seed, *key)
+        if oracle is not self.feed.first or key[0] == "validation":
+            # Training differentiates the objectives' gradients too.
+            rows = [t[:1].clone().requires_grad_() for t in (x, y)]
+            require_second_derivatives(torch.stack(oracle.drawing(0).upper(*rows)), rows)
+        wanted = even_weights(self.points, oracle.m)
+        if not even:  # normalised exponentials are Dirichlet(1)
+            wanted.exponential_(generator=make_generator(self.seed, "preferences", *key))
+        start = Iterate(x, y, torch.zeros_like(y), (wanted / wanted.sum(1, keepdim=True)).to(x))
+        shares = torch.rand(
+            self.points, 3, generator=make_generator(self.seed, "pace", *key), dtype=wanted.dtype
+        )
+        return StartBatch(oracle, start, (1 + shares * shares.new_tensor(MARGINS)).to(x))
+
+    def objective_scale(self) -> Tensor:
+        """Units [m] in which the objectives are equally steep at the starts; their product is 1."""
+        slopes = []
+        for batch in self.held_out:
+            for_x, for_y = batch.oracle.at(batch.start.x, batch.start.y).upper_gradients()
+            slopes.append(norm(torch.cat([for_x, for_y], dim=2)).cpu().double())
+        logs = torch.cat(slopes).nanmean(0).log()
+        return (logs - logs.mean()).exp() if logs.isfinite().all() else torch.ones_like(logs)
+
+    def calibration(self, scale: Tensor) -> tuple[list[float], list[float]]:
+        """From the held-out problems' curvature: stable (α, β, η), and the residuals' leverage."""
+        steps, leverage = [], []
+        for batch in self.held_out:
+            rows, oracle = (
+                batch.start.take(slice(None, None, max(1, self.points // 4))),
+                batch.oracle,
+            )
+            guess = Guess(rows.x, rows.y, rows.v[:, None].repeat(1, oracle.m, 1))
+            found = curvatures(oracle, guess, rows.preference / scale.to(rows.x))
+            found = found.replace(slopes=found.slopes.amax(1, keepdim=True))
+            steps.append(torch.stack(found.steps(rows.x), dim=1))
+            leverage.append(found.leverage())
+        alpha, beta = torch.cat(steps).amin(0).tolist()
+        return [alpha, beta, beta], torch.cat(leverage).median(0).values.tolist()
+
+    def check(self) -> None:
+        for batch in self.held_out:
+            local = batch.oracle.at(batch.start.x, batch.start.y)
+            values = local.objectives.sum(1) + local.lower_value
+            require_finite(batch.oracle.problem, values.isfinite())
+        first = self.held_out[0]
+        warn_of_missing_gradients(first.oracle, first.start.x, first.start.y)
+
+
+def _require_unrollable(problem: BilevelProblem) -> None:
+    if names := [name for name in HOOKS if hook(problem, name)]:
+        raise InputError(
+            f"This initializer unrolls gMOBA, which cannot follow {names[0]}. Solve this "
+            "problem without one. The amortized kind takes lower_term and lower_constraints."
+        )
+
+
+@contextmanager
+def frozen(problem: BilevelProblem) -> Iterator[None]:
+    """Keep a backward pass from leaving gradients on the problem's own parameters."""
+    trainable = [parameter for parameter in problem.parameters() if parameter.requires_grad]
+    try:
+        for parameter in trainable:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in trainable:
+            parameter.requires_grad_(True)

@@ -1,0 +1,114 @@
+"""``EpisodicGMOBA``'s two stages: one x for all points, and then one for each."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.status import Status
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.episodes import Episodes, note_batch_statistics
+from gmoba_torch.methods.run import Comparison, Goal, Outcome
+from gmoba_torch.methods.staged import trained_outcome
+from gmoba_torch.training import Schedule, Stage
+from gmoba_torch.training.episodic import MetaParameters, MetaTraining, hypergradient_lengths
+
+_TRAINING_SHARE = 0.97  # of the budget, so that the last step ends within it
+_UNSOLVED = 0.1  # of the episodes; if more are not solved, the user is told
+
+
+class EpisodicSchedule(Schedule):
+    """From the starts x [count, nx]. Every episode's y starts at ``first_y`` [ny].
+
+    The last stage never ends, so that a finished run can go on under a larger ``max_steps``.
+    """
+
+    def __init__(
+        self, oracle: Oracle, x: Tensor, first_y: Tensor, shared: float, goal: Goal
+    ) -> None:
+        super().__init__()
+        self.oracle, self.x, self.shared, self.goal = oracle, x, shared, goal
+        self.budget, self.preferences = goal.budget, goal.all_preferences(oracle.m)
+        self.episodes = Episodes(oracle.problem, oracle.y_layout, first_y, oracle.tally)
+        self.scales = hypergradient_lengths(self._copy(x[0]), self.budget)
+        note_batch_statistics(oracle.problem, self.episodes)
+        self._trunk: dict[str, Any] | None = None  # the first stage's end, until the second begins
+        self._progress_before = 0.0  # of the run that this one resumes
+
+    def _copy(self, x: Tensor) -> MetaParameters:
+        return MetaParameters(self.oracle, self.episodes, x)
+
+    def stages(self) -> list[Stage]:
+        steps = self.goal.max_steps
+        together = Stage(self._together, steps, self._keep_trunk, self._note_progress)
+        return [together, Stage(self._apart, steps, after_step=self._note_progress)]
+
+    @property
+    def total_steps(self) -> int:
+        return self.goal.max_steps
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.learner.progress >= 1)
+
+    def _together(self) -> MetaTraining | None:
+        if len(self.x) > 1 or not self.shared:
+            return None
+        mean = self.preferences.mean(0, keepdim=True)
+        return MetaTraining([self._copy(self.x[0])], mean, self.scales, self.shared)
+
+    def _keep_trunk(self, training: MetaTraining) -> None:
+        self._trunk = training.state_dict()
+
+    def _apart(self) -> MetaTraining:
+        goal = self.goal
+        starts = self.x[torch.arange(goal.points)[goal.own] * len(self.x) // goal.points]
+        copies = [self._copy(x) for x in starts]
+        training = MetaTraining(copies, self.preferences[goal.own], self.scales, math.inf)
+        if self._trunk is not None:
+            training.load_state_dict(self._trunk)
+            self._trunk = None
+        return training
+
+    def _note_progress(self, training: MetaTraining) -> None:
+        """By the steps or by the rest of the budget, whichever is further."""
+        spent, before = (
+            self.budget.spent(self.oracle.tally) / _TRAINING_SHARE,
+            self._progress_before,
+        )
+        by_steps = training.steps / max(self.goal.max_steps, 1)
+        training.progress = min(max(by_steps, before + (1 - before) * spent), 1.0)
+
+    def resume(self) -> None:
+        """Fit a loaded state to this run's budget, which may be larger than the stored one's."""
+        training, budget = self.learner, self.budget
+        if (budget.seconds, budget.evaluations) == (None, None) or training.progress >= 1:
+            training.progress = training.steps / max(self.goal.max_steps, 1)
+        self._progress_before = training.progress
+        self.end_if_finished()
+
+    def outcome(self) -> Outcome:
+        training, count = self.learner, len(self.preferences[self.goal.own])
+        measured = training.measure([self._copy(self.x[0])], self.budget.seconds)
+        rows = torch.arange(count) * len(training.copies) // count
+        points = {name: column[rows] for name, column in measured.items()}
+        objectives, values = points["objectives"], points["values"]
+        squares = (values - objectives[:, None]).square().nanmean(1).amax(0)
+        noise = (squares / max(values.shape[1] - 1, 1)).sqrt()
+        no = torch.zeros_like(points["solved"][:, 0])
+        comparison = Comparison(objectives, no, measured["objectives"][-1], noise, self.preferences)
+        outcome = trained_outcome(
+            points["x"], points["y"], no | self.finished, training.steps, comparison
+        )
+        unsolved = points["solved"].float().mean(1) < 1 - _UNSOLVED
+        unsolved &= outcome.codes != Status.NON_FINITE.code
+        caution = (
+            f"y was not solved in {training.unsolved} of {training.seen} episodes, so their "
+            "hypergradients are rough. Make lower smooth, and strengthen its ridge or proximal "
+            "term."
+        )
+        return outcome.replace(
+            codes=outcome.codes.masked_fill(unsolved, Status.LOWER_NOT_SOLVED.code),
+            cautions=(caution,) * (training.unsolved > _UNSOLVED * training.seen),
+        )

@@ -1,0 +1,200 @@
+"""A front of separate trainings: each point's x is tuned, and its model then trained afresh."""
+
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.starts import random_rows
+from gmoba_torch.methods.run import Comparison, Goal, Outcome
+from gmoba_torch.methods.staged import trained_outcome
+from gmoba_torch.methods.twin.schedule import FEWEST_TUNING_STEPS, TwinSchedule
+from gmoba_torch.training import Stage, Training, Tuning
+from gmoba_torch.training.units import units_of
+
+_PAYOFF_SHARE = 0.4  # of a point's tuning, which is enough to tell the objectives' ranges
+_LEAST_RANGE = 0.3  # of an objective's distance from the start, in case all ends agree on it
+_TUNING_COST = 3  # a step with a twin costs so many plain ones
+_SHORTEST_TUNING = 0.2  # of its usual length; with a smaller budget, fewer points are tuned
+
+
+@dataclass
+class Findings:
+    """What the finished stages have given. Until its turn, a point holds the untuned start.
+
+    A callback's state shows ``x`` and ``y``, so those two are replaced and never written to.
+    """
+
+    x: Tensor  # [points, nx]
+    y: Tensor  # [points, ny]
+    objectives: Tensor  # [points, m]
+    finished: Tensor  # [points]
+    returned_start: Tensor  # [points]
+    untuned: Tensor  # the start's objectives after each of two trainings, [2, m]
+    early: (
+        Tensor  # the payoff table, and last the start's objectives after as many steps, [m + 1, m]
+    )
+    ends: Tensor  # the x of each row of the payoff table, [m, nx]
+    units: Tensor  # [nx]
+    tuned: Tensor  # the x that awaits its final training, [nx]
+    plain_seconds: float = 0.0  # of one plain training
+
+
+class SeparateSchedule(TwinSchedule):
+    """``starts`` [points, nx] are the points' own first x. Without them, the ends are blended."""
+
+    found: Findings
+
+    def __init__(
+        self, oracle: Oracle, x: Tensor, y: Tensor, starts: Tensor | None, tuning: float, goal: Goal
+    ) -> None:
+        super().__init__(oracle, x, y, goal.all_preferences(oracle.m)[goal.own].to(x), goal)
+        self.starts, fewest = starts, min(self.length, FEWEST_TUNING_STEPS)
+        self.tuning_length = max(math.ceil(tuning * self.length), fewest)
+        self.payoff_length = min(
+            self.length, max(math.ceil(_PAYOFF_SHARE * self.tuning_length), fewest)
+        )
+        points, m = self.shares.shape
+        # The most balanced points come first, in case the budget runs out.
+        self._order = self.shares.amax(1).argsort(stable=True).tolist()
+        no = torch.zeros(points, dtype=torch.bool, device=x.device)
+        values, untuned, early = (x.new_full((n, m), torch.nan) for n in (points, 2, m + 1))
+        self.found = Findings(
+            x.repeat(points, 1), y.repeat(points, 1), values, no, no.clone(),
+            untuned, early, x.repeat(m, 1), torch.ones_like(x), x,
+        )  # fmt: skip
+
+    def stages(self) -> list[Stage]:
+        length, short, m = self.length, self.payoff_length, self.oracle.m
+        stages = [
+            self.search_stage(),
+            Stage(self._untuned, length, self._end_untuned, self._watch_untuned),
+        ]
+        if self.tunes and self.search.entries:
+            stages.append(Stage(self._probe, short, self._keep_x, self._note_early))
+        for i in range(m if self.tunes and m > 1 else 0):
+            stages.append(Stage(partial(self._payoff, i), short, partial(self._end_payoff, i)))
+        for k in self._order:
+            if self.tunes:
+                stages.append(Stage(partial(self._tuning, k), self.tuning_length, self._keep_x))
+            stages.append(Stage(partial(self._final, k), length, partial(self._end_final, k)))
+        return [*stages, Stage(self._repeat, length, self._end_repeat)]
+
+    def rows(self) -> tuple[Tensor, Tensor]:
+        return self.found.x, self.found.y
+
+    def _untuned(self) -> Training:
+        self._last_step = time.monotonic()
+        return Training(self.oracle, self.x, self.y, self.length)
+
+    def _watch_untuned(self, training: Training) -> None:
+        self.found.plain_seconds += time.monotonic() - self._last_step
+        if not self.search.entries:
+            self._note_early(training)
+        self._last_step = time.monotonic()
+
+    def _end_untuned(self, training: Training) -> None:
+        found, points = self.found, len(self.shares)
+        found.x, found.y = training.x.repeat(points, 1), training.model.flat().repeat(points, 1)
+        found.objectives[:] = found.untuned[0] = training.objectives()
+
+    def _probe(self) -> Training:
+        """The start with the searched settings, for the payoff table to be compared with."""
+        return Training(self.oracle, self._with_best_settings(), self.y, self.payoff_length)
+
+    def _note_early(self, training: Training) -> None:
+        if training.steps == self.payoff_length:
+            self.found.early[-1] = training.objectives()
+            units = units_of(training.model, training.x, self.y, training.steps)
+            self.found.units = self.search.frozen(units)
+
+    def _payoff(self, objective: int) -> Tuning:
+        x, alone = self._with_best_settings(), torch.eye(self.oracle.m).to(self.x)[objective]
+        return Tuning(self.oracle, x, self.y, self.payoff_length, alone, self.found.units)
+
+    def _end_payoff(self, objective: int, tuning: Tuning) -> None:
+        found, values = self.found, tuning.objectives()
+        if values.isfinite().all():
+            found.early[objective] = values
+            if not values[objective] > found.early[-1, objective]:
+                found.ends[objective] = tuning.x
+
+    def _tuning(self, point: int) -> Tuning:
+        x = self.shares[point] @ self.found.ends if self.starts is None else self.starts[point]
+        x, weights = self._with_best_settings(point, x), self._weights(point)
+        return Tuning(self.oracle, x, self.y, self._affordable(), weights, self.found.units)
+
+    def _keep_x(self, training: Training) -> None:
+        self.found.tuned = training.x
+
+    def _final(self, point: int) -> Training:
+        x = self._with_best_settings(point, self.found.tuned)
+        return Training(self.oracle, x, self.y, self.length)
+
+    def _end_final(self, point: int, training: Training) -> None:
+        found, weights = self.found, self._weights(point)
+        values, y = training.objectives(), training.model.flat()
+        sound = values.isfinite().all() & y.isfinite().all()
+        found.finished[point] = True
+        if sound and not weights @ values > weights @ found.untuned[0]:
+            row = torch.tensor([point], device=y.device)
+            found.x = found.x.index_copy(0, row, training.x[None])
+            found.y, found.objectives[point] = found.y.index_copy(0, row, y[None]), values
+        else:
+            found.returned_start[point] = True
+
+    def _repeat(self) -> Training:
+        """The untuned training with other batches and random numbers, which shows the noise."""
+        oracle = self.oracle
+        same, other = (
+            random_rows(oracle, self.x, 1, oracle.seed, *key)[1][0] for key in ((), ("repeat",))
+        )
+        y = other if torch.equal(same, self.y) else self.y  # a y that the user gave stays
+        return Training(oracle.reseeded("repeat"), self.x, y, self.length)
+
+    def _end_repeat(self, training: Training) -> None:
+        self.found.untuned[1] = training.objectives()
+
+    def _with_best_settings(self, point: int | None = None, x: Tensor | None = None) -> Tensor:
+        """x with the optimizer's settings that suit a point, or all objectives alike."""
+        share = torch.ones(self.oracle.m) if point is None else self.shares[point]
+        return self.search.at(self.search.best(share), x)
+
+    def _weights(self, point: int) -> Tensor:
+        """A point's preference [m], in units of the objectives' ranges."""
+        early = self.found.early
+        if not self.tunes:  # the search has found each objective's best
+            early = self.search.payoff_table().to(early)[[*range(self.oracle.m), 0]]
+        between, overall = (_range(rows) for rows in (early[:-1], early))
+        ranges = torch.maximum(between, _LEAST_RANGE * overall)
+        return self.shares[point] / torch.where(ranges > 0, ranges, 1.0)
+
+    def _affordable(self) -> int:
+        """A tuning's length, shortened so that the remaining points fit in the budget."""
+        budget, left = self.budget, int((~self.found.finished).sum())
+        by_time = self.found.plain_seconds / (budget.seconds or math.inf)
+        plain = max(by_time, self.length / (budget.evaluations or math.inf), 1e-12)
+        spare = (1 - budget.spent(self.oracle.tally) - plain) / left / plain - 1
+        steps = max(spare * self.length / _TUNING_COST, _SHORTEST_TUNING * self.tuning_length)
+        return math.ceil(min(steps, self.tuning_length))
+
+    def outcome(self, iteration: int) -> Outcome:
+        found, points, steps = self.found, len(self.shares), self.length
+        x, y, values = found.x, found.y, found.objectives.clone()
+        if self.stage_number <= 1:  # no untuned model yet, so every point is the one in training
+            model, steps = self.learner.measure(), min(iteration, steps)
+            x, y, values = (model[name].repeat(points, 1) for name in ("x", "y", "objectives"))
+        first, second = found.untuned.clone()
+        noise, returned = (first - second).abs(), found.returned_start.clone()
+        comparison = Comparison(values, returned, first, noise, self.preferences)
+        return trained_outcome(x, y, found.finished, steps, comparison)
+
+
+def _range(rows: Tensor) -> Tensor:
+    """Of each column, without the rows that are not finite."""
+    rows = rows[rows.isfinite().all(1)]
+    return rows.amax(0) - rows.amin(0) if len(rows) else rows.sum(0)

@@ -1,0 +1,145 @@
+"""The cells of a CSV, TSV or xlsx file as rows of text."""
+
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from gmoba_torch.core.errors import InputError, import_extra
+from gmoba_torch.core.text import NotUnicodeError, read_text
+from gmoba_torch.tables.words import plain_name
+
+LARGEST_FILE = 500_000_000  # bytes; for xlsx, once unpacked
+HEAD = 200  # rows, among which the separator and the header are sought
+_SEPARATORS = ",;\t|"
+_WESTERN, _LIKELY = "cp1252", 0.02  # it is the commonest, so it wins unless it reads much worse
+_LEGACY = [_WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman"]
+_LEGACY += ["cp932", "gb18030", "cp949", "cp950"]  # what spreadsheets write beside Unicode
+
+Rows = list[list[str]]
+
+
+def read_cells(path: Path, wanted: Any, encoding: str | None, notes: list[str]) -> tuple[Rows, str]:
+    """The rows, and their separator if the file is text. ``wanted`` names a column to find."""
+    if not path.is_file():
+        raise InputError(f"There is no table at {path}. Check the path.")
+    _require_size(path, path.stat().st_size)
+    if zipfile.is_zipfile(path) or path.suffix.lower() == ".xlsx":
+        return _sheet_rows(path, plain_name(wanted), notes), ""
+    return _text_rows(path, _text(path, encoding, notes))
+
+
+def _require_size(path: Path, size: int) -> None:
+    if size > LARGEST_FILE:
+        raise InputError(
+            f"{path} holds over {LARGEST_FILE // 10**6} MB. Give a sample of its rows."
+        )
+
+
+def _text(path: Path, encoding: str | None, notes: list[str]) -> str:
+    try:
+        return read_text(path, "table", encoding or "utf-8-sig")
+    except LookupError as error:
+        raise InputError(f"There is no encoding {encoding!r}. Name one such as cp1252.") from error
+    except NotUnicodeError as error:
+        guess = None if encoding else _legacy_encoding(path.read_bytes())
+        if guess is None:
+            remedy = "Or name its encoding, as in problem.encoding=cp1252."
+            raise InputError(f"{error} {remedy}") from error
+    notes.append(
+        f"The file is not UTF-8, and was read as {guess}. problem.encoding= names another."
+    )
+    return _text(path, guess, notes)
+
+
+def _legacy_encoding(content: bytes) -> str | None:
+    """None for a binary file, and for UTF-8 that is only damaged."""
+    tried = content.decode(errors="replace")
+    if b"\0" in content or len(re.findall("[^\0-\x7f]", tried)) > 4 * tried.count("\ufffd"):
+        return None
+    telling = b"\n".join(islice((li for li in content.splitlines() if not li.isascii()), HEAD))
+    detect = import_extra("charset_normalizer", "data").from_bytes
+    found, western = (detect(telling, cp_isolation=own).best() for own in (_LEGACY, [_WESTERN]))
+    if western is not None and western.chaos <= (found or western).chaos + _LIKELY:
+        return _WESTERN
+    return None if found is None else str(found.encoding)
+
+
+def _text_rows(path: Path, text: str) -> tuple[Rows, str]:
+    if "\0" in text:
+        raise InputError(f"{path} is not a CSV, TSV or xlsx file. Save it as one.")
+
+    def reader(separator: str) -> Any:
+        stream = io.StringIO(text.rstrip("\x1a"))
+        return csv.reader(stream, delimiter=separator, skipinitialspace=True)
+
+    def fit(separator: str) -> tuple[int, int]:
+        widths: Counter[int] = Counter()
+        with suppress(csv.Error):  # it is reported below, if this separator is the one
+            widths.update(len(row) for row in islice(reader(separator), HEAD) if len(row) > 1)
+        return max(((count, width) for width, count in widths.items()), default=(0, 0))
+
+    separator = max(_SEPARATORS, key=fit)
+    width, rows, closed = fit(separator)[1], [], True
+    try:
+        for row in reader(separator):
+            # An open quote swallows the rows after it.
+            inner = (line for cell in row if "\n" in cell for line in cell.split("\n")[1:])
+            lines = sum(line.count(separator) >= max(width - 1, 1) for line in inner)
+            if not (closed := lines < (2 if len(row) == width else 1)):
+                break
+            rows.append(row)
+    except csv.Error:  # a cell past the size limit, for the same reason
+        closed = False
+    if not closed:
+        raise InputError(
+            f"Row {len(rows) + 1} of {path} opens a quote that it does not close, which would "
+            "hide the rows after it. Close the quote or remove it."
+        )
+    return rows, separator
+
+
+def _sheet_rows(path: Path, wanted: str, notes: list[str]) -> Rows:
+    """The longest sheet that has the wanted column, as a codebook may name that column too."""
+    openpyxl = import_extra("openpyxl", "data")
+
+    def opened(values: bool) -> Any:
+        # Not read-only, which trusts a stale size and knows no merged cells.
+        return openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=values)
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            _require_size(path, sum(entry.file_size for entry in archive.infolist()))
+        book = opened(False)
+    except (zipfile.BadZipFile, KeyError, OSError) as error:
+        raise InputError(f"{path} is not a whole xlsx file ({error}). Save it anew.") from error
+
+    def merit(sheet: Any) -> tuple[bool, int]:
+        named = any(wanted in map(plain_name, row) for row in islice(sheet.values, HEAD))
+        return named, sum(any(cell is not None for cell in row) for row in sheet.values)
+
+    sheet = max(book.worksheets, key=merit) if len(book.worksheets) > 1 else book.worksheets[0]
+    if len(book.worksheets) > 1:
+        notes.append(f"Of {len(book.worksheets)} sheets, read {sheet.title!r}.")
+    if formulas := [c.coordinate for row in sheet.rows for c in row if c.data_type == "f"]:
+        sheet = opened(True)[sheet.title]
+        if empty := [
+            at for at in formulas if sheet[at].value is None and sheet[at].data_type == "n"
+        ]:
+            raise InputError(
+                f"The formula in cell {empty[0]} of {path} has no stored value, like "
+                f"{len(empty) - 1} others. Open the file in a spreadsheet program and save it."
+            )
+    rows = [["" if cell is None else str(cell) for cell in row] for row in sheet.values]
+    tall = [block for block in sheet.merged_cells.ranges if block.max_row > block.min_row]
+    for block in tall:
+        for row in rows[block.min_row : block.max_row]:
+            row[block.min_col - 1] = rows[block.min_row - 1][block.min_col - 1]
+    if tall:
+        notes.append(f"Filled {len(tall)} merged cell(s) down.")
+    return rows

@@ -1,0 +1,200 @@
+"""Meta-training: copies of x, each trained on the same batches of episodes."""
+
+import copy
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.budget import Budget
+from gmoba_torch.core.devices import derive_seed
+from gmoba_torch.core.signals import uninterrupted
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.episodes import Adapted, Episodes
+from gmoba_torch.problem import hook
+from gmoba_torch.training.optimized import (
+    OptimizedVariable,
+    checked_optimizer,
+    flattened,
+    step_scheduler,
+)
+from gmoba_torch.training.schedule import Learner
+
+_STEP, _FASTEST = 0.6, 0.05  # Adam's default step has this length, and at most this in an entry
+_FALLING = 0.5  # the last part of the run, over which the default rate falls to 0
+_SMALL_ENTRY = 1e-5  # of a gradient; the usual ε of 1e-8 does no harm above it
+_PROBES = 4  # batches on which the objectives' gradients are compared
+_PROBING_SHARE, _MEASURING_SHARE = 0.2, 0.15  # of the seconds, at most
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fill [0, 1) evenly, after any number of steps
+
+
+class MetaParameters(OptimizedVariable):
+    """One copy of x, with the problem's ``upper_optimizer`` or else Adam."""
+
+    def __init__(self, oracle: Oracle, episodes: Episodes, x: Tensor) -> None:
+        self.oracle, self.episodes = oracle, episodes
+        make = hook(oracle.problem, "upper_optimizer")
+        self.rate = None if make else min(_STEP / len(x) ** 0.5, _FASTEST)
+        make = make or partial(torch.optim.Adam, lr=self.rate or 0.0)
+        super().__init__(
+            oracle.x_layout, x, partial(checked_optimizer, make, name="upper_optimizer")
+        )
+
+    def fit_epsilon(self, length: float) -> None:
+        """Lower the ε of Adam and its like for gradients of this length, which it would swamp."""
+        share = min(length / self.layout.size**0.5 / _SMALL_ENTRY, 1.0)
+        for group in self.optimizer.param_groups:
+            if isinstance(group.get("eps"), float) and "rho" not in group:  # Adadelta's is a rate
+                group["eps"] *= share
+
+    def evaluate(self, batch: Any, draw: object, only: int | None = None) -> tuple[Tensor, Adapted]:
+        """F_i + g_i as minimised, [episodes, m], and the solved episodes."""
+        oracle, seed = self.oracle, derive_seed(self.oracle.seed, "episode", draw)
+        solved = self.episodes.solve(self.variable, batch, seed)
+        values = self.episodes.upper(self.variable, solved.y, batch, seed, only)
+        if any(oracle.maximized):
+            values = torch.stack(oracle.minimised(values.unbind(1)), 1)
+        if oracle.terms.has_regularizers:
+            values = values + oracle.terms.values(flattened(self.parameters)[None])
+        return values, solved
+
+    def hypergradient(self, total: Tensor, solved: Adapted) -> list[Tensor]:
+        return self.episodes.hypergradient(total, solved, [*self.parameters])
+
+    @torch.no_grad()
+    def step(self, gradients: list[Tensor], value: Tensor, progress: float) -> None:
+        if self.rate is not None:
+            self.optimizer.param_groups[0]["lr"] = self.rate * min((1 - progress) / _FALLING, 1)
+        for parameter, gradient in zip(self.parameters, gradients, strict=True):
+            parameter.grad = gradient.to_dense().clone(memory_format=torch.contiguous_format)
+        self.optimizer.step()
+        self.optimizer.zero_grad()
+        step_scheduler(self.scheduler, value)
+        if self.oracle.terms.has_constraint:
+            self.assign(self.oracle.terms.project(self.flat()[None])[0])
+
+
+class MetaTraining(Learner):
+    """Each copy of x descends Σ_i (preference_i / scale_i)·Φ_i, for its row of ``preferences``.
+
+    Attributes:
+        scales: the length of each objective's hypergradient at the start, [m].
+        progress: from 0 to 1, over the whole run. The schedule sets it.
+        until: the progress at which this training ends.
+        seen, unsolved: counts of episodes.
+    """
+
+    def __init__(
+        self, copies: Sequence[MetaParameters], preferences: Tensor, scales: Tensor, until: float
+    ) -> None:
+        self.copies, self.preferences, self.scales, self.until = copies, preferences, scales, until
+        self.oracle, self.progress = copies[0].oracle, 0.0
+        self.steps = self.seen = self.unsolved = 0
+        for own in copies:
+            own.fit_epsilon(float(scales.min()))
+
+    @property
+    def finished(self) -> bool:
+        return self.progress >= self.until
+
+    def step(self) -> None:
+        assert self.oracle.episodes is not None
+        batch, rows = self.oracle.episodes.batch(self.steps), self.preferences.to(self.scales)
+        descents = [self._descent(*pair, batch) for pair in zip(self.copies, rows, strict=True)]
+        with uninterrupted():
+            for own, descent in zip(self.copies, descents, strict=True):
+                if descent is not None:
+                    own.step(*descent, self.progress)
+            self.steps += 1
+
+    def _descent(
+        self, x: MetaParameters, preference: Tensor, batch: Any
+    ) -> tuple[list[Tensor], Tensor] | None:
+        """The hypergradient and the weighted objective, unless this batch gives nothing finite."""
+        check, only = self.oracle.check, None
+        weights = preference / self.scales / (preference / self.scales).sum()
+        if x.episodes.lazy:
+            # Objective i gets the share p_i of the steps, so the mean step is unchanged.
+            shares, turn = preference / preference.sum(), self.steps * _GOLDEN % 1 * (1 - 1e-6)
+            only = int(shares.cumsum(0).gt(turn).int().argmax())
+            weights = torch.eye(len(shares)).to(shares)[only] * weights[only] / shares[only]
+        values, episodes = x.evaluate(batch, self.steps, only)
+        self.seen += len(values)
+        self.unsolved += int((~episodes.solved).sum())
+        wanted = weights > 0
+        lost = ~values.isfinite().all(0) & wanted
+        check.note_skipped(lost)
+        if lost.any():
+            return None
+        total = values.mean(0)[wanted] @ weights[wanted]
+        gradients = x.hypergradient(total, episodes)
+        flat = reached = flattened(gradients)
+        check.note_not_finite(~flat.isfinite())
+        # In a network, a dead unit has no gradient either, so only whole tensors can be missed.
+        if any(gradient.ndim > 1 for gradient in gradients):
+            reached = flattened([g.to_dense().any().expand(g.shape) for g in gradients])
+        check.note_x(reached)
+        return (gradients, total.detach()) if flat.isfinite().all() else None
+
+    def measure(
+        self, also: Sequence[MetaParameters] = (), seconds: float | None = None
+    ) -> dict[str, Any]:
+        """The copies, and those in ``also``, on the same episodes.
+
+        These are the fixed sample, or as much of it as a small share of the ``seconds`` allows.
+        ``values`` is [copies, episodes, m], ``solved`` [copies, episodes], and ``y`` that of the
+        first episode.
+        """
+        assert self.oracle.episodes is not None
+        copies, budget = [*self.copies, *also], Budget(0, seconds)
+        values, solved, y = (list[Tensor]() for _ in range(3))
+        for draw, (_, batch) in enumerate(self.oracle.episodes.sample()):
+            rows = []
+            for x in copies:
+                own, episodes = x.evaluate(batch, ("measure", draw))
+                rows.append((own.detach(), episodes.solved, episodes.y.detach()[0]))
+            for parts, column in zip((values, solved, y), zip(*rows, strict=True), strict=True):
+                parts.append(torch.stack(column))
+            if budget.time_spent > _MEASURING_SHARE:
+                break
+        joined = torch.cat(values, 1)
+        points = {"x": torch.stack([x.flat() for x in copies]), "y": y[0]}
+        return points | {
+            "objectives": joined.nanmean(1),
+            "values": joined,
+            "solved": torch.cat(solved, 1),
+        }
+
+    def state_dict(self) -> dict[str, Any]:
+        own = {
+            name: getattr(self, name)
+            for name in ("scales", "progress", "steps", "seen", "unsolved")
+        }
+        return own | {"copies": [x.state_dict() for x in self.copies]}
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        """The state of a single copy serves all of this training's, which so branch from it."""
+        states = stored["copies"] * (len(self.copies) // len(stored["copies"]))
+        for x, state in zip(self.copies, states, strict=True):
+            x.load_state_dict(copy.deepcopy(state))
+        self.scales, self.progress = stored["scales"].to(self.scales), stored["progress"]
+        self.steps, self.seen, self.unsolved = stored["steps"], stored["seen"], stored["unsolved"]
+
+
+def hypergradient_lengths(x: MetaParameters, budget: Budget) -> Tensor:
+    """The root mean square length of each objective's hypergradient, [m]; 1 if it has none."""
+    oracle, lengths = x.oracle, []
+    assert oracle.episodes is not None
+    for draw, (_, batch) in enumerate(oracle.episodes.sample()[:_PROBES]):
+        values, episodes = x.evaluate(batch, ("probe", draw))
+        for i, value in enumerate(values.mean(0)):
+            lengths.append(flattened(x.hypergradient(value, episodes)).norm())
+            if value.isfinite():
+                moves = bool(lengths[-1] != 0)
+                oracle.check.note_objective(i, value.item(), moves, moves, moves)
+        if budget.spent(oracle.tally) > _PROBING_SHARE:
+            break
+    scales = torch.stack(lengths).view(-1, oracle.m).square().nanmean(0).sqrt()
+    return scales.where((scales > 0) & scales.isfinite(), 1.0)

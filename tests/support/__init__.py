@@ -1,0 +1,1 @@
+"""What several test modules share. They never import each other."""
