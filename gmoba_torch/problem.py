@@ -27,6 +27,8 @@ class BilevelProblem(nn.Module):
     * ``lower_term(x)``: a ``prox`` term on y that is added to f, and may depend on x.
     * ``lower_constraints(x, y)``: a tensor, convex in y, that the lower level keeps ≤ 0.
     * ``upper_constraints(x, y)``: a tensor that the upper level keeps ≤ 0.
+    * ``lower_solver(x, y)``: the solved y at this x, from a guess y and by any library. It is
+      checked against ``lower``, which is still what is differentiated.
     * ``context()``: a tensor or a dict of tensors that sets this member of a family apart, for an
       amortized initializer to read.
     * ``upper_optimizer(parameters)``: with ``episodes``, the optimizer that trains x.
@@ -117,7 +119,12 @@ HOOKS = {
     "upper_constraints": ("x", "y"),
 }
 CONDITIONS = tuple(HOOKS)[1:]  # those that change the problem itself, and so may never be ignored
-_ARGUMENTS = {**HOOKS, "context": (), "upper_optimizer": ("parameters",)}
+_ARGUMENTS = {
+    **HOOKS,
+    "lower_solver": ("x", "y"),
+    "context": (),
+    "upper_optimizer": ("parameters",),
+}
 
 
 def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:

@@ -1,4 +1,4 @@
-"""Objective values as NumPy rows."""
+"""Tensors and objective values as NumPy arrays."""
 
 from typing import Any
 
@@ -31,3 +31,7 @@ def finite_rows(values: Any, name: str = "front") -> Array:
     """``as_rows`` without the diverged points."""
     rows = as_rows(values, name)
     return rows[np.isfinite(rows).all(axis=1)]
+
+
+def as_array(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()

@@ -12,9 +12,10 @@ from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError, Tally
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
+from gmoba_torch.derivatives.oracle import DENSE, FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
 from gmoba_torch.derivatives.second_order import explaining, require_second_derivatives
+from gmoba_torch.derivatives.structure import SMALL, choose_lower_kind
 from gmoba_torch.derivatives.tracing import Replay, record
 from gmoba_torch.problem import BilevelProblem, episode_loader
 
@@ -59,6 +60,7 @@ def batched_oracle(
                     + oracle.constraints("lower_constraints", x, leaf).sum(),
                     [leaf],
                 )
+                choose_lower_kind(oracle, x, y)
         try:
             with oracle.tally.within(limit):
                 oracle.skip_undefined_batches(x[0], y[0])
@@ -101,7 +103,10 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
 def bytes_per_point(oracle: Oracle) -> int:
     """An estimate of the working memory for differentiating at one point."""
     vectors = 8 * (oracle.columns + 1) * (oracle.x_layout.size + oracle.y_layout.size)
-    dense = _MATRICES * (oracle.y_layout.size + oracle.lower_limits) ** 2 if oracle.has_kinks else 0
+    size = oracle.y_layout.size + oracle.lower_limits
+    # Sparse solvers work on each point alone, so none is cheaper than a small dense one.
+    size = size if oracle.lower_kind == DENSE else min(size, SMALL)
+    dense = _MATRICES * size**2 if oracle.has_kinks else 0
     return 3 * oracle.plan.graph_bytes + 8 * (vectors + dense)
 
 

@@ -41,6 +41,7 @@ class GradientCheck:
         self._looks, self._counts = 0, [-2, -1]
         self._unlike_data = False
         self._said: set[str] = set()
+        self._remarks: dict[str, str] = {}
 
     def doubts(self, index: int) -> bool:
         """Whether this objective has shown no gradient yet."""
@@ -73,6 +74,10 @@ class GradientCheck:
     def note_not_finite(self, entries: Tensor) -> None:
         self._mark("not finite", entries)
 
+    def remark(self, kind: str, message: str) -> None:
+        """Something else that makes the gradients doubtful, as the lower level found it."""
+        self._remarks[kind] = message
+
     def note_copies(self, first: Tensor, second: Tensor) -> None:
         """The lower loss of two equal models."""
         self._unlike_data |= bool((first - second).abs() > _SAME * first.abs())
@@ -100,7 +105,10 @@ class GradientCheck:
 
     def messages(self, *, final: bool = True) -> dict[str, str]:
         """By kind of fault. Unless the run is over, only what more looks are unlikely to change."""
-        found, silent = {}, self.without_gradient(1 if final else _OBJECTIVE_PATIENCE)
+        found, silent = (
+            dict(self._remarks),
+            self.without_gradient(1 if final else _OBJECTIVE_PATIENCE),
+        )
         if silent:
             found["objectives"] = (
                 f"No gradient comes from {', '.join(silent)}, so x is not tuned for that. An "

@@ -7,8 +7,10 @@ from functools import reduce
 from operator import getitem
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.problem import Variable
@@ -93,6 +95,15 @@ class Layout:
                 f"but got {given}."
             )
         return torch.cat([found[path].reshape(len(found[path]), -1) for path in self.paths], 1)
+
+    def row_of(self, tree: Any, like: Tensor) -> Tensor:
+        """[size] from one point's variable, whose entries may be arrays too."""
+        alone = self.paths == ((),) and not isinstance(tree, Tensor | Mapping)
+        tensors = tree_map(
+            lambda t: torch.as_tensor(t).detach().to(like)[None],
+            np.asarray(tree) if alone else tree,
+        )
+        return self.flatten(tensors)[0]
 
     def unflatten(self, rows: Tensor) -> Variable:
         """The variable for rows of shape [..., size]."""

@@ -3,7 +3,8 @@
 Points do not interact, so one backward pass from the sum over points serves them all.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Protocol
 
@@ -15,6 +16,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.second_order import explaining
 
 _ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
+_FEW_SEEDS = 4  # so few passes cost less one by one than vmap's own overhead
 
 
 class Levels(Protocol):
@@ -24,7 +26,7 @@ class Levels(Protocol):
 
     def upper(self, x: Tensor, y: Tensor) -> list[Tensor]: ...
 
-    def limits(self, x: Tensor, y: Tensor) -> list[Tensor]: ...
+    def constraints(self, name: str, x: Tensor, y: Tensor) -> Tensor: ...
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor: ...
 
@@ -53,22 +55,31 @@ def pull_back(
     return [torch.zeros_like(t) if g is None else g for g, t in zip(found, inputs, strict=True)]
 
 
-def rows_of_jacobian(outputs: Tensor, inputs: Tensor) -> Tensor:
-    """∂outputs [points, k] / ∂inputs [points, size], as [points, k, size]."""
-    points, count = outputs.shape
-    if not (outputs.requires_grad and count):
-        return inputs.new_zeros(points, count, inputs.shape[1])
-    seeds = torch.eye(count, dtype=outputs.dtype, device=outputs.device)[:, None].expand(
-        -1, points, -1
+def for_each_seed(
+    function: Callable[[Tensor], Tensor], seeds: Tensor, most: int = _ROWS_AT_ONCE
+) -> Tensor:
+    """A backward pass for each of ``seeds`` [count, …], stacked; ``most`` of them in one batch."""
+    if len(seeds) > _FEW_SEEDS:
+        with suppress(RuntimeError, InputError):  # vmap cannot take this backward pass
+            return torch.vmap(function, chunk_size=most if len(seeds) > most else None)(seeds)
+    return (
+        function(seeds[0])[None]
+        if len(seeds) == 1
+        else torch.stack([function(own) for own in seeds])
     )
 
-    def row(seed: Tensor) -> Tensor:
-        return pull_back([outputs], [seed], [inputs])[0]
 
-    try:
-        return torch.vmap(row, out_dims=1, chunk_size=max(1, _ROWS_AT_ONCE // points))(seeds)
-    except (RuntimeError, InputError):  # vmap cannot take this backward pass
-        return torch.stack([row(seed) for seed in seeds], 1)
+def rows_of_jacobian(outputs: Tensor, *inputs: Tensor) -> Tensor:
+    """∂outputs [points, k] / ∂inputs, each [points, size], as [points, k, their sizes together]."""
+    points, count = outputs.shape
+    if not (outputs.requires_grad and count):
+        return outputs.new_zeros(points, count, sum(t.shape[1] for t in inputs))
+
+    def row(seed: Tensor) -> Tensor:
+        return torch.cat([*pull_back([outputs], [seed.expand(points, -1)], inputs)], 1)
+
+    seeds = torch.eye(count, dtype=outputs.dtype, device=outputs.device)
+    return for_each_seed(row, seeds, max(1, _ROWS_AT_ONCE // points)).transpose(0, 1)
 
 
 class Linearization:
@@ -85,7 +96,11 @@ class Linearization:
 
     @cached_property
     def _upper(self) -> list[Tensor]:
-        return self._levels.upper(self._x, self._y) + self._levels.limits(self._x, self._y)
+        return self._levels.upper(self._x, self._y)
+
+    @cached_property
+    def _limits(self) -> Tensor:
+        return self._levels.constraints("upper_constraints", self._x, self._y)
 
     @cached_property
     def _lower(self) -> Tensor:
@@ -115,7 +130,7 @@ class Linearization:
     @property
     def objectives(self) -> Tensor:
         """F_i as [points, m], without the g_i. Any upper constraints follow as further F_i."""
-        return self._result(torch.stack(self._upper, dim=1))
+        return self._result(torch.column_stack([*self._upper, self._limits]))
 
     @property
     def lower_value(self) -> Tensor:
@@ -133,13 +148,21 @@ class Linearization:
 
     def upper_gradients(self) -> tuple[Tensor, Tensor]:
         """∇_x F_i [points, m, nx] and ∇_y F_i [points, m, ny]."""
-        return _stacked([self._pull([value], [self._ones]) for value in self._upper])
+        for_x, for_y = _stacked([self._pull([value], [self._ones]) for value in self._upper])
+        if not self._limits.shape[1]:
+            return for_x, for_y
+        self._levels.tally.count(self._limits.numel())
+        rows = rows_of_jacobian(self._limits, self._x, self._y)
+        further = rows.split([for_x.shape[2], for_y.shape[2]], 2)
+        return torch.cat([for_x, further[0]], 1), torch.cat([for_y, further[1]], 1)
 
     def hessian_product(self, v: Tensor) -> Tensor:
         """∇²_yy f·v_k for v of shape [points, k, ny]."""
         self._levels.tally.count(v.shape[0] * v.shape[1])
-        products = [pull_back([self._lower_gradient], [u], [self._y])[0] for u in v.unbind(1)]
-        return products[0][:, None] if len(products) == 1 else torch.stack(products, dim=1)
+        gradient = self._lower_gradient
+        return for_each_seed(
+            lambda u: pull_back([gradient], [u], [self._y])[0], v.transpose(0, 1)
+        ).transpose(0, 1)
 
     def hessians(self) -> Tensor:
         """∇²_yy f as [points, ny, ny]. It costs one product for each entry of y."""
@@ -159,7 +182,9 @@ class Linearization:
         for_x, for_y = _stacked(
             [
                 self._pull([value, self._lower_gradient], [self._ones, adjoint], 2)
-                for value, adjoint in zip(self._upper, (-v).unbind(1), strict=True)
+                for value, adjoint in zip(
+                    [*self._upper, *self._limits.unbind(1)], (-v).unbind(1), strict=True
+                )
             ]
         )
         return for_x, -for_y

@@ -9,8 +9,14 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
 from gmoba_torch.derivatives.linearization import rows_of_jacobian
+from gmoba_torch.derivatives.returned import as_inequalities
 from gmoba_torch.derivatives.terms import NonsmoothTerms, over_points
 from gmoba_torch.prox import L1, Box, Constraint, Simplex, Term, clamped, in_lower_term
+
+_CONSTANTS: dict[type, dict[str, int]] = {
+    L1: {"weight": 0, "center": 1},
+    Box: {"low": 2, "high": 3},
+}
 
 
 class LowerTerm:
@@ -29,7 +35,9 @@ class LowerTerm:
         for path, terms in placed:
             self._require_exact(path, terms, y)
         self.separable = all(term.separable for _, terms in placed for term in terms)
-        self._entrywise = all(type(term) in (L1, Box) for _, terms in placed for term in terms)
+        kinds = {type(term) for _, terms in placed for term in terms}
+        self.entrywise, self.polyhedral = kinds <= {L1, Box}, kinds <= {L1, Box, Simplex}
+        self.has_l1 = L1 in kinds
 
     def _placed(self, spec: Any, path: KeyPath) -> Iterator[tuple[KeyPath, list[Term]]]:
         by_position = isinstance(spec, tuple | list) and path in dict(self._y_layout.sequences)
@@ -96,19 +104,42 @@ class LowerTerm:
         rows = [torch.full_like(y, value) for value in (0, 0, -torch.inf, torch.inf)]
         for columns, shape, terms in self._blocks(x):
             for term in terms:
-                names = {"weight": 0, "center": 1} if type(term) is L1 else {"low": 2, "high": 3}
-                for name, k in names.items():
+                for name, k in _CONSTANTS.get(type(term), {}).items():
                     own = vars(term)[name].to(y).expand(shape).reshape(-1)
                     rows[k] = torch.cat([rows[k][: columns.start], own, rows[k][columns.stop :]])
         return torch.stack(rows)
 
+    def constants(self, x: Tensor, y: Tensor) -> Tensor:
+        """The weights and centres of ``L1``, and the bounds of ``Box``, as [points, 4, ny]."""
+        return self.over_points(self._constants_at_one, x, y.detach())
+
     def fixed(self, x: Tensor, y: Tensor) -> Tensor:
         """What ``prox`` takes in place of x, for many calls at one x.
 
-        For ``L1`` and ``Box``, these are the weights, centres and bounds, [points, 4, ny], which
-        spare each call the user's function and ``vmap``.
+        Where the ``constants`` say all, they spare each call the user's function and ``vmap``.
         """
-        return self.over_points(self._constants_at_one, x, y) if self._entrywise else x
+        return self.constants(x, y) if self.entrywise else x
+
+    def _inequalities_at_one(self, x: Tensor, y: Tensor) -> Tensor:
+        rows = [y[:0]]
+        for columns, shape, terms in self._blocks(x):
+            part = y[columns].reshape(shape)
+            for term in terms:
+                if isinstance(term, Box):
+                    rows += [term.low.to(y) - part, part - term.high.to(y)]
+                elif isinstance(term, Simplex):
+                    rows += [-part, part.sum() - term.total, term.total - part.sum()]
+        return as_inequalities(rows, y, "lower_term")
+
+    def inequalities(self, x: Tensor, y: Tensor) -> Tensor:
+        """Its boxes and simplices as values [points, k] that must be ≤ 0."""
+        return self.over_points(self._inequalities_at_one, x, y)
+
+    def inside(self, x: Tensor, y: Tensor, share: float) -> Tensor:
+        """A mean of feasible points within this share of y's size, which lies off y's bounds."""
+        reach, none = share * (1 + y.abs()), torch.zeros_like(y[:, 0])
+        around = y + reach, y - reach, y.mean(1, keepdim=True).expand_as(y)
+        return torch.stack([self.prox(x, own, none)[0] for own in around]).mean(0)
 
     def prox(self, x: Tensor, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The prox of step·g(x, ·) at z [points, ny] for ``step`` [points], and g's value there."""

@@ -31,6 +31,7 @@ from gmoba_torch.problem import (
     objective_names,
 )
 
+SMOOTH, DENSE, PROGRAMS, WORKING_SET = "smooth", "dense", "programs", "working set"
 FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
 
@@ -70,6 +71,9 @@ class Oracle:
         terms: the g_i and X.
         streams, episodes: the batches of the problem's loaders.
         conditions: the problem's hooks for a lower term and for constraints, by name.
+        lower_kind: the solver that suits the lower level; ``structure.py`` chooses it.
+        lower_is_quadratic: whether f is quadratic and the lower constraints affine, by a test.
+        x_only_limits: whether x reaches y only through the lower constraints.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
         memory: what the lower level keeps from call to call.
@@ -121,6 +125,9 @@ class Oracle:
             self.lower_term = LowerTerm(
                 make, *layouts, self.terms.project(x[:1].detach())[0], y[0].detach()
             )
+        self.lower_solver = hook(problem, "lower_solver")
+        self.lower_kind, self.lower_is_quadratic = DENSE if self.has_kinks else SMOOTH, False
+        self.x_only_limits = False
         self.plan, self.chunk = Plan("loop"), 1
 
     def __getstate__(self) -> dict[str, Any]:
@@ -232,15 +239,7 @@ class Oracle:
 
     def constraints(self, name: str, x: Tensor, y: Tensor) -> Tensor:
         """The values of ``lower_constraints`` or ``upper_constraints``, [points, count]."""
-        return self.on_rows(name, x, y)[0] if name in self.conditions else x[:, :0]
-
-    def limits(self, x: Tensor, y: Tensor) -> list[Tensor]:
-        """The upper constraints, each of shape [points]."""
-        return (
-            list(self.constraints("upper_constraints", x, y).unbind(1))
-            if self.columns > self.m
-            else []
-        )
+        return self.on_rows(name, x, y)[0] if name in self.conditions else x.detach()[:, :0]
 
     @property
     def has_kinks(self) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from gmoba_torch.core.devices import free_to_read
+from gmoba_torch.derivatives.sparse_products import sparse_product
 from gmoba_torch.derivatives.tracing import recording
 
 Operand = tuple[str, Tensor, int | None]  # its subscripts, its values and its points axis
@@ -21,6 +22,7 @@ Operand = tuple[str, Tensor, int | None]  # its subscripts, its values and its p
 _LARGE_MATRIX = 2**12  # a product with a smaller one costs less than its own call
 _MATMULS = {torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.bmm, Tensor.bmm}
 _MATMULS |= {torch.dot, Tensor.dot, torch.mv, Tensor.mv}
+_SPARSE = _MATMULS | {torch.mm, Tensor.mm, torch.sparse.mm, torch._C._sparse._sparse_mm}  # type: ignore[attr-defined]
 
 
 class ProductRewriter(TorchFunctionMode):
@@ -34,6 +36,14 @@ class ProductRewriter(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        if (
+            func in _SPARSE
+            and not kwargs
+            and isinstance(args[1], Tensor)
+            and (product := sparse_product(*args)) is not None
+        ):
+            self.helped = self.met_stack = True
+            return product
         if func in _MATMULS and not kwargs and (product := _product(*args)) is not None:
             self.helped = True
             self.met_stack |= max(args[0].ndim, args[1].ndim) > 2

@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from gmoba_torch.derivatives.isolation import twice_differentiable
-from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.oracle import DENSE, Oracle
+from gmoba_torch.derivatives.structure import SMALL
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.prox import Term
@@ -113,6 +114,9 @@ class StackedOracle(Oracle):
 
     def __init__(self, oracle: Oracle, own: Data, members: Sequence[Data], like: Tensor) -> None:
         vars(self).update(vars(oracle))
+        self.lower_solver = None  # it takes one member's x at a time, and training has hundreds
+        if oracle.has_kinks and oracle.y_layout.size + oracle.lower_limits <= SMALL:
+            self.lower_kind = DENSE
         self._single, self._own, self._shared = oracle, own, members[0].leaves
         columns = zip(*(member.digests for member in members), strict=True)
         self._varying = [k for k, column in enumerate(columns) if len(set(column)) > 1]

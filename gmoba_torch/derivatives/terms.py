@@ -88,6 +88,11 @@ class NonsmoothTerms:
     def only_boxes(self) -> bool:
         return not self.has_regularizers and all(type(b.constraint) is Box for b in self.blocks)
 
+    def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the largest x [points, size], for terms that are ``only_boxes``."""
+        low, high = (self.project(torch.full_like(like, end)) for end in (-torch.inf, torch.inf))
+        return low, high
+
     def padded(self, columns: int) -> "NonsmoothTerms":
         """The same for so many functions, of which the further ones have no g_i."""
         wider = copy.copy(self)

@@ -139,6 +139,9 @@ class LowerLevel(ABC):
 
     # How many nearby x may have other gradients that stationarity must take in, as at a kink.
     neighbours: ClassVar[int] = 0
+    precision: ClassVar[float] = (
+        0.0  # the relative error of accurate values, where it is more than rounding
+    )
 
     @abstractmethod
     def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:

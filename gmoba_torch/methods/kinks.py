@@ -4,9 +4,12 @@ The x update may mix the gradients at x and at points within δ of it (Goldstein
 normals of constraints that bind within δ. Each next point is sought where the update then leads.
 """
 
+import numpy as np
 import torch
+from scipy.optimize import nnls
 from torch import Tensor
 
+from gmoba_torch.core.arrays import as_array
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import choose_rows, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
@@ -15,6 +18,9 @@ from gmoba_torch.methods.subproblem import stationarity, update_x
 
 _NORMAL_WEIGHT = 100.0  # times the longest gradient: the largest multiplier that is allowed for
 _RESCUES = 30
+_SHORT = 200  # entries of x
+_PATIENCE = 4  # further neighbours that are tried while the move hardly shrinks
+_MOST_NEIGHBOURS = 100
 
 
 def neighbourhood(x: Tensor) -> Tensor:
@@ -26,8 +32,26 @@ def _unit(rows: Tensor) -> Tensor:
     return ratio(rows, norm(rows)[..., None])
 
 
+def _normals(point: Response, reach: Tensor) -> Tensor:
+    """Of the upper constraints that bind within ``reach`` [points, 1], and 0 for the others."""
+    if point.limits is None or point.limit_gradients is None:
+        return point.x[:, None][:, :0]
+    near = (reach * norm(point.limit_gradients)).maximum(point.limit_tolerances)
+    return _unit(point.limit_gradients).nan_to_num(0) * (point.limits >= -near)[..., None]
+
+
+def _is_short(oracle: Oracle, x: Tensor) -> bool:
+    """Whether x lies in a box, and few of its entries are off their bounds."""
+    if not oracle.terms.only_boxes:
+        return False
+    low, high = oracle.terms.bounds(x)
+    return bool((((x > low) & (x < high)).sum(1) <= _SHORT).all())
+
+
 def _update(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Tensor:
     """The move of the x update with α = 1, for gradients [points, samples·m, nx]."""
+    if _is_short(oracle, x):
+        return _nearest_in_hull(oracle, x, gradients, normals)
     normals = normals[:, normals.any(2).any(0)]
     penalties = (
         _NORMAL_WEIGHT
@@ -40,6 +64,27 @@ def _update(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Te
     return update_x(oracle.terms, origin, directions, 1.0, owners=owners)[0] - origin
 
 
+def _nearest_in_hull(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Tensor:
+    """The same for a box, by nonnegative least squares, which is far quicker for many gradients."""
+    rooms = [(end - x).abs() <= neighbourhood(x)[:, None] for end in oracle.terms.bounds(x)]
+    combined = []
+    for own, sides, low, high in zip(*map(as_array, (gradients, normals, *rooms)), strict=True):
+        size, sides = np.linalg.norm(own, axis=1).max() or 1.0, sides[sides.any(1)]
+        rows = np.vstack([own / size, _NORMAL_WEIGHT * sides])
+        # An entry that all of them press against its bound adds nothing to the length.
+        free = ~((low > 0) & (rows >= 0).all(0) | (high > 0) & (rows <= 0).all(0))
+        eye = np.eye(free.sum())
+        columns = np.vstack([rows[:, free], -eye[low[free] > 0], eye[high[free] > 0]])
+        # With a last row of ones, the least-squares weights are the nearest point's, scaled.
+        system = np.vstack([columns.T, np.arange(len(columns)) < len(own)])
+        weights = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(columns))[0][: len(rows)]
+        weights /= weights[: len(own)].sum()
+        weights[len(own) :] /= max(weights[len(own) :].sum(), 1)
+        combined.append(size * weights @ rows)
+    direction = torch.from_numpy(np.stack(combined)).to(x.dtype).to(x.device)
+    return oracle.terms.project(x - direction) - x if oracle.terms else -direction
+
+
 def steepest_move(
     oracle: Oracle, point: Response, tol: float, reach: Tensor | None = None
 ) -> Tensor:
@@ -49,29 +94,29 @@ def steepest_move(
     """
     x = point.x.to(widest_float(point.x.device))
     reach = (neighbourhood(point.x) if reach is None else reach)[:, None]
-    gradients, normals = point.gradients.to(x).nan_to_num(0, 0, 0), x[:, None][:, :0]
-    if point.limits is not None and point.limit_gradients is not None:
-        near = (reach * norm(point.limit_gradients)).maximum(point.limit_tolerances)
-        normals = (
-            _unit(point.limit_gradients.to(x)).nan_to_num(0) * (point.limits >= -near)[..., None]
-        )
+    gradients, normals = point.gradients.to(x).nan_to_num(0, 0, 0), _normals(point, reach).to(x)
     move = _update(oracle, x, gradients, normals)
-    going = (norm(move) > tol) & point.solved
-    for _ in range(lower_level(oracle).neighbours):
+    going, idle = (norm(move) > tol) & point.solved, torch.zeros_like(x[:, 0])
+    short = _is_short(oracle, x)
+    count = lower_level(oracle).neighbours
+    for _ in range(min(count + 6 * x.shape[1], _MOST_NEIGHBOURS) if short and count else count):
         if not len(rows := going.nonzero()[:, 0]):
             break
         beside = oracle.terms.project(point.x[rows] + (reach[rows] * _unit(move[rows])).to(point.x))
         there = lower_level(oracle).respond(point.guess.take(rows).replace(x=beside))
-        own = gradients[:, : oracle.m]
-        found = choose_rows(
-            there.solved & there.finite & there.convex, there.gradients.to(x), own[rows]
-        )
+        sound, own = there.solved & there.finite & there.convex, gradients[:, : oracle.m]
+        found = choose_rows(sound, there.gradients.to(x), own[rows])
         gradients = torch.cat([gradients, own.index_copy(0, rows, found)], 1)
+        edges = _normals(there, 0 * reach[rows]).to(x) * sound[:, None, None]
         if there.rescue is not None:
-            edge = torch.zeros_like(x).index_copy(0, rows, -_unit(there.rescue.to(x)))
-            normals = torch.cat([normals, edge[:, None]], 1)
+            edges = torch.cat([edges, -_unit(there.rescue.to(x))[:, None]], 1)
+        normals = torch.cat(
+            [normals, x.new_zeros(len(x), *edges.shape[1:]).index_copy(0, rows, edges)], 1
+        )
+        normals = normals[:, normals.any(2).any(0)]
         shorter = _update(oracle, x[rows], gradients[rows], normals[rows])
-        going[rows] = (norm(shorter) > tol) & (norm(shorter) < 0.99 * norm(move[rows]))
+        idle[rows] = (idle[rows] + 1) * (norm(shorter) >= 0.99 * norm(move[rows]))
+        going[rows] = (norm(shorter) > tol) & (idle[rows] < (_PATIENCE if short else 1))
         move = move.index_copy(0, rows, shorter)
     return move.to(point.x)
 

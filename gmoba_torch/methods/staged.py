@@ -69,6 +69,14 @@ class StagedMethod(FrontMethod):
     def starts_needed(self, points: int, m: int) -> int:
         return points if m == 1 else 1
 
+    def check_supports(self, oracle: Oracle) -> None:
+        if oracle.lower_solver is not None:
+            raise InputError(
+                f"{type(self).__name__} finds y itself, so it cannot use lower_solver. Remove that, "
+                "or remove lower_optimizer and episodes."
+            )
+        super().check_supports(oracle)
+
     def step_limit(self, state: Any, goal: Goal) -> int:
         return state.schedule.total_steps if goal.max_steps else 0
 

@@ -68,7 +68,7 @@ def sampled_values(oracle: Oracle, like: Tensor) -> Tensor:
     )
     x = oracle.terms.project(x)
     limits = oracle.constraints("lower_constraints", x, y)
-    parts = [x.norm() + y.norm(), *oracle.upper(x, y), *oracle.limits(x, y), oracle.lower(x, y)]
+    parts = [x.norm() + y.norm(), oracle.at(x, y).objectives, oracle.lower(x, y)]
     parts += [oracle.terms.values(x), limits.norm(), limits.clamp_min(0).norm()]
     if oracle.lower_term is not None:
         moved, value = oracle.lower_term.prox(x, y, y.new_zeros(1))

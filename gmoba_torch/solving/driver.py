@@ -50,8 +50,8 @@ def drive(
         ending = error.status
     except KeyboardInterrupt:
         ending = Status.INTERRUPTED
-    finally:
+    finally:  # an error in the user's functions reaches them, and the work so far is kept too
         bar.close()
-    if checkpoint:
-        checkpoint.save(run)
+        if checkpoint:
+            checkpoint.save(run)
     return ending

@@ -20,7 +20,7 @@ from gmoba_torch.training.optimized import (
     flattened,
     step_scheduler,
 )
-from gmoba_torch.training.schedule import Learner
+from gmoba_torch.training.schedule import Trainable
 
 _STEP, _FASTEST = 0.6, 0.05  # Adam's default step has this length, and at most this in an entry
 _FALLING = 0.5  # the last part of the run, over which the default rate falls to 0
@@ -76,7 +76,7 @@ class MetaParameters(OptimizedVariable):
             self.assign(self.oracle.terms.project(self.flat()[None])[0])
 
 
-class MetaTraining(Learner):
+class MetaTraining(Trainable):
     """Each copy of x descends Σ_i (preference_i / scale_i)·Φ_i, for its row of ``preferences``.
 
     Attributes:

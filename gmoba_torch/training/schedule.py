@@ -15,7 +15,7 @@ from gmoba_torch.core.budget import UNLIMITED, Tally
 from gmoba_torch.core.signals import uninterrupted
 
 
-class Learner(ABC):
+class Trainable(ABC):
     """Trains a model for some steps. It can be measured, and copied through its ``state_dict``."""
 
     @property

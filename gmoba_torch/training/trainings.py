@@ -11,7 +11,7 @@ from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.training.optimized import optimized
-from gmoba_torch.training.schedule import Learner
+from gmoba_torch.training.schedule import Trainable
 from gmoba_torch.training.steps import StepState
 from gmoba_torch.training.trainee import Trainee
 from gmoba_torch.training.twin_update import Goals, TwinUpdate
@@ -26,7 +26,7 @@ _WARM_UP = 0.2  # of the tuning
 Ending = dict[str, Any]  # plain data, from which another training goes on
 
 
-class Training(Learner):
+class Training(Trainable):
     """``length`` steps on f(x, ·) with the problem's optimizer, for rows x [nx] and y [ny].
 
     With ``earlier``, the ``ending()`` of another training, it branches from that one.

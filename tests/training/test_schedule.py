@@ -7,7 +7,7 @@ import torch
 
 from gmoba_torch import EpisodicGMOBA, TwinGMOBA, solve
 from gmoba_torch.core.budget import Tally
-from gmoba_torch.training import Learner, Schedule, Stage
+from gmoba_torch.training import Schedule, Stage, Trainable
 from tests.release import runs
 from tests.support.episodes import Proximal
 from tests.support.known import two_wells
@@ -53,7 +53,7 @@ def test_a_state_that_a_callback_keeps_stays_as_it_was(case):
     assert front.x.equal(solve(make(), 2, **options).x)
 
 
-class Counter(Learner):
+class Counter(Trainable):
     def __init__(self, length):
         self.length, self.steps = length, 0
 

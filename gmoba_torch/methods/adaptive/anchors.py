@@ -44,6 +44,18 @@ def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
     return found.replace(x=x.lerp(x.mean(0), PLANNER.nudge))
 
 
+def with_centre(oracle: Oracle, chosen: Guess, starts: Guess) -> Guess:
+    """For kinks, also the middle of the box, or else of the starts. At a far-flung x, many entries
+    of y rest on their bounds, and the objectives are flat in whatever would free them."""
+    if not oracle.has_kinks or oracle.x_only_limits:
+        return chosen
+    centre = starts.x.mean(0, keepdim=True)
+    if oracle.terms.only_boxes:
+        middle = torch.lerp(*oracle.terms.bounds(centre), 0.5)
+        centre = middle.where(middle.isfinite(), centre)
+    return chosen.join([starts.take(slice(1)).replace(x=oracle.terms.project(centre))])
+
+
 def without_outliers(starts: Response) -> Response:
     """Without the starts that are far steeper than most, which would set the units for all."""
     slopes = norm(starts.gradients).amax(1)

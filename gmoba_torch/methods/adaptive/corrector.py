@@ -12,6 +12,7 @@ from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import Rows, choose_rows, dot, in_chunks, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.methods.adaptive.bundle import Bundle
 from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.direction import Proposal, propose
 from gmoba_torch.methods.adaptive.scalarization import SOFTNESS, Target
@@ -33,6 +34,7 @@ class Iterates(Rows):
     kind: Tensor
     target: Target
     history: History
+    bundle: Bundle
     weights: Tensor  # μ, [points, m]
     radius: Tensor  # the longest step allowed
     gain: Tensor  # the fall in the scalarizing function that a full step promises
@@ -45,11 +47,16 @@ class Iterates(Rows):
 
     @classmethod
     def at(
-        cls, point: Response, target: Target, history: History, penalties: Tensor | None = None
+        cls,
+        point: Response,
+        target: Target,
+        history: History,
+        bundle: Bundle,
+        penalties: Tensor | None = None,
     ) -> "Iterates":
         """New iterates. A constraint's first penalty makes it outweigh the objectives."""
         size = norm(point.x)
-        if point.limits is not None and point.limit_gradients is not None:
+        if point.limits is not None and point.limit_gradients is not None and not bundle.slots:
             reach = 1 + size[:, None]
             steep = norm(target.mixing @ point.gradients).amax(1, keepdim=True).clamp_min(1 / reach)
             slopes = torch.maximum(norm(point.limit_gradients), point.limits.abs() / reach)
@@ -58,13 +65,13 @@ class Iterates(Rows):
         radius = CORRECTOR.first_radius * torch.where(size > 0, size, 1.0)
         never, zero = torch.full_like(radius, torch.inf), torch.zeros_like(radius, dtype=torch.long)
         return cls(
-            point, point.guess, zero + PREDICTION, target, history, target.prior, radius,
+            point, point.guess, zero + PREDICTION, target, history, bundle, target.prior, radius,
             never, never, never, never, zero, zero, zero,
         )  # fmt: skip
 
     def redirected(self, target: Target, trial: Guess | None = None) -> "Iterates":
         """The same points and histories with a new target, about to try ``trial``, if any."""
-        fresh = Iterates.at(self.point, target, self.history, self.target.penalties)
+        fresh = Iterates.at(self.point, target, self.history, self.bundle, self.target.penalties)
         trial = trial or fresh.trial
         return fresh.replace(trial=trial, radius=fresh.radius.maximum(norm(trial.x - self.point.x)))
 
@@ -135,6 +142,20 @@ def _responses(oracle: Oracle, guess: Guess, reduction: Tensor, *, probe: bool) 
     return found[0].join(found[1:])
 
 
+def change_of_values(
+    old: Response, new: Response, move: Tensor, known: Tensor | float = 0.0, precision: float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The change [points, columns], the trapezoid rule's estimate of it, and its rounding error.
+
+    A change that drowns in rounding is the estimate. ``known`` is the part of it from the g_i.
+    """
+    measured = new.values - old.values
+    predicted = dot(new.gradients + old.gradients, move[:, None]) / 2 + known
+    magnitude = old.values.abs() + dot(old.gradients.abs(), old.x.abs()[:, None])
+    noise = max(CORRECTOR.rounding * torch.finfo(old.x.dtype).eps, precision) * magnitude
+    return torch.where((measured - predicted).abs() <= noise, predicted, measured), predicted, noise
+
+
 @dataclass(frozen=True)
 class Corrector:
     oracle: Oracle
@@ -150,16 +171,19 @@ class Corrector:
         return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
 
     def step(self, iterates: Iterates) -> Iterates:
-        old = iterates.point
-        # After a steep start the ranges are too large, so the point's own values bound them.
-        change = norm(old.gradients) * norm(iterates.trial.x - old.x)[:, None]
-        sizes = torch.fmin(self.scale, old.values.abs() + change)
-        found = evaluate(self.oracle, iterates.trial, iterates.kind == VERIFICATION, sizes=sizes)
+        found = self._tried(iterates, iterates.kind == VERIFICATION)
         judged = self._judged(iterates, found)
         proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
         if not lower_level(self.oracle).neighbours:
             return proposed
         return _onto_kinks(self._along_kinks(proposed, iterates.kind), iterates, found)
+
+    def _tried(self, iterates: Iterates, exact: Tensor) -> Response:
+        old = iterates.point
+        # After a steep start the ranges are too large, so the point's own values bound them.
+        change = norm(old.gradients) * norm(iterates.trial.x - old.x)[:, None]
+        sizes = torch.fmin(self.scale, old.values.abs() + change)
+        return evaluate(self.oracle, iterates.trial, exact, sizes=sizes)
 
     def verified(self, iterates: Iterates) -> Iterates:
         """The same points, with y and v solved accurately."""
@@ -180,14 +204,10 @@ class Corrector:
             move = (terms.project(new.x.to(wide)) - terms.project(old.x.to(wide))).to(move)
         length, size = norm(move), norm(old.x)
 
-        # A difference of values that drowns in rounding is taken from the gradients instead.
-        measured = new.values - old.values
-        predicted = dot(new.gradients + old.gradients, move[:, None]) / 2
+        known: Tensor | float = 0.0
         if terms.has_regularizers:
-            predicted = predicted + (terms.values(new.x.to(wide)) - terms.values(old.x.to(wide)))
-        magnitude = old.values.abs() + dot(old.gradients.abs(), old.x.abs()[:, None])
-        noise = CORRECTOR.rounding * eps * magnitude
-        difference = torch.where((measured - predicted).abs() <= noise, predicted, measured)
+            known = terms.values(new.x.to(wide)) - terms.values(old.x.to(wide))
+        difference, _, noise = change_of_values(old, new, move, known)
         fall = -target.change(target.excess(old.values), target.mixed(difference)).to(move)
 
         # Values at an unsolved y can look far better than the true ones.

@@ -167,7 +167,7 @@ def given_round(task: Task, archive: Archive, count: int) -> Round:
     prior = update_x(oracle.terms, point.x, point.gradients.nan_to_num(0, 0, 0), 1.0)[1] * scale
     prior, share = prior / prior.sum(1, keepdim=True), torch.full_like(prior, 1 / oracle.m)
     target = Target.toward(point.values, share, prior, scale, archive.augmentation)
-    inner = Iterates.at(point, target, nearest.history, nearest.target.penalties)
+    inner = Iterates.at(point, target, nearest.history, nearest.bundle, nearest.target.penalties)
     whole = anchors.join([inner])
     order = whole.point.values[:, 0].argsort() if oracle.m == 2 else slice(None)
     return Round(GIVEN, whole.take(order))

@@ -21,6 +21,7 @@ from gmoba_torch.methods.adaptive.planner import Planner
 from gmoba_torch.methods.adaptive.repair import doubts, repaired
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
+from gmoba_torch.methods.adaptive.sqp import SQPCorrector, bundle_slots
 from gmoba_torch.methods.adaptive.task import (
     ANCHORS,
     COARSE,
@@ -190,7 +191,8 @@ class AdaptiveGMOBA(FrontMethod):
     def numbers_per_point(self, oracle: Oracle) -> int:
         pairs = _SHORTEST_HISTORY * (oracle.columns + 1) * oracle.x_layout.size
         multipliers = (oracle.m * (oracle.columns - oracle.m + 1)) ** 2
-        return 2 * super().numbers_per_point(oracle) + pairs + multipliers
+        planes = bundle_slots(oracle) * (oracle.columns + 1) * oracle.x_layout.size
+        return 2 * super().numbers_per_point(oracle) + pairs + multipliers + planes
 
 
 def _ends_and_middle(points: Response, scale: Tensor) -> Response:
@@ -230,7 +232,8 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
 def _corrector(state: AdaptiveState) -> Corrector:
     task, slack = state.task, Planner(state.task).slack(state.work)
     tol, scale = PLANNER.final_margin * task.tol, state.archive.scale
-    return Corrector(task.oracle, slack, tol, state.hessians.matrices, scale)
+    kind = SQPCorrector if bundle_slots(task.oracle) else Corrector
+    return kind(task.oracle, slack, tol, state.hessians.matrices, scale)
 
 
 def _entered(state: AdaptiveState, archive: Archive, work: Round) -> AdaptiveState:

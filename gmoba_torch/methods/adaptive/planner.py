@@ -38,6 +38,7 @@ class Planner:
         if m > 1 and not len(archive.given):
             count = 1 if starts.v.any() else anchors.tries(oracle)  # a learnt start has its basin
             chosen = anchors.nudged(oracle, starts, m * count)
+            chosen = anchors.with_centre(oracle, chosen, starts)
         point = evaluate(oracle, chosen, False, first=True)
         if not point.usable.any() and m > 1:
             point = evaluate(oracle, starts, False, first=True)
@@ -60,6 +61,8 @@ class Planner:
         # Costly points are solved to a loose tolerance first. A spline's nodes are not, as
         # accurate ones spare many final points their steps.
         rough = task.costly and not last and not self._is_spline(len(own))
+        # At a kink, the residual falls only in the last steps, which a node can do without.
+        unchecked = rough or (task.oracle.has_kinks and not last)
         least = most if rough else PLANNER.costly_gain if task.costly else least
         wanted, gain = min(max(task.tol**2, least), most), own.gain
         if task.oracle.m == 1:  # there is no range, so compare with the fall so far
@@ -69,7 +72,7 @@ class Planner:
         near = gain <= max(wanted, min(wanted * 2.0 ** min(steps, 40), PLANNER.settled_gain))
         margin = PLANNER.spline_margin if self._is_spline(len(own)) else PLANNER.node_margin
         margin = PLANNER.final_margin if last else margin
-        return near & ((own.residual <= margin * task.tol) | rough)
+        return near & ((own.residual <= margin * task.tol) | unchecked)
 
     def slack(self, work: Round) -> float:
         """How far from its target a point may end."""

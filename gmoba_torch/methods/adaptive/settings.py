@@ -57,6 +57,36 @@ class CorrectorSettings:
 
 
 @dataclass(frozen=True)
+class SQPSettings:
+    longest: int = 200  # entries of x, as each step solves a dense program in them
+    spare_slots: int = 4  # a bundle has a slot for each entry of x, and so many more
+    most_slots: int = 40
+    largest_plane: int = 50_000  # entries of a long x, times the objectives and constraints
+    accuracy: float = 1e-9  # of a step's program
+
+    good_quality: float = 0.5  # a step that delivers this share of its promise widens the radius
+    growth: float = 3.0
+    shrinking: float = 0.7  # is mild, as a rejected trial also adds its planes
+    mending: float = 10.0  # of the promise: the largest error of a plane that spares the radius
+    following: float = 0.5  # the least factor on the radius after a short step
+    least_radius: float = 0.03  # of δ
+    move_margin: float = 10.0  # a point has arrived when so many steps fit in δ
+
+    # Each is a share of the change of slope times the distance.
+    smoothness: float = 0.1  # a larger error of the trapezoid rule shows a kink
+    locality: float = 1e-3  # the least error of a plane
+    concavity: float = 0.1  # a plane that lies farther above the function is dropped
+
+    least_force: float = 1e-5  # a plane with less of the largest one's is not in use
+    penalty_margin: float = 1.5
+    restored: float = 1e-3  # a step that leaves less of the violation has removed it
+
+    flatness: float = 1e-9  # of the steepest entry's slope
+    drawing: float = 0.3  # of a flat entry's way to the others, in each step
+    drawing_gain: float = 1e-5  # a point with less left to gain is let alone
+
+
+@dataclass(frozen=True)
 class Wait:
     """A wide search ends its round after so many steps, if this share of its points is done."""
 
@@ -170,4 +200,4 @@ class PlannerSettings:
         return (self.spline_nodes if points > 30 else 9 if points > 12 else 5,)
 
 
-CORRECTOR, PLANNER = CorrectorSettings(), PlannerSettings()
+CORRECTOR, SQP, PLANNER = CorrectorSettings(), SQPSettings(), PlannerSettings()

@@ -9,10 +9,12 @@ from gmoba_torch.core.rows import Rows
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Response
+from gmoba_torch.methods.adaptive.bundle import Bundle
 from gmoba_torch.methods.adaptive.corrector import Iterates
 from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.sqp import bundle_slots
 
 # The rounds, in order. Anchors minimise one objective each. Extremes add a little of the others, as
 # a minimum may be needlessly bad in them, and look for the front's extent and for other basins.
@@ -55,4 +57,5 @@ class Task(Rows):
         return slice(self.rank, None, self.ranks)
 
     def iterates(self, point: Response, target: Target) -> Iterates:
-        return Iterates.at(point, target, History.empty(point.joined().gradients, self.history))
+        history = History.empty(point.joined().gradients, self.history)
+        return Iterates.at(point, target, history, Bundle.empty(point, bundle_slots(self.oracle)))

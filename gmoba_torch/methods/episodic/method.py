@@ -59,6 +59,7 @@ class EpisodicGMOBA(StagedMethod):
                 f"With episodes, y is the minimiser of a smooth lower, so {extra[0]} cannot be "
                 "used. Remove it, and put a smooth penalty in lower or upper if you need one."
             )
+        super().check_supports(oracle)
 
     def schedule(self, starts: State, goal: Goal) -> EpisodicSchedule:
         oracle, x, y = starts.oracle, starts.flat_x, starts.flat_y

@@ -1,4 +1,4 @@
-"""The kinds with a prox term on y, with constraints, or both. y*(x) is then piecewise smooth.
+"""The dense kind, for a small lower level with kinks, and for a prox term that is not polyhedral.
 
 y is found by sequential quadratic models. With L = f + νᵀc, it and its multipliers satisfy
 
@@ -15,15 +15,14 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator, widest_float
-from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back, rows_of_jacobian
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower.base import Guess, LowerLevel, Response, constraint_tolerances, full_accuracy
+from gmoba_torch.lower.base import Guess, LowerLevel, Response, full_accuracy
+from gmoba_torch.lower.conditions import convex_along_chords, same_objectives, with_violation
 from gmoba_torch.lower.curvature import capped, is_convex, is_definite, ordinary_curvature
 from gmoba_torch.lower.subproblem import Model, fixed_point_matrix, size_of, through, times
 
-LARGEST = 4000  # entries of y and constraints together, as each point factors a dense matrix
 _MODELS = 60
 # Of a step. The second stops short of a bound where f is undefined, as interior-point methods do.
 _SHARES = (1.0, 0.99, *(0.5**k for k in range(1, 25)))
@@ -31,8 +30,6 @@ _INWARD = 0.1  # of y's size: how far around a start at such a bound the inside 
 _INFEASIBLE_MODELS = 4  # an infeasible model proves the constraints so; a few more find by how much
 _MERIT = 2.0  # times the multipliers: an exact penalty must exceed them
 _REPEATED = 1e-11  # lets repeated and dependent constraints share their multiplier
-_OVERSHOOT = 3.0  # times the tolerance: how far a rescue aims past the edge of feasibility
-_CHORDS = (0.03, 0.1, 0.3, 1.0) * 3  # of y's scale: along these, each constraint must be convex
 _ROUNDING = 100  # times eps
 # Times the ordinary curvature. Beyond the first, an entry no longer moves within the accuracy.
 _CAP, _STEEP = 1e10, 1e4
@@ -85,7 +82,7 @@ class _Lagrangian:
         return (found + found.mT) / 2
 
 
-class Kinked(LowerLevel):
+class Dense(LowerLevel):
     neighbours = 8  # enough for a few kinks that meet
 
     def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
@@ -94,11 +91,6 @@ class Kinked(LowerLevel):
 
     def _solution(self, x: Tensor, y: Tensor) -> _Solution:
         size, count = y.shape[1], self.oracle.lower_limits
-        if size + count > LARGEST:
-            raise InputError(
-                f"y and its constraints have {size + count} entries, and lower_term and "
-                f"lower_constraints take at most {LARGEST}. Use fewer features or rows."
-            )
         y = y.to(widest_float(y.device))
         term_at = x.detach()
         if (term := self.oracle.lower_term) is not None:
@@ -167,12 +159,8 @@ class Kinked(LowerLevel):
 
     def _around(self, x: Tensor, y: Tensor) -> Tensor:
         """A mean of feasible points near y, which lies off the bounds that y lies on."""
-        term, reach = self.oracle.lower_term, _INWARD * (1 + y.abs())
-        if term is None:
-            return y + reach
-        nudged = [term.prox(x, y + sign * reach, torch.zeros_like(y[:, 0]))[0] for sign in (1, -1)]
-        level = term.prox(x, y.mean(1, keepdim=True).expand_as(y), torch.zeros_like(y[:, 0]))[0]
-        return torch.stack([*nudged, level]).mean(0)
+        term = self.oracle.lower_term
+        return y + _INWARD * (1 + y.abs()) if term is None else term.inside(x, y, _INWARD)
 
     def _descend(
         self, x: Tensor, model: Model, now: _Solution, lengths: Tensor, usable: Tensor
@@ -229,29 +217,13 @@ class Kinked(LowerLevel):
         direct, right_side = upper.upper_gradients()
         indirect, unique = self._indirect_gradients(local, found, right_side.to(found.y))
         if probe and oracle.lower_limits:
-            unique &= self._convex_constraints(x, y, local.limits.detach(), norm(local.rows))
+            unique &= convex_along_chords(oracle, x, y, local.limits.detach(), norm(local.rows))
         values = upper.objectives + 0 * local.value.detach()[:, None]
         response = Response(x, y, guess.v, values, direct + indirect, unique, found.solved)
         response = response.replace(accurate=torch.ones_like(unique)).split(
             oracle.m, direct, right_side
         )
-        if not oracle.lower_limits:
-            return response
-        limits = local.limits.detach()
-        slopes = norm(local.rows)
-        if (found.infeasible | (slopes == 0).any(1)).any():  # x alone may set a constraint
-            slopes = slopes.hypot(norm(rows_of_jacobian(local.limits, local.x)))
-        tolerances, slopes = constraint_tolerances(slopes), slopes.where(slopes > 0, 1.0)
-        # The least violation is a distance from the x that have a feasible y: step along its slope.
-        excess = (limits / slopes).clamp_min(0) * found.infeasible[:, None]
-        slope = pull_back([local.limits], [excess / slopes], [local.x])[0]
-        fall = dot(excess, excess + _OVERSHOOT * (tolerances / slopes) ** 1.2)
-        rescue = -slope * ratio(fall, dot(slope, slope))[:, None]
-        violation = limits.amax(1).clamp_min(0)
-        # The tolerance is scaled so that the largest value stands for the worst in its own units.
-        worst = (limits / tolerances).amax(1)
-        tolerance = torch.where(worst > 0, violation / worst, 1.0)
-        return response.replace(lower_violation=violation, lower_tolerance=tolerance, rescue=rescue)
+        return with_violation(response, local.x, local.limits, norm(local.rows), found.infeasible)
 
     def _indirect_gradients(
         self, local: _Lagrangian, found: _Solution, right_side: Tensor
@@ -302,22 +274,6 @@ class Kinked(LowerLevel):
             along = along[:, : y.shape[1]]
             along = along / norm(along)[:, None].clamp_min(eps**0.125)  # else it is only rounding
             moved = y + _INWARD * (1 + y.abs().amax(1, True)) * along
-            here, there = (self.oracle.at(local.x, t.to(local.x)).objectives for t in (y, moved))
-            reach = here.abs() + norm(right_side) * (1 + norm(y))[:, None]
-            unique &= ~((there - here).abs() > eps**0.25 * reach + eps**0.5).any(1)
+            unique &= same_objectives(self.oracle, local.x, y, moved, right_side)
         indirect = choose_rows(unique & ~found.infeasible, indirect, torch.zeros_like(indirect))
         return indirect, unique | found.infeasible
-
-    def _convex_constraints(self, x: Tensor, y: Tensor, centre: Tensor, slopes: Tensor) -> Tensor:
-        generator, convex = make_generator("chords"), torch.ones_like(y[:, 0], dtype=torch.bool)
-        for length in _CHORDS:
-            half = length * (1 + y.abs()) * torch.randn(y.shape[1], generator=generator).to(y)
-            ends = torch.stack(
-                [
-                    self.oracle.constraints("lower_constraints", x, y + s * half).detach()
-                    for s in (1, -1)
-                ]
-            )
-            noise = torch.finfo(y.dtype).eps ** 0.6 * (ends.abs().sum(0) + centre.abs() + slopes)
-            convex &= ~(ends.mean(0) < centre - noise).any(1)
-        return convex

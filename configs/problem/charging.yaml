@@ -1,0 +1,3 @@
+_target_: gmoba_torch.problems.Charging
+fleets: 2
+seed: 0

@@ -1,0 +1,66 @@
+"""The kind for a problem with a ``lower_solver``: its y is checked, refined and differentiated."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import norm
+from gmoba_torch.lower.base import Guess, LowerLevel, Response
+
+_OPTIMAL = 3e-3  # of y's length; a library's default tolerance leaves less
+
+
+@dataclass(frozen=True)
+class Delegated(LowerLevel):
+    """``own`` is the kind that the problem would have without its solver."""
+
+    own: LowerLevel
+
+    @property
+    def neighbours(self) -> int:  # type: ignore[override]
+        return self.own.neighbours
+
+    def _given(self, x: Tensor, y: Tensor) -> Tensor:
+        oracle, rows = self.oracle, []
+        assert oracle.lower_solver is not None
+        for own_x, own_y in zip(x.detach(), y.detach(), strict=True):
+            oracle.tally.count(1)
+            found = oracle.lower_solver(
+                oracle.x_layout.unflatten(own_x.clone()), oracle.y_layout.unflatten(own_y.clone())
+            )
+            try:
+                rows.append(oracle.y_layout.row_of(found, own_y))
+            except (InputError, TypeError, ValueError, RuntimeError) as error:
+                raise InputError(
+                    f"lower_solver must return the solved y, as tensors or arrays with the shapes "
+                    f"{list(oracle.y_layout.shapes)}, but gave {type(found).__name__}: {error}"
+                ) from error
+        return torch.stack(rows)
+
+    def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        return self.own.solve(x, self._given(x, y), reduction)
+
+    def respond(
+        self,
+        guess: Guess,
+        reduction: Tensor | None = None,
+        *,
+        probe: bool = False,
+        corrected: bool = False,
+    ) -> Response:
+        given = self._given(guess.x, guess.y)
+        start = guess.replace(y=given.where(given.isfinite(), guess.y))
+        found = self.own.respond(start, reduction, probe=probe, corrected=corrected)
+        if not probe or reduction is not None:  # only a point's measurement judges the solver
+            return found
+        error = norm(given - found.y) / (norm(found.y) + torch.finfo(given.dtype).eps ** 0.25)
+        if (wrong := found.solved & ~(error <= _OPTIMAL)).any():
+            self.oracle.check.remark(
+                "lower_solver",
+                f"lower_solver gave a y that is not optimal for lower: it is off by "
+                f"{float(error[wrong].nan_to_num(torch.inf).max()):.1%} of y's length. Tighten its "
+                "tolerance, and check that it minimises the same function, with the same factors.",
+            )
+        return found.replace(solved=found.solved & ~wrong)

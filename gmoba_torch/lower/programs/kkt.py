@@ -1,0 +1,90 @@
+"""The KKT system of a quadratic program, for any set of binding ranges.
+
+    [H  Aᵀ] [u]   [r]
+    [A  0 ] [w] = [s]
+
+Only the free entries of u and the binding rows of A take part. A small regularization makes the
+matrix regular even for a linear program or dependent rows, and refinement removes its effect.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.linalg import lapack
+
+from gmoba_torch.core.arrays import Array
+
+_DENSE_SIZE, _DENSE_SHARE = 120, 0.15  # a matrix so small or so full is factorized densely
+_DENSE_REGULARIZATION, _SPARSE_REGULARIZATION = 1e-10, 1e-8  # qdldl does not pivot
+_REFINEMENTS = 30
+_EXACT = 1e-13
+
+
+class KKT:
+    """For H and A of entries near 1. ``matrix`` is the whole one, dense or sparse."""
+
+    def __init__(self, hessian: sparse.csr_array, rows: sparse.csr_array) -> None:
+        whole = sparse.csr_array(sparse.block_array([[hessian, rows.T], [rows, None]]))
+        size = whole.shape[0]
+        self.signs = np.where(np.arange(size) < hessian.shape[0], 1.0, -1.0)
+        self.dense = size <= _DENSE_SIZE or whole.nnz > _DENSE_SHARE * size**2
+        self.matrix = whole.toarray() if self.dense else whole
+        self._factored: tuple[bytes, Callable[[Array], Array]] | None = None
+        if not self.dense:
+            # Entries that take no part become zeros in place, so the ordering is computed once.
+            self._upper = sparse.csc_matrix(sparse.triu(whole, 1) + sparse.eye_array(size))
+            self._upper.sort_indices()
+            self._columns = np.repeat(np.arange(size), np.diff(self._upper.indptr))
+            self._entries, self._diagonal = self._upper.data.copy(), whole.diagonal()
+            self._ldl: qdldl.Solver | None = None
+
+    def _factor(self, part: Array) -> Callable[[Array], Array]:
+        if self.dense:
+            rows = part.nonzero()[0]
+            block = self.matrix[rows][:, rows]
+            block.flat[:: len(rows) + 1] += _DENSE_REGULARIZATION * self.signs[rows]
+            factor, pivots = lapack.dgetrf(block)[:2] if len(rows) else (block, rows)
+
+            def solve(right: Array) -> Array:
+                found = np.zeros_like(right)
+                if len(rows):
+                    found[:, rows] = lapack.dgetrs(factor, pivots, right[:, rows].T)[0].T
+                return found
+
+            return solve
+        upper = self._upper
+        upper.data = self._entries * (part[upper.indices] & part[self._columns])
+        own = self._diagonal + _SPARSE_REGULARIZATION * self.signs
+        upper.data[upper.indptr[1:] - 1] = np.where(part, own, self.signs)
+        if self._ldl is None:
+            self._ldl = qdldl.Solver(upper, upper=True)
+        else:
+            self._ldl.update(upper, upper=True)
+        ldl = self._ldl
+        return lambda right: np.stack([ldl.solve(row) for row in right])
+
+    def solve(self, part: Array, right: Array, start: Array) -> tuple[Array, Array]:
+        """The solution nearest to ``start`` [size, count], and right − matrix·solution.
+
+        ``part`` marks the unknowns; the other entries stay as in ``start``. What is left of the
+        residual in ``part`` shows that the system has no solution.
+        """
+        if self._factored is None or self._factored[0] != part.tobytes():
+            self._factored = part.tobytes(), self._factor(part)
+        # With one column in each row, the reductions run along memory.
+        solution, right, solve = start.T.copy(), np.ascontiguousarray(right.T), self._factored[1]
+        residual, before, size = right - self._times(solution), np.inf, np.abs(right).max(1)
+        for _ in range(_REFINEMENTS):
+            left = residual * part
+            sizes = np.abs(left).max(1)
+            going = (sizes > _EXACT * (size + np.abs(solution).max(1))) & (sizes < 0.7 * before)
+            if not going.any():
+                break
+            solution[going] += solve(left[going])
+            residual, before = right - self._times(solution), np.where(going, sizes, 0)
+        return solution.T, residual.T
+
+    def _times(self, rows: Array) -> Array:
+        return rows @ self.matrix if self.dense else np.stack([self.matrix @ row for row in rows])

@@ -1,0 +1,241 @@
+"""The corrector for kinks or upper constraints: a trust-region bundle SQP method.
+
+Each trial adds its tangent planes to the point's bundle, so a step that crossed a kink teaches the
+next one where that kink is (Schramm and Zowe, 1992). A step is kept if it lowers the Chebyshev
+function plus an exact penalty on the constraints.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.arrays import Array, as_array
+from gmoba_torch.core.devices import widest_float
+from gmoba_torch.core.rows import dot, mix, norm, ratio
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.methods.adaptive.corrector import (
+    RESTART,
+    STEP,
+    VERIFICATION,
+    Corrector,
+    Iterates,
+    change_of_values,
+)
+from gmoba_torch.methods.adaptive.curvature import InverseHessian
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, SQP
+from gmoba_torch.methods.adaptive.sqp_step import Model
+from gmoba_torch.methods.kinks import neighbourhood
+
+
+def bundle_slots(oracle: Oracle) -> int:
+    """How many trials each point keeps; 0 for a problem that this corrector does not suit.
+
+    A long x suits it if it only sets the followers' limits. Few of those bind, so few entries move.
+    """
+    size = oracle.x_layout.size
+    suits = (oracle.has_kinks or oracle.columns > oracle.m) and oracle.terms.only_boxes
+    sparse = oracle.x_only_limits and size * oracle.columns <= SQP.largest_plane
+    if not suits or (size > SQP.longest and not sparse):
+        return 0
+    return min(size + SQP.spare_slots, SQP.most_slots) if oracle.has_kinks else SQP.spare_slots
+
+
+@dataclass(frozen=True)
+class SQPCorrector(Corrector):
+    def step(self, iterates: Iterates) -> Iterates:
+        # Constraints must be met to the last digits, which a rough y would hide.
+        exact = (iterates.kind == VERIFICATION) | (iterates.point.limits is not None)
+        return self._proposed(self._judged(iterates, self._tried(iterates, exact)))
+
+    @property
+    def _precision(self) -> float:
+        return lower_level(self.oracle).precision
+
+    def _units(self, iterates: Iterates) -> Tensor:
+        """Factors [points, columns] that make each constraint as steep as the target."""
+        point, m = iterates.point.joined(), self.oracle.m
+        slopes = torch.cat([point.gradients[:, None], iterates.bundle.gradients], 1)
+        slopes, reach = norm(slopes).nan_to_num(0).amax(1), 1 + norm(point.x)[:, None]
+        steep = dot(iterates.target.mixing, slopes[:, None, :m]).amax(1, True).clamp_min(1 / reach)
+        units = ratio(steep, torch.maximum(slopes, point.values.abs() / reach)[:, m:])
+        return torch.cat([torch.ones_like(slopes[:, :m]), units.where(units > 0, 1.0)], 1)
+
+    def _merit(self, iterates: Iterates, values: Tensor) -> Tensor:
+        """For the objectives and constraints ``values`` [points, columns], in the widest precision."""
+        m = self.oracle.m
+        scaled = torch.nn.functional.pad(values * self._units(iterates), (0, 1))[:, m:]
+        return iterates.target.excess(values[:, :m]).amax(
+            1
+        ) + iterates.bundle.penalty * scaled.amax(1)
+
+    def _judged(self, iterates: Iterates, found: Response) -> Iterates:
+        old, new, bundle = iterates.point.joined(), found.joined(), iterates.bundle
+        stepping, verifying = iterates.kind == STEP, iterates.kind == VERIFICATION
+        move, eps, wide = new.x - old.x, torch.finfo(old.x.dtype).eps, widest_float(old.x.device)
+        difference, predicted, noise = change_of_values(old, new, move, precision=self._precision)
+        before = old.values.to(wide)
+        fall = (self._merit(iterates, before) - self._merit(iterates, before + difference)).to(move)
+        sound = new.usable & (new.solved | ~old.solved)
+        enough = fall > torch.where(stepping, CORRECTOR.armijo * iterates.promised, 0.0)
+        accepted = (verifying & new.finite) | (sound & ((iterates.kind == RESTART) | enough))
+        length = move.abs().amax(1).minimum(iterates.radius.where(stepping, torch.inf))
+        factor = torch.where(ratio(fall, iterates.promised) > SQP.good_quality, SQP.growth, 1.0)
+        shrinking = torch.where(sound, SQP.shrinking, CORRECTOR.strongest_shrinking)
+        factor = factor.where(accepted, shrinking)
+        # A plane that cuts off the trial from nearby mends the model, so the radius may stay.
+        error = dot(bundle.multipliers, dot(new.gradients, move[:, None]) - difference)
+        mends = sound & ~accepted & (error >= 0) & (error < SQP.mending * iterates.promised)
+        mends &= (
+            iterates.rejections < bundle.used.sum(1) + SQP.spare_slots
+        ) & self.oracle.has_kinks
+        factor = factor.where(~mends, 1.0)
+        # After a short step the radius follows slowly, as the next kink may be farther off.
+        following = iterates.radius * factor.clamp_max(1) * SQP.following * sound
+        radius = (
+            (factor * length).maximum(following).where(stepping & (length > 0), iterates.radius)
+        )
+
+        # On one smooth piece, the mean of the two slopes gives the change of value.
+        change, weights = new.gradients - old.gradients, bundle.multipliers
+        bend, mismatch = dot(mix(weights, change), move), dot(weights, difference - predicted)
+        smooth = (mismatch.abs() <= SQP.smoothness * bend.abs()) | ~stepping
+        smooth |= not self.oracle.has_kinks
+        informative = sound & smooth & (length > CORRECTOR.rounding * eps * norm(old.x))
+        history = iterates.history.appended(informative, move, change)
+        accurate, solved = old.accurate | verifying, old.solved & ~verifying
+        point = found.where(accepted, iterates.point.replace(accurate=accurate, solved=solved))
+        bundle = bundle.adding(old.where(accepted, new), point.x, sound & old.usable & (length > 0))
+        rejections = (~accepted * (iterates.rejections + 1)).where(stepping, iterates.rejections)
+        visible = (
+            accepted
+            & stepping
+            & (fall > dot(weights, noise))
+            & (length > neighbourhood(old.x) / 100)
+        )
+        standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
+        iterates = iterates.replace(
+            point=point, history=history, bundle=bundle, rejections=rejections
+        )
+        return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
+
+    def _inverse(self, iterates: Iterates) -> Tensor:
+        """Of the L-BFGS matrix B, [points, nx, nx]. A long x gets only a diagonal, [points, nx]."""
+        history, point, m = iterates.history, iterates.point.joined(), self.oracle.m
+        own = mix(iterates.weights, iterates.target.mixing)
+        weights, size = torch.cat([own, iterates.bundle.multipliers[:, m:]], 1), point.x.shape[1]
+        steep = dot(weights, norm(point.gradients))
+        scale = ratio(iterates.radius * size**0.5, steep).where(steep > 0, iterates.radius)
+        if size > SQP.longest:
+            return scale[:, None].expand(-1, size)
+        history = history.resized(max(int(history.moves.any(2).any(0).sum()), 1))
+        inverse = InverseHessian(history.moves, history.weighted_changes(weights), scale)
+        return inverse.apply(torch.eye(size).to(point.x).expand(len(point), -1, -1))
+
+    def _planes(self, iterates: Iterates, units: Tensor) -> tuple[Tensor, ...]:
+        """``Model``'s values, slopes and errors, and how far away each plane was taken."""
+        point, bundle = iterates.point.joined(), iterates.bundle
+        offsets = torch.cat([point.x[:, None], bundle.x], 1) - point.x[:, None]
+        slopes = (
+            torch.cat([point.gradients[:, None], bundle.gradients], 1) * units[:, None, :, None]
+        )
+        values = torch.cat([point.values[:, None], bundle.values], 1) * units[:, None]
+        errors = values[:, :1] - values + (slopes @ offsets[..., None])[..., 0]
+        errors = errors * (errors.abs() > self._precision * values[:, :1].abs())
+        bend = norm(slopes - slopes[:, :1]) * norm(offsets)[..., None]
+        # A plane from afar is lowered, so that it binds later. One from past a ridge is no bound.
+        lowered = torch.maximum(errors.abs(), SQP.locality * bend)
+        errors = lowered.where(errors >= -SQP.concavity * bend, torch.inf)
+        return values[:, 0], slopes.nan_to_num(0), errors, norm(offsets).nan_to_num(0)
+
+    def _proposed(self, iterates: Iterates) -> Iterates:
+        point, target, bundle = iterates.point, iterates.target, iterates.bundle
+        units, x = self._units(iterates), point.x
+        *planes, distances = self._planes(iterates, units)
+        low, high = self.oracle.terms.bounds(x)
+        models = *planes, target.mixing, target.excess(point.values), self._inverse(iterates)
+        others = distances, iterates.radius, neighbourhood(x), norm(x), bundle.penalty
+        rows = [
+            self._assessed(Model(*own[: -len(others)]), *own[-len(others) :])
+            for own in zip(*map(as_array, (*models, low - x, high - x, *others)), strict=True)
+        ]
+        move, weights, multipliers, used, promised, gain, residual, penalty = (
+            torch.from_numpy(np.stack(own)).to(x.dtype).to(x.device)
+            for own in zip(*rows, strict=True)
+        )
+        trial = torch.where(move == low - x, low, torch.where(move == high - x, high, x + move))
+        if self.oracle.has_kinks:
+            early = (gain > SQP.drawing_gain) & (iterates.rejections == 0)
+            trial = _drawn_off_plateaus(trial, planes[1][:, 0], low, high, early)
+        improved = residual < CORRECTOR.progress * iterates.least_residual
+        planned = iterates.replace(
+            trial=Guess(self.oracle.terms.project(trial), point.y, point.v),
+            kind=0 * iterates.kind + STEP,
+            bundle=bundle.replace(used=used > 0, multipliers=multipliers * units, penalty=penalty),
+            weights=weights,
+            gain=gain,
+            promised=promised,
+            residual=residual,
+            least_residual=torch.where(improved, residual, iterates.least_residual),
+            idle=iterates.idle * ~improved,
+        )
+        # Repeated rejections may come from the error in the present point's own value.
+        doubted = iterates.rejections >= CORRECTOR.rejections_for_value
+        return planned.verifying(doubted & ~point.accurate)
+
+    def _assessed(
+        self,
+        model: Model,
+        distances: Array,
+        radius: float,
+        near: float,
+        size: float,
+        penalty: float,
+    ) -> tuple[Array | float, ...]:
+        """The step's move, weights, multipliers, slots in use, promise, gain, residual and penalty."""
+        m = self.oracle.m
+        if not np.isfinite(model.values.sum() + model.inverse.sum() + radius):
+            nothing = map(np.zeros_like, (model.values, distances[1:]))
+            return np.zeros_like(model.low), np.full(m, 1 / m), *nothing, 0.0, np.inf, np.inf, 1.0
+        self.oracle.tally.require()
+        step = model.step(radius)
+        multipliers, (rise, violation, left) = step.multipliers.sum(0), model.outcome(step.move)
+        # The penalty must exceed the multipliers. Far from feasibility, those mean nothing.
+        needed = SQP.penalty_margin * multipliers[m:].sum()
+        if left > SQP.restored * violation > 0:
+            needed = min(needed, 2 * rise / (violation - left) if violation > left else penalty)
+        penalty = max(1.0, needed, (penalty + needed) / 2)
+        promised, slope = max(penalty * (violation - left) - rise, 0), model.slope(step)
+        steepness = float(np.linalg.norm(slope))
+        farthest = CORRECTOR.first_radius * (size + radius) * steepness
+        gain = max(promised, min(model.newton_gain(slope), farthest))
+        forces = step.multipliers * np.linalg.norm(model.slopes[0], axis=1).clip(1e-300)
+        used = (forces > SQP.least_force * forces.max()).any(1)
+        residual = steepness / max(multipliers[:m].sum(), 1e-300)
+        if used[1:].any() or (forces[:, m:] > SQP.least_force * forces.max()).any():
+            # Planes and constraints count as evidence only from within δ.
+            reach = max(distances[used].max(initial=0), SQP.move_margin * np.linalg.norm(step.move))
+            residual = max(residual, self.tol * reach / near)
+        if self.oracle.has_kinks and radius * len(slope) ** 0.5 < SQP.least_radius * near:
+            residual = gain = 0.0  # no step can tell more than the measurement will
+        return step.move, step.weights, multipliers, used[1:], promised, gain, residual, penalty
+
+
+def _drawn_off_plateaus(
+    x: Tensor, slopes: Tensor, low: Tensor, high: Tensor, mask: Tensor
+) -> Tensor:
+    """Entries that nothing depends on, such as a price that nobody pays, drawn toward the others.
+
+    That costs nothing while they are flat, and a gradient would never bring them back into play.
+    Entries are compared by their place between their bounds.
+    """
+    steep, place = slopes.abs().amax(1), (x - low) / (high - low)
+    flat, bounded = (
+        steep <= SQP.flatness * steep.amax(1, True),
+        place.isfinite() & (high - low).isfinite(),
+    )
+    live = bounded & ~flat
+    goal = low + (high - low) * place.where(live, torch.nan).nanmean(1, True)
+    return x.lerp(goal, SQP.drawing).where(flat & bounded & goal.isfinite() & mask[:, None], x)

@@ -1,0 +1,81 @@
+"""A seller's hourly prices for fleets that must charge. The model is our own."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.errors import InputError, require_count
+from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.prox import Box
+
+HOURS = 12
+PRICES = 0.05, 0.6
+LEAST_MARGIN, LINE_LIMIT = 1.0, 7.5
+# The energy, power, wear and impatience of two fleets. Further ones lie between these.
+_TWO_FLEETS = (8.0, 1.5, 0.04, 0.01), (12.0, 2.0, 0.08, 0.004)
+
+
+class Charging(BilevelProblem):
+    """Prices x [12] in [0.05, 0.6], and each fleet's charging y [fleets, 12].
+
+    Fleet k takes the energy E_k at a power of at most P_k. Together the N fleets minimise
+
+        f = Σ_{k,t} y_kt·(x_t + w_k·t) + a_k·y_kt²/2
+
+    With their load s = (2/N)·Σ_k y_k and the other load b, the goals are ‖b + s‖² and (2/N)·f. The
+    seller needs a margin (x − 0.1 − 0.02·b)·s ≥ 1, and the line needs b + s ≤ 7.5.
+
+    Args:
+        fleets: how many. Beyond two, they are drawn at random from ``seed``.
+        load: b [12]; by default, 4 + 2·cos(2π(t − 1)/12).
+    """
+
+    fleets: Tensor  # E, P, a and w, [4, fleets]
+    load: Tensor
+
+    def __init__(self, fleets: int = 2, load: Any = None, seed: int = 0) -> None:
+        super().__init__(constraint=Box(*PRICES))
+        require_count("fleets", fleets)
+        first, second = torch.tensor(_TWO_FLEETS, dtype=torch.float64)[..., None]
+        shares = torch.rand(4, fleets, generator=make_generator("fleets", seed), dtype=first.dtype)
+        hours = torch.arange(HOURS, dtype=first.dtype)
+        usual = 4 + 2 * (2 * math.pi * (hours - 1) / HOURS).cos()
+        load = usual if load is None else torch.as_tensor(load, dtype=first.dtype)
+        if load.shape != (HOURS,):
+            raise InputError(f"load must have the shape [{HOURS}], but got {list(load.shape)}.")
+        self.register_buffer("fleets", first.lerp(second, hours[:2] if fleets == 2 else shares))
+        self.register_buffer("load", load)
+
+    def objective_names(self) -> Sequence[str]:
+        return ["squared load", "fleets' cost"]
+
+    def initial_point(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        x = torch.empty(HOURS, dtype=torch.float64).uniform_(*PRICES, generator=generator)
+        return x.to(self.load), (self.fleets[0, :, None] / HOURS).expand(-1, HOURS)
+
+    def charging_load(self, y: Tensor) -> Tensor:
+        """s [12], for the charging y [fleets, 12]."""
+        return 2 * y.mean(0)
+
+    def upper(self, x: Tensor, y: Tensor) -> Sequence[Tensor]:
+        return (self.load + self.charging_load(y)).square().sum(), 2 * self.lower(x, y) / len(y)
+
+    def upper_constraints(self, x: Tensor, y: Tensor) -> Sequence[Tensor]:
+        """The margin, and the line's limit in each hour."""
+        own = self.charging_load(y)
+        margin = ((x - 0.1 - 0.02 * self.load) * own).sum()
+        return LEAST_MARGIN - margin, self.load + own - LINE_LIMIT
+
+    def lower(self, x: Tensor, y: Tensor) -> Tensor:
+        _, _, wear, impatience = self.fleets[..., None]
+        hours = torch.arange(HOURS, dtype=y.dtype, device=y.device)
+        return (y * (x + impatience * hours + wear / 2 * y)).sum()
+
+    def lower_constraints(self, x: Tensor, y: Tensor) -> Sequence[Tensor]:
+        """Each fleet's energy, as an equality, and its power."""
+        excess = y.sum(1) - self.fleets[0]
+        return excess, -excess, -y, y - self.fleets[1, :, None]
