@@ -64,7 +64,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The point stopped moving, or met the stop rule, short of the tolerance. Use float64, "
-        "raise tol, or move any kink of upper into regularizers."
+        "raise tol, or move any kink of upper into regularizers. Write an equality h = 0 as the "
+        "two constraints [h, -h]."
     ),
     Status.DIVERGED: (
         "The iterates diverged, and the last sound one is returned. Lower the step sizes (alpha "
@@ -75,9 +76,9 @@ _MESSAGES = {
         "keep x where upper and lower are defined with a constraint."
     ),
     Status.LOWER_NOT_CONVEX: (
-        "The lower level is not strongly convex in y here, so y may not be unique, or a lower "
-        "constraint is not convex in y. Add a ridge term to lower, or, for a "
-        "network, define lower_optimizer."
+        "The lower level is not strongly convex in y here, so y and its objectives may not be "
+        "unique, or a lower constraint is not convex in y. Add a ridge term to lower, which also "
+        "breaks a linear program's ties, or, for a network, define lower_optimizer."
     ),
     Status.LOWER_NOT_SOLVED: (
         "y or its adjoints could not be solved accurately, so the stationarity is not reliable. "

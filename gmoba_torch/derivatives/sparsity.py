@@ -114,7 +114,7 @@ def nonzeros(operator: Operator) -> sparse.csr_array:
     long = blocks.sum(1) * offsets.sum(1) > width / 4
     if long.sum() * width > 4 * MOST_NONZEROS or long.sum() * width > MOST_NONZEROS < width**2:
         raise InputError(
-            f"The lower level's Hessian and constraints have {long.sum():,} dense rows of {width:,} "
+            f"The lower level's matrices have {long.sum():,} dense rows of {width:,} "
             f"entries, and at most {MOST_NONZEROS:,} entries can be kept. Give a shared sum, such "
             "as a total load, an entry of y of its own, tied to its parts by [h, -h]."
         )

@@ -102,7 +102,8 @@ def _require_smooth_constraints(oracle: Oracle, x: Tensor, y: Tensor) -> None:
         ):
             raise InputError(
                 "lower_constraints has a maximum or a sum of absolute values over y's entries "
-                f"({name.partition('Backward')[0].lower()}), whose corners cannot be solved. {_REMEDY}"
+                f"({name.partition('Backward')[0].lower()}), whose corners cannot be solved. "
+                + _REMEDY
             )
         kinked[node] = bool(
             _ENTRYWISE_KINKS.match(name) or (count == 1 and not _HIDING.match(name))

@@ -51,7 +51,7 @@ def read_network(name: str) -> Network:
 
 
 def made_up_network(buses: int, seed: int = 0) -> Network:
-    """A ring with chords. Its lines are wide enough for the nearest plants, but not the cheapest."""
+    """A ring with chords. Its lines suffice for the nearest plants, but not the cheapest."""
     random, ring = np.random.default_rng(seed), np.arange(buses)
     start = np.append(ring, ring[::3])
     end = (
@@ -74,7 +74,7 @@ def made_up_network(buses: int, seed: int = 0) -> Network:
 class Grid(BilevelProblem):
     """x widens each line by up to its limit. y holds the plants' power and the buses' angles.
 
-    Each bus balances, and each flow, a line's susceptance times the difference of its buses' angles,
+    Each bus balances, and each flow, a line's susceptance times the difference of its angles,
     keeps its limit. The goals are Σx and the cost, Σ price·power + curvature·power²/most. Power is
     in units of 100 MW, so the cost is in units of $100 an hour. The first bus's angle is 0.
     """

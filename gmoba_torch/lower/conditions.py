@@ -58,7 +58,7 @@ def convex_along_chords(
 
 
 def same_objectives(oracle: Oracle, x: Tensor, y: Tensor, other: Tensor, slopes: Tensor) -> Tensor:
-    """Whether another solution of the lower level has y's objectives, whose ``slopes`` are given."""
+    """Whether another solution of the lower level has y's objectives, which have ``slopes``."""
     eps = torch.finfo(x.dtype).eps
     here, there = (oracle.at(x, own.to(x)).objectives for own in (y, other))
     reach = here.abs() + norm(slopes) * (1 + norm(y))[:, None]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.rows import norm
+from gmoba_torch.core.rows import dot, norm
 from gmoba_torch.lower.base import Guess, LowerLevel, Response
 
 _OPTIMAL = 3e-3  # of y's length; a library's default tolerance leaves less
@@ -56,7 +56,8 @@ class Delegated(LowerLevel):
         if not probe or reduction is not None:  # only a point's measurement judges the solver
             return found
         error = norm(given - found.y) / (norm(found.y) + torch.finfo(given.dtype).eps ** 0.25)
-        if (wrong := found.solved & ~(error <= _OPTIMAL)).any():
+        wrong = found.solved & ~(error <= _OPTIMAL)
+        if wrong.any() and (wrong := wrong & ~self._as_good(guess.x, given, found.y)).any():
             self.oracle.check.remark(
                 "lower_solver",
                 f"lower_solver gave a y that is not optimal for lower: it is off by "
@@ -64,3 +65,19 @@ class Delegated(LowerLevel):
                 "tolerance, and check that it minimises the same function, with the same factors.",
             )
         return found.replace(solved=found.solved & ~wrong)
+
+    def _as_good(self, x: Tensor, y: Tensor, solved: Tensor) -> Tensor:
+        """Whether y is another solution: feasible, and with no higher f + g."""
+        oracle, tolerance = self.oracle, torch.finfo(y.dtype).eps ** 0.4
+        here, there = oracle.at(x, y), oracle.at(x, solved)
+        size = norm(there.lower_gradient) * norm(solved)
+        rise, inside = here.lower_value - there.lower_value, torch.ones_like(size, dtype=torch.bool)
+        if (term := oracle.lower_term) is not None:
+            if not term.polyhedral:
+                return ~inside
+            weights, centres = term.constants(x, y).unbind(1)[:2]
+            rise = rise + dot(weights, (y - centres).abs() - (solved - centres).abs())
+            inside = (term.inequalities(x, y) <= tolerance * (1 + norm(y))[:, None]).all(1)
+        limits = oracle.constraints("lower_constraints", x, y)
+        inside &= (limits <= tolerance * (1 + norm(y))[:, None]).all(1)
+        return inside & (rise <= tolerance * size)

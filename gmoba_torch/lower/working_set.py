@@ -151,7 +151,7 @@ class WorkingSet(LowerLevel):
         )
 
     def _through_term(self, x: Tensor, y: Tensor, term: _Term, v: Tensor, force: Tensor) -> Tensor:
-        """The gradients' part from x's effect on the weights, and on the kinks that hold entries."""
+        """The gradients' part from x's effect on the weights and the kinks that hold entries."""
         assert self.oracle.lower_term is not None
         leaf = x.detach().requires_grad_()
         weight, centre, low, high = self.oracle.lower_term.constants(leaf, y).unbind(1)

@@ -85,6 +85,13 @@ def _nearest_in_hull(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tens
     return oracle.terms.project(x - direction) - x if oracle.terms else -direction
 
 
+def known_stationarity(oracle: Oracle, point: Response, others: Tensor) -> Tensor:
+    """The stationarity with the neighbours' gradients ``others`` [points, samples, m, nx]."""
+    gradients = torch.cat([point.gradients, others.flatten(1, 2)], 1)
+    normals = _normals(point, neighbourhood(point.x)[:, None])
+    return norm(_update(oracle, point.x, gradients.nan_to_num(0, 0, 0), normals))
+
+
 def steepest_move(
     oracle: Oracle, point: Response, tol: float, reach: Tensor | None = None
 ) -> Tensor:

@@ -72,7 +72,7 @@ class StagedMethod(FrontMethod):
     def check_supports(self, oracle: Oracle) -> None:
         if oracle.lower_solver is not None:
             raise InputError(
-                f"{type(self).__name__} finds y itself, so it cannot use lower_solver. Remove that, "
+                f"{type(self).__name__} finds y itself, and cannot use lower_solver. Remove that, "
                 "or remove lower_optimizer and episodes."
             )
         super().check_supports(oracle)

@@ -42,12 +42,14 @@ def train_points(problem: BilevelProblem, x: Variable, steps: int, seed: int = 0
     ).signed(oracle.maximized)
 
 
-def measure_points(problem: BilevelProblem, x: Variable, y: Variable) -> Front:
+def measure_points(
+    problem: BilevelProblem, x: Variable, y: Variable, tol: float | None = None
+) -> Front:
     """The given x as a front, with y solved from the given guess. No step is taken."""
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
         goal, state = (
-            Goal(len(flat_x), default_tolerance(flat_x.dtype), 1),
+            Goal(len(flat_x), tol or default_tolerance(flat_x.dtype), 1),
             State.at(oracle, flat_x, flat_y),
         )
         steps = torch.zeros_like(state.residual, dtype=torch.long)

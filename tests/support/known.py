@@ -6,11 +6,14 @@ from contextlib import suppress
 import cvxpy as cp
 import numpy as np
 import torch
+from torch.utils._pytree import tree_map
 
 from gmoba_torch import (
     BilevelProblem,
     prox,
 )
+from gmoba_torch.derivatives.starts import given_starts
+from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import Quadratic, Semivectorial
 
 
@@ -230,3 +233,16 @@ def hooked(problem, **hooks):
         "Hooked", (type(problem),), {k: staticmethod(v) for k, v in hooks.items()}
     )
     return problem
+
+
+def responded(problem, x):
+    """The lower level's accurate response at one x, or at several, from the problem's first y."""
+    x, y = torch.atleast_2d(x), problem.initial_point(torch.Generator())[1]
+    oracle, x, y = given_starts(problem, x, tree_map(lambda own: own.expand(len(x), *own.shape), y))
+    v = y.new_zeros(len(y), oracle.columns, y.shape[1])
+    return lower_level(oracle).respond(Guess(x, y, v), probe=True)
+
+
+def slope_along(function, x, along, step):
+    """A central difference."""
+    return (function(x + step * along) - function(x - step * along)) / (2 * step)

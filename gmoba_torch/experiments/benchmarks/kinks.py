@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gmoba_torch import metrics, prox
 from gmoba_torch.core.devices import make_generator
+from gmoba_torch.experiments.benchmarks.constrained import constrained
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row, missing
 from gmoba_torch.experiments.bolib import CASES, standard_problem
 from gmoba_torch.experiments.instance import timed_solve
@@ -99,3 +100,4 @@ def kinks(bench: Bench) -> Iterator[Row]:
             "best_known": case.best,
         }
     yield missing("sklearn") or _elastic_net(bench)
+    yield from constrained(bench)

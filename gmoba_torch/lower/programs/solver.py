@@ -196,7 +196,7 @@ class QuadraticProgram:
     def _cautious(
         self, pushed: Array, pulled: Array, force: Array, excess: Array
     ) -> tuple[Array, Array]:
-        """In each independent part, only the worst faults are mended, which keeps it from cycling."""
+        """In each independent part, only the worst faults are mended, so that it does not cycle."""
         blocks = self._blocks
 
         def worst(faults: Array, sizes: Array) -> tuple[Array, Array]:
@@ -263,7 +263,7 @@ class QuadraticProgram:
     def adjoints(self, at: Solution, slopes: Array) -> tuple[Array, Array, Array]:
         """For objectives with ``slopes`` [count, size] in u, from one factorization.
 
-        Their total derivative is −v·∂(∇L) − w·∂d. It gives v [count, size], w [count, inequalities],
+        Their total derivative is −v·∂(∇L) − w·∂d. It gives v [count, size], w [count, rows of J],
         and the part of each slope along which u is free to move, as a share of its length.
         """
         size, part, variables = self.size, self._part(at.side), (self.kkt.signs > 0)[:, None]
@@ -285,7 +285,7 @@ class QuadraticProgram:
         )
 
     def flat_move(self, at: Solution, reach: float) -> Array:
-        """A random move of at most ``reach`` in any entry to another solution; 0 if there is none."""
+        """A random move of at most ``reach`` in any entry to another solution, or else 0."""
         size, part = self.size, self._part(at.side)
         right = np.append(np.random.default_rng(0).normal(size=size), np.zeros(len(part) - size))
         move = (self.kkt.solve(part, right[:, None], 0 * right[:, None])[1][:, 0] * part)[:size]
@@ -306,7 +306,7 @@ def _room(values: Array, change: Array, sides: Sides) -> float:
 
 
 def _equilibrated(hessian: sparse.csr_array, rows: sparse.csr_array) -> tuple[Array, Array]:
-    """Factors for u's entries and for the rows that bring the KKT matrix's entries near 1 (Ruiz)."""
+    """Factors for u's entries and the rows that bring the KKT matrix's entries near 1 (Ruiz)."""
     whole = sparse.coo_array(sparse.block_array([[hessian, rows.T], [rows, None]]))
     factors = np.ones(whole.shape[0])
     for _ in range(_EQUILIBRATIONS):

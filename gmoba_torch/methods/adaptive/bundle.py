@@ -39,7 +39,7 @@ class Bundle(Rows):
         return self.x.shape[1]
 
     def adding(self, place: Response, centre: Tensor, mask: Tensor) -> "Bundle":
-        """With a joined ``place`` in the rows of ``mask``, for the farthest one that is not in use."""
+        """With a joined ``place`` in the rows of ``mask``, for the farthest unused one."""
         distance = norm(self.x - centre[:, None])
         order = (distance / (1 + 1e6 * self.used)).nan_to_num(torch.inf)
         chosen = (torch.arange(self.slots, device=mask.device) == order.argmax(1)[:, None]) & mask[

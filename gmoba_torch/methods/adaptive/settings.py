@@ -70,11 +70,13 @@ class SQPSettings:
     mending: float = 10.0  # of the promise: the largest error of a plane that spares the radius
     following: float = 0.5  # the least factor on the radius after a short step
     least_radius: float = 0.03  # of δ
+    diagonal_reach: float = 30.0  # radii that a diagonal B lets a step go, so the radius decides
+    plane_reach: float = 10.0  # times δ; a plane from within it has nearly the slope there
     move_margin: float = 10.0  # a point has arrived when so many steps fit in δ
 
     # Each is a share of the change of slope times the distance.
     smoothness: float = 0.1  # a larger error of the trapezoid rule shows a kink
-    locality: float = 1e-3  # the least error of a plane
+    locality: float = 3e-3  # the least error of a plane from as far away as x is long
     concavity: float = 0.1  # a plane that lies farther above the function is dropped
 
     least_force: float = 1e-5  # a plane with less of the largest one's is not in use

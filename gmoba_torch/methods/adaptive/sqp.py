@@ -27,7 +27,7 @@ from gmoba_torch.methods.adaptive.corrector import (
 from gmoba_torch.methods.adaptive.curvature import InverseHessian
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, SQP
 from gmoba_torch.methods.adaptive.sqp_step import Model
-from gmoba_torch.methods.kinks import neighbourhood
+from gmoba_torch.methods.kinks import known_stationarity, neighbourhood
 
 
 def bundle_slots(oracle: Oracle) -> int:
@@ -64,7 +64,7 @@ class SQPCorrector(Corrector):
         return torch.cat([torch.ones_like(slopes[:, :m]), units.where(units > 0, 1.0)], 1)
 
     def _merit(self, iterates: Iterates, values: Tensor) -> Tensor:
-        """For the objectives and constraints ``values`` [points, columns], in the widest precision."""
+        """For the objectives and constraints ``values`` [points, columns]."""
         m = self.oracle.m
         scaled = torch.nn.functional.pad(values * self._units(iterates), (0, 1))[:, m:]
         return iterates.target.excess(values[:, :m]).amax(
@@ -129,7 +129,7 @@ class SQPCorrector(Corrector):
         steep = dot(weights, norm(point.gradients))
         scale = ratio(iterates.radius * size**0.5, steep).where(steep > 0, iterates.radius)
         if size > SQP.longest:
-            return scale[:, None].expand(-1, size)
+            return SQP.diagonal_reach * scale[:, None].expand(-1, size)
         history = history.resized(max(int(history.moves.any(2).any(0).sum()), 1))
         inverse = InverseHessian(history.moves, history.weighted_changes(weights), scale)
         return inverse.apply(torch.eye(size).to(point.x).expand(len(point), -1, -1))
@@ -146,7 +146,8 @@ class SQPCorrector(Corrector):
         errors = errors * (errors.abs() > self._precision * values[:, :1].abs())
         bend = norm(slopes - slopes[:, :1]) * norm(offsets)[..., None]
         # A plane from afar is lowered, so that it binds later. One from past a ridge is no bound.
-        lowered = torch.maximum(errors.abs(), SQP.locality * bend)
+        afar = norm(offsets) / (norm(point.x) + iterates.radius)[:, None]
+        lowered = torch.maximum(errors.abs(), SQP.locality * afar[..., None] * bend)
         errors = lowered.where(errors >= -SQP.concavity * bend, torch.inf)
         return values[:, 0], slopes.nan_to_num(0), errors, norm(offsets).nan_to_num(0)
 
@@ -167,6 +168,7 @@ class SQPCorrector(Corrector):
         )
         trial = torch.where(move == low - x, low, torch.where(move == high - x, high, x + move))
         if self.oracle.has_kinks:
+            residual = self._across_kinks(iterates, residual, gain, *planes[1:], distances)
             early = (gain > SQP.drawing_gain) & (iterates.rejections == 0)
             trial = _drawn_off_plateaus(trial, planes[1][:, 0], low, high, early)
         improved = residual < CORRECTOR.progress * iterates.least_residual
@@ -185,6 +187,23 @@ class SQPCorrector(Corrector):
         doubted = iterates.rejections >= CORRECTOR.rejections_for_value
         return planned.verifying(doubted & ~point.accurate)
 
+    def _across_kinks(
+        self, iterates: Iterates, residual: Tensor, gain: Tensor, *planes: Tensor
+    ) -> Tensor:
+        """For points with little to gain, the residual that the planes of kinks within δ allow."""
+        if not len(rows := (gain < CORRECTOR.last_gain).nonzero()[:, 0]):
+            return residual
+        slopes, errors, distances = (own[rows] for own in planes)
+        point, m = iterates.point.take(rows), self.oracle.m
+        slopes, near = slopes[:, :, :m], neighbourhood(point.x)[:, None]
+        within = (
+            errors[:, :, :m] <= near[..., None] * norm(slopes - slopes[:, :1]) / SQP.move_margin
+        )
+        within = within.all(2) & (distances <= SQP.plane_reach * near)
+        others = slopes.where(within[..., None, None], slopes[:, :1])
+        known = known_stationarity(self.oracle, point, others)
+        return residual.index_copy(0, rows, residual[rows].minimum(known))
+
     def _assessed(
         self,
         model: Model,
@@ -194,7 +213,7 @@ class SQPCorrector(Corrector):
         size: float,
         penalty: float,
     ) -> tuple[Array | float, ...]:
-        """The step's move, weights, multipliers, slots in use, promise, gain, residual and penalty."""
+        """The move, weights, multipliers, slots in use, promise, gain, residual and penalty."""
         m = self.oracle.m
         if not np.isfinite(model.values.sum() + model.inverse.sum() + radius):
             nothing = map(np.zeros_like, (model.values, distances[1:]))
@@ -215,8 +234,11 @@ class SQPCorrector(Corrector):
         used = (forces > SQP.least_force * forces.max()).any(1)
         residual = steepness / max(multipliers[:m].sum(), 1e-300)
         if used[1:].any() or (forces[:, m:] > SQP.least_force * forces.max()).any():
-            # Planes and constraints count as evidence only from within δ.
-            reach = max(distances[used].max(initial=0), SQP.move_margin * np.linalg.norm(step.move))
+            # Kinks and constraints count as evidence only within δ, and planes only from nearby.
+            reach = max(
+                distances[used].max(initial=0) / SQP.plane_reach,
+                SQP.move_margin * np.linalg.norm(step.move),
+            )
             residual = max(residual, self.tol * reach / near)
         if self.oracle.has_kinks and radius * len(slope) ** 0.5 < SQP.least_radius * near:
             residual = gain = 0.0  # no step can tell more than the measurement will

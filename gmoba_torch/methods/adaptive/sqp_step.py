@@ -2,8 +2,8 @@
 
     min_d  max_r M_r·(Φ + z − reference) + dᵀBd/2 + ρ·s
 
-Here z_i is the largest of objective i's planes at d, and s the largest scaled plane of a constraint,
-or 0. d keeps x in its box and within a trust region.
+Here z_i is the largest of objective i's planes at d, and s the largest scaled plane of a
+constraint, or 0. d keeps x in its box and within a trust region.
 """
 
 from dataclasses import dataclass, replace
