@@ -10,6 +10,7 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 
 def as_rows(values: Any, name: str = "front") -> Array:

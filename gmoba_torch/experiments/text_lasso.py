@@ -35,6 +35,23 @@ def _paragraphs(package: str, part: str) -> list[str]:
     return sorted({text for text in found if len(text.split()) >= _LEAST_WORDS})
 
 
+def _splits(columns: int, rows: int, seed: int) -> list[tuple[Any, Any]]:
+    """The hashed words and word pairs, and the labels: for training, and for each package."""
+    text, random = import_module("sklearn.feature_extraction.text"), np.random.default_rng(seed)
+    hashing = text.HashingVectorizer(n_features=columns, ngram_range=(1, 2))
+    splits: list[list[tuple[str, float]]] = [[]]
+    for package, *parts in _TOPICS:
+        labelled = zip(parts, (-1.0, 1.0), strict=True)
+        pairs = [(own, label) for part, label in labelled for own in _paragraphs(package, part)]
+        pairs = [pairs[k] for k in random.permutation(len(pairs))[: 3 * rows // 4]]
+        splits[0] += pairs[: 2 * len(pairs) // 3]
+        splits.append(pairs[2 * len(pairs) // 3 :])
+    return [
+        (hashing.transform([own for own, _ in pairs]), np.array([label for _, label in pairs]))
+        for pairs in splits
+    ]
+
+
 class TextLasso(BilevelProblem):
     """Predicts which of two subpackages a paragraph is from. The goals are each package's error.
 
@@ -45,32 +62,12 @@ class TextLasso(BilevelProblem):
 
     def __init__(self, columns: int = 32_768, rows: int = 3000, seed: int = 0) -> None:
         super().__init__(constraint=Box(*LOG_RANGE))
-        text = import_module("sklearn.feature_extraction.text")
-        hashing, random = (
-            text.HashingVectorizer(n_features=columns, ngram_range=(1, 2)),
-            np.random.default_rng(seed),
-        )
-        train, self.arrays = [], []
-        for package, *parts in _TOPICS:
-            pairs = [
-                (own, 2.0 * k - 1)
-                for k, part in enumerate(parts)
-                for own in _paragraphs(package, part)
-            ]
-            pairs = [pairs[k] for k in random.permutation(len(pairs))[: 3 * rows // 4]]
-            train += pairs[: 2 * len(pairs) // 3]
-            self.arrays.append(pairs[2 * len(pairs) // 3 :])
-        self.arrays = [
-            (hashing.transform([own for own, _ in pairs]), np.array([label for _, label in pairs]))
-            for pairs in (train, *self.arrays)
-        ]
+        self.arrays = _splits(columns, rows, seed)
         for k, (matrix, labels) in enumerate(self.arrays):
             entries = matrix.tocoo()
-            places = np.stack([entries.row, entries.col])
-            self.register_buffer(
-                f"matrix{k}",
-                torch.sparse_coo_tensor(places, entries.data, matrix.shape, check_invariants=True),
-            )
+            places = torch.tensor(np.stack([entries.row, entries.col]))
+            own = torch.sparse_coo_tensor(places, entries.data, matrix.shape, check_invariants=True)
+            self.register_buffer(f"matrix{k}", own)
             self.register_buffer(f"labels{k}", torch.tensor(labels))
         counts = self.arrays[0][0].getnnz(0).clip(1)
         self.register_buffer(

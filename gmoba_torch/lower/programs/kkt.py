@@ -14,7 +14,7 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
-from gmoba_torch.core.arrays import Array
+from gmoba_torch.core.arrays import Array, Mask
 
 _DENSE_SIZE, _DENSE_SHARE = 120, 0.15  # a matrix so small or so full is factorized densely
 _DENSE_REGULARIZATION, _SPARSE_REGULARIZATION = 1e-10, 1e-8  # qdldl does not pivot
@@ -40,7 +40,7 @@ class KKT:
             self._entries, self._diagonal = self._upper.data.copy(), whole.diagonal()
             self._ldl: qdldl.Solver | None = None
 
-    def _factor(self, part: Array) -> Callable[[Array], Array]:
+    def _factor(self, part: Mask) -> Callable[[Array], Array]:
         if self.dense:
             rows = part.nonzero()[0]
             block = self.matrix[rows][:, rows]
@@ -65,7 +65,7 @@ class KKT:
         ldl = self._ldl
         return lambda right: np.stack([ldl.solve(row) for row in right])
 
-    def solve(self, part: Array, right: Array, start: Array) -> tuple[Array, Array]:
+    def solve(self, part: Mask, right: Array, start: Array) -> tuple[Array, Array]:
         """The solution nearest to ``start`` [size, count], and right − matrix·solution.
 
         ``part`` marks the unknowns; the other entries stay as in ``start``. What is left of the
@@ -75,7 +75,8 @@ class KKT:
             self._factored = part.tobytes(), self._factor(part)
         # With one column in each row, the reductions run along memory.
         solution, right, solve = start.T.copy(), np.ascontiguousarray(right.T), self._factored[1]
-        residual, before, size = right - self._times(solution), np.inf, np.abs(right).max(1)
+        residual, size = right - self._times(solution), np.abs(right).max(1)
+        before = np.full_like(size, np.inf)
         for _ in range(_REFINEMENTS):
             left = residual * part
             sizes = np.abs(left).max(1)

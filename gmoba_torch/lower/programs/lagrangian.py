@@ -87,8 +87,8 @@ class Reader:
         """None stands for a point whose matrices are not finite."""
         operator, eps = local.operator(), torch.finfo(local.z.dtype).eps
         size = operator.shape[1]
-        probe = torch.from_numpy(1.5 + np.cos(np.arange(size) ** 1.5) / 2).to(local.z.dtype)
-        true, probe = as_array(operator.times(probe[None])[0]), probe.double().numpy()
+        seed = torch.from_numpy(1.5 + np.cos(np.arange(size) ** 1.5) / 2).to(local.z.dtype)
+        true, probe = as_array(operator.times(seed[None])[0]), as_array(seed)
 
         def images(matrix: sparse.csr_array) -> tuple[Array, Array]:
             sizes = abs(matrix) @ probe
@@ -99,7 +99,7 @@ class Reader:
         def fits(row: int, image: Array, allowed: Array) -> bool:
             return bool((np.abs(true[row] - image) <= allowed).all())
 
-        finite = np.isfinite(true).all(1)
+        finite = np.isfinite(true.sum(1))
         found = [
             self.kept if self.kept and fits(row, *self._images) else None
             for row in range(len(true))

@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 import piqp
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from gmoba_torch.core.arrays import Array
+from gmoba_torch.core.arrays import Array, Mask
 from gmoba_torch.lower.programs.kkt import KKT
 from gmoba_torch.lower.programs.ranges import Ranges, Sides
 
@@ -89,7 +90,7 @@ class QuadraticProgram:
         return bool((factor.U.diagonal() > 0).all())
 
     @cached_property
-    def _blocks(self) -> Array:
+    def _blocks(self) -> NDArray[np.int_]:
         """For each range, the number of the independent part of the program that it is in."""
         return connected_components(sparse.csr_array(self.kkt.matrix), directed=False)[1]
 
@@ -151,7 +152,7 @@ class QuadraticProgram:
         multipliers = multipliers.clip(0)
         return Solution(Ending.SOLVED, u, multipliers, side, forces, (own, ties), gradient, exact)
 
-    def _part(self, side: Array) -> Array:
+    def _part(self, side: Array) -> Mask:
         """The unknowns of the KKT system: the free entries of u, and the binding rows' forces."""
         return (side == 0) ^ (self.kkt.signs < 0)
 
@@ -194,12 +195,12 @@ class QuadraticProgram:
         return None
 
     def _cautious(
-        self, pushed: Array, pulled: Array, force: Array, excess: Array
-    ) -> tuple[Array, Array]:
+        self, pushed: Array, pulled: Mask, force: Array, excess: Array
+    ) -> tuple[Array, Mask]:
         """In each independent part, only the worst faults are mended, so that it does not cycle."""
         blocks = self._blocks
 
-        def worst(faults: Array, sizes: Array) -> tuple[Array, Array]:
+        def worst(faults: Mask, sizes: Array) -> tuple[Mask, Mask]:
             most = np.zeros(blocks.max() + 1)
             np.maximum.at(most, blocks[faults], sizes[faults])
             return faults & (sizes >= 0.9 * most[blocks]), most[blocks] > 0

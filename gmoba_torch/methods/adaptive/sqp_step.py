@@ -55,9 +55,8 @@ class Model:
         return slope * np.where(slope > 0, step.move != self.low, step.move != self.high)
 
     def newton_gain(self, slope: Array) -> float:
-        return (
-            slope @ (self.inverse @ slope if self.inverse.ndim == 2 else self.inverse * slope) / 2
-        )
+        move = self.inverse @ slope if self.inverse.ndim == 2 else self.inverse * slope
+        return float(slope @ move) / 2
 
     def step(self, radius: float) -> Step:
         """The best d with no entry longer than ``radius``."""
