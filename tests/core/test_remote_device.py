@@ -9,7 +9,7 @@ import torch
 
 from gmoba_torch import FORUM, GMOBA, MOML, L2OInitializer, MORBiT, StochasticGMOBA, prox, solve
 from gmoba_torch.methods.subproblem import Dual
-from gmoba_torch.problems import Quadratic
+from gmoba_torch.problems import Charging, Quadratic
 from tests.release.runs import cleaning
 from tests.support.networks import trained
 from tests.support.processes import ROOT, python
@@ -26,6 +26,7 @@ CASES = {
     "default": (quadratic, {"max_steps": 10}),
     "terms": (lambda: quadratic(**TERMS), {"max_steps": 3}),
     "surface": (lambda: quadratic(3), {"max_steps": 5}),
+    "charging": (Charging, {"max_steps": 2}),
     "cleaning": (cleaning, {"method": GMOBA(), **FEW}),
     "initializer": (quadratic, {"init": L2OInitializer(2, 2), "max_steps": 0}),
     "twin": (lambda: trained(quadratic()), {"max_steps": 4}),

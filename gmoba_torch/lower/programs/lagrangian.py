@@ -126,7 +126,7 @@ class Reader:
 
     def _search(self, local: Lagrangian, rows: list[int]) -> None:
         """Widen the pattern by the entries at these points; at first, by those at one alone."""
-        rows = rows[:1] if self.pattern is None else rows
-        own = Lagrangian(local.oracle, local.x[rows], local.z[rows], local.multipliers[rows])
+        index = torch.tensor(rows[:1] if self.pattern is None else rows, device=local.z.device)
+        own = Lagrangian(local.oracle, local.x[index], local.z[index], local.multipliers[index])
         entries = nonzeros(own.operator())
         self.pattern = Pattern(entries if self.pattern is None else entries + self.pattern.entries)

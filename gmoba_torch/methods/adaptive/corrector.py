@@ -80,6 +80,9 @@ class Iterates(Rows):
         eye = torch.eye(len(scale)).to(scale)
         return self.redirected(Target.toward(self.point.values, eye, eye, scale, augmentation))
 
+    def without_bundle(self) -> "Iterates":
+        return self.replace(bundle=Bundle.empty(self.point, 0))
+
     def verifying(self, mask: Tensor) -> "Iterates":
         """With an accurate solve at the present x as the next trial, where ``mask`` holds."""
         trial, kind = self.point.guess.where(mask, self.trial), self.kind.where(~mask, VERIFICATION)
@@ -171,14 +174,14 @@ class Corrector:
         return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
 
     def step(self, iterates: Iterates) -> Iterates:
-        found = self._tried(iterates, iterates.kind == VERIFICATION)
+        found = self.tried(iterates, iterates.kind == VERIFICATION)
         judged = self._judged(iterates, found)
         proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
         if not lower_level(self.oracle).neighbours:
             return proposed
         return _onto_kinks(self._along_kinks(proposed, iterates.kind), iterates, found)
 
-    def _tried(self, iterates: Iterates, exact: Tensor) -> Response:
+    def tried(self, iterates: Iterates, exact: Tensor) -> Response:
         old = iterates.point
         # After a steep start the ranges are too large, so the point's own values bound them.
         change = norm(old.gradients) * norm(iterates.trial.x - old.x)[:, None]

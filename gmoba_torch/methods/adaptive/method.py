@@ -112,10 +112,16 @@ class AdaptiveGMOBA(FrontMethod):
             points = Guess(**restart)
         else:
             state = super().restore(blank, stored)
-            point = state.work.iterates.point
-            if given.still_holds(state.task, point.take(point.accurate & point.solved)):
+            point, slots = state.work.iterates.point, bundle_slots(blank.oracle)
+            if not slots:  # version 3 stored no bundles
+                work = state.work.replace(iterates=state.work.iterates.without_bundle())
+                archive = state.archive.replace(points=state.archive.points.without_bundle())
+                state = state.replace(work=work, archive=archive)
+            whole = state.work.iterates.bundle.x.shape[:2] == (len(point), slots)
+            if whole and given.still_holds(state.task, point.take(point.accurate & point.solved)):
                 return state
-            points = point.guess  # the problem has changed, so the stored values mean nothing
+            # The problem or its corrector has changed, so only the places mean anything.
+            points = point.guess
         x, y = points.x.to(blank.flat_x), points.y.to(blank.flat_x)
         state = State.at(blank.oracle, blank.oracle.terms.project(x), y)
         goal = replace(blank.goal, given=True, adjoint=points.v.to(x), earlier={})

@@ -59,6 +59,7 @@ class CorrectorSettings:
 @dataclass(frozen=True)
 class SQPSettings:
     longest: int = 200  # entries of x, as each step solves a dense program in them
+    longest_limits: int = 50  # more limits have so many kinks that curvature tells nothing
     spare_slots: int = 4  # a bundle has a slot for each entry of x, and so many more
     most_slots: int = 40
     largest_plane: int = 50_000  # entries of a long x, times the objectives and constraints

@@ -26,7 +26,7 @@ from gmoba_torch.methods.adaptive.corrector import (
 )
 from gmoba_torch.methods.adaptive.curvature import InverseHessian
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, SQP
-from gmoba_torch.methods.adaptive.sqp_step import Model
+from gmoba_torch.methods.adaptive.sqp_step import CuttingPlanes
 from gmoba_torch.methods.kinks import known_stationarity, neighbourhood
 
 
@@ -48,7 +48,7 @@ class SQPCorrector(Corrector):
     def step(self, iterates: Iterates) -> Iterates:
         # Constraints must be met to the last digits, which a rough y would hide.
         exact = (iterates.kind == VERIFICATION) | (iterates.point.limits is not None)
-        return self._proposed(self._judged(iterates, self._tried(iterates, exact)))
+        return self._proposed(self._judged(iterates, self.tried(iterates, exact)))
 
     @property
     def _precision(self) -> float:
@@ -122,20 +122,20 @@ class SQPCorrector(Corrector):
         return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
 
     def _inverse(self, iterates: Iterates) -> Tensor:
-        """Of the L-BFGS matrix B, [points, nx, nx]. A long x gets only a diagonal, [points, nx]."""
+        """Of the L-BFGS matrix B, [points, nx, nx]. Many limits get a diagonal, [points, nx]."""
         history, point, m = iterates.history, iterates.point.joined(), self.oracle.m
         own = mix(iterates.weights, iterates.target.mixing)
         weights, size = torch.cat([own, iterates.bundle.multipliers[:, m:]], 1), point.x.shape[1]
         steep = dot(weights, norm(point.gradients))
         scale = ratio(iterates.radius * size**0.5, steep).where(steep > 0, iterates.radius)
-        if size > SQP.longest:
+        if self.oracle.x_only_limits and size > SQP.longest_limits:
             return SQP.diagonal_reach * scale[:, None].expand(-1, size)
         history = history.resized(max(int(history.moves.any(2).any(0).sum()), 1))
         inverse = InverseHessian(history.moves, history.weighted_changes(weights), scale)
         return inverse.apply(torch.eye(size).to(point.x).expand(len(point), -1, -1))
 
     def _planes(self, iterates: Iterates, units: Tensor) -> tuple[Tensor, ...]:
-        """``Model``'s values, slopes and errors, and how far away each plane was taken."""
+        """``CuttingPlanes``'s values, slopes and errors, and how far away each plane was taken."""
         point, bundle = iterates.point.joined(), iterates.bundle
         offsets = torch.cat([point.x[:, None], bundle.x], 1) - point.x[:, None]
         slopes = (
@@ -159,7 +159,7 @@ class SQPCorrector(Corrector):
         models = *planes, target.mixing, target.excess(point.values), self._inverse(iterates)
         others = distances, iterates.radius, neighbourhood(x), norm(x), bundle.penalty
         rows = [
-            self._assessed(Model(*own[: -len(others)]), *own[-len(others) :])
+            self._assessed(CuttingPlanes(*own[: -len(others)]), *own[-len(others) :])
             for own in zip(*map(as_array, (*models, low - x, high - x, *others)), strict=True)
         ]
         move, weights, multipliers, used, promised, gain, residual, penalty = (
@@ -206,7 +206,7 @@ class SQPCorrector(Corrector):
 
     def _assessed(
         self,
-        model: Model,
+        model: CuttingPlanes,
         distances: Array,
         radius: float,
         near: float,

@@ -28,7 +28,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Model:
+class CuttingPlanes:
     """Each function at x + d is modelled as its value at x and max_b (slope_b·d − error_b).
 
     The first plane of each is its own tangent at x. An infinite error marks no plane.
