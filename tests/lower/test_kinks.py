@@ -104,6 +104,11 @@ def test_standard_problems(name):
     )
 
 
+def test_a_plateau_does_not_hold_a_search():
+    front = solve(standard_problem("Outrata 1990, example 1c"), 10)
+    assert float(front.objectives.min()) == pytest.approx(-12, rel=1e-3)
+
+
 def test_an_inflection_does_not_hold_a_search():
     starts = torch.tensor([[5.0], [9.0]]).double()
     front = solve(standard_problem("Dempe 1992"), init=(starts, starts))

@@ -23,6 +23,7 @@ from gmoba_torch.solving.points import measure_points
 
 _ENOUGH = 0.99  # of a front's hypervolume
 _SEEDS = 3
+_MOST_SECONDS = 180
 
 
 def _objectives(problem: BilevelProblem, x: Any) -> Tensor:
@@ -48,8 +49,8 @@ def _beside(
             seen.append((time.perf_counter(), known.values[known.feasible].cpu()))
 
         began = time.perf_counter()
-        steps = bench.scaled(1000, 5)
-        front, seconds = timed_solve(problem, points, seed=seed, callback=note, max_steps=steps)
+        limits = {"max_steps": bench.scaled(1000, 5), "max_seconds": _MOST_SECONDS}
+        front, seconds = timed_solve(problem, points, seed=seed, callback=note, **limits)
         ratio = metrics.hypervolume_ratio(front, theirs)
         better = front.objectives[front.feasible].cpu() if ratio > 1 else theirs
         to_better, to_theirs = (_reached(seen, goal) - began for goal in (better, theirs))

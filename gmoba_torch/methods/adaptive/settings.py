@@ -72,7 +72,7 @@ class SQPSettings:
     following: float = 0.5  # the least factor on the radius after a short step
     least_radius: float = 0.03  # of δ
     diagonal_reach: float = 30.0  # radii that a diagonal B lets a step go, so the radius decides
-    plane_reach: float = 10.0  # times δ; a plane from within it has nearly the slope there
+    plane_reach: float = 2.0  # times δ; a plane from within it has nearly the slope there
     move_margin: float = 10.0  # a point has arrived when so many steps fit in δ
 
     # Each is a share of the change of slope times the distance.
@@ -86,6 +86,7 @@ class SQPSettings:
 
     flatness: float = 1e-9  # of the steepest entry's slope
     drawing: float = 0.3  # of a flat entry's way to the others, in each step
+    probes: int = 2  # past a place where all entries are flat
     drawing_gain: float = 1e-5  # a point with less left to gain is let alone
 
 

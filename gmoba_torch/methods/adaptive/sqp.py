@@ -13,7 +13,7 @@ from torch import Tensor
 
 from gmoba_torch.core.arrays import Array, as_array
 from gmoba_torch.core.devices import widest_float
-from gmoba_torch.core.rows import dot, mix, norm, ratio
+from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.corrector import (
@@ -171,6 +171,8 @@ class SQPCorrector(Corrector):
             residual = self._across_kinks(iterates, residual, gain, *planes[1:], distances)
             early = (gain > SQP.drawing_gain) & (iterates.rejections == 0)
             trial = _drawn_off_plateaus(trial, planes[1][:, 0], low, high, early)
+            beyond, probing = _past_plateaus(iterates)
+            trial, gain = choose_rows(probing, beyond, trial), gain.where(~probing, torch.inf)
         improved = residual < CORRECTOR.progress * iterates.least_residual
         planned = iterates.replace(
             trial=Guess(self.oracle.terms.project(trial), point.y, point.v),
@@ -261,3 +263,13 @@ def _drawn_off_plateaus(
     live = bounded & ~flat
     goal = low + (high - low) * place.where(live, torch.nan).nanmean(1, True)
     return x.lerp(goal, SQP.drawing).where(flat & bounded & goal.isfinite() & mask[:, None], x)
+
+
+def _past_plateaus(iterates: Iterates) -> tuple[Tensor, Tensor]:
+    """For points that have just reached a wholly flat place, an x farther along their way."""
+    point, way = iterates.point, iterates.history.moves.sum(1)
+    level = norm(point.gradients) * norm(way)[:, None] <= SQP.flatness * point.values.abs()
+    probing = level.all(1) & way.any(1) & point.feasible
+    length = norm(point.x) * SQP.growth ** (1 + iterates.rejections)
+    beyond = point.x + way * ratio(length, norm(way))[:, None]
+    return beyond, probing & (iterates.rejections < SQP.probes)
