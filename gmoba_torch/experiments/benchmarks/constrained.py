@@ -23,7 +23,7 @@ from gmoba_torch.solving.points import measure_points
 
 _ENOUGH = 0.99  # of a front's hypervolume
 _SEEDS = 3
-_MOST_SECONDS = 180
+_MOST_SECONDS = 600
 
 
 def _objectives(problem: BilevelProblem, x: Any) -> Tensor:
