@@ -1,6 +1,8 @@
 """What a point remembers of its recent trials, for a model of objectives that have kinks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -37,6 +39,10 @@ class Bundle(Rows):
     @property
     def slots(self) -> int:
         return self.x.shape[1]
+
+    def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        # Smooth problems carry an empty bundle, and should not pay for copying its rows.
+        return super()._map(function, *others) if self.slots else self
 
     def adding(self, place: Response, centre: Tensor, mask: Tensor) -> "Bundle":
         """With a joined ``place`` in the rows of ``mask``, for the farthest unused one."""

@@ -80,9 +80,6 @@ class Iterates(Rows):
         eye = torch.eye(len(scale)).to(scale)
         return self.redirected(Target.toward(self.point.values, eye, eye, scale, augmentation))
 
-    def without_bundle(self) -> "Iterates":
-        return self.replace(bundle=Bundle.empty(self.point, 0))
-
     def verifying(self, mask: Tensor) -> "Iterates":
         """With an accurate solve at the present x as the next trial, where ``mask`` holds."""
         trial, kind = self.point.guess.where(mask, self.trial), self.kind.where(~mask, VERIFICATION)

@@ -113,11 +113,7 @@ class AdaptiveGMOBA(FrontMethod):
         else:
             state = super().restore(blank, stored)
             point, slots = state.work.iterates.point, bundle_slots(blank.oracle)
-            if not slots:  # version 3 stored no bundles
-                work = state.work.replace(iterates=state.work.iterates.without_bundle())
-                archive = state.archive.replace(points=state.archive.points.without_bundle())
-                state = state.replace(work=work, archive=archive)
-            whole = state.work.iterates.bundle.x.shape[:2] == (len(point), slots)
+            whole = not slots or len(state.work.iterates.bundle) == len(point)  # version 3 has none
             if whole and given.still_holds(state.task, point.take(point.accurate & point.solved)):
                 return state
             # The problem or its corrector has changed, so only the places mean anything.
