@@ -89,6 +89,7 @@ def test_starts_are_compared_with_the_cold_solve():
 
 # The first three and starts have their tests above.
 @pytest.mark.parametrize("section", [name for name in harness.SECTIONS[3:] if name != "starts"])
+@pytest.mark.filterwarnings("ignore:Objective did not converge")  # scikit-learn, on so few rows
 def test_a_section_runs_at_a_tiny_size(section, tmp_path, monkeypatch):
     monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
