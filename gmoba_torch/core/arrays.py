@@ -1,5 +1,6 @@
 """Tensors and objective values as NumPy arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -36,3 +37,8 @@ def finite_rows(values: Any, name: str = "front") -> Array:
 
 def as_array(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
+
+
+def tensor_like(array: Array | Sequence[Array], like: Tensor) -> Tensor:
+    """Narrowed before it moves, as a device may have no float64."""
+    return torch.from_numpy(np.asarray(array)).to(like.dtype).to(like.device)

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from gmoba_torch.core.arrays import as_array
+from gmoba_torch.core.arrays import as_array, tensor_like
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import choose_rows, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
@@ -81,7 +81,7 @@ def _nearest_in_hull(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tens
         weights /= weights[: len(own)].sum()
         weights[len(own) :] /= max(weights[len(own) :].sum(), 1)
         combined.append(size * weights @ rows)
-    direction = torch.from_numpy(np.stack(combined)).to(x.dtype).to(x.device)
+    direction = tensor_like(combined, x)
     return oracle.terms.project(x - direction) - x if oracle.terms else -direction
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array
+from gmoba_torch.core.arrays import Array, as_array, tensor_like
 from gmoba_torch.core.rows import choose_rows, norm
 from gmoba_torch.derivatives.linearization import for_each_seed, pull_back
 from gmoba_torch.lower.base import Guess, LowerLevel, Response
@@ -41,10 +41,6 @@ class _Point:
     @property
     def infeasible(self) -> bool:
         return self.solution is not None and self.solution.ending == Ending.INFEASIBLE
-
-
-def _like(array: Array | list[Array], like: Tensor) -> Tensor:
-    return torch.from_numpy(np.asarray(array)).to(like.dtype).to(like.device)
 
 
 class Programs(LowerLevel):
@@ -100,7 +96,7 @@ class Programs(LowerLevel):
                     goals[row], forces[row] = point.solution.u, point.solution.multipliers
             if not any(point.going for point in points):
                 break
-            local = self._searched(local, _like(goals, x), _like(forces, x), points)
+            local = self._searched(local, tensor_like(goals, x), tensor_like(forces, x), points)
         return local, points
 
     def _searched(
@@ -160,9 +156,13 @@ class Programs(LowerLevel):
                 if point.solved and point.program and point.solution:
                     moves[row] = point.program.flat_move(point.solution, reach[row])
             if moves.any():
-                unique &= same_objectives(oracle, x, y, y + _like(moves[:, :size], y), right_side)
+                unique &= same_objectives(
+                    oracle, x, y, y + tensor_like(moves[:, :size], y), right_side
+                )
             if oracle.lower_limits and not oracle.lower_is_quadratic:
-                unique &= convex_along_chords(oracle, x, y, limits.detach(), _like(lengths, x))
+                unique &= convex_along_chords(
+                    oracle, x, y, limits.detach(), tensor_like(lengths, x)
+                )
         solved, infeasible = (
             _flags([getattr(p, name) for p in points], x) for name in ("solved", "infeasible")
         )
@@ -170,7 +170,7 @@ class Programs(LowerLevel):
         response = response.replace(accurate=torch.ones_like(solved)).split(
             oracle.m, direct, right_side
         )
-        return with_violation(response, local.x, limits, _like(lengths, x), infeasible)
+        return with_violation(response, local.x, limits, tensor_like(lengths, x), infeasible)
 
     def _indirect_gradients(
         self, local: Lagrangian, points: list[_Point], right_side: Tensor

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array
+from gmoba_torch.core.arrays import Array, as_array, tensor_like
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
@@ -163,8 +163,7 @@ class SQPCorrector(Corrector):
             for own in zip(*map(as_array, (*models, low - x, high - x, *others)), strict=True)
         ]
         move, weights, multipliers, used, promised, gain, residual, penalty = (
-            torch.from_numpy(np.stack(own)).to(x.dtype).to(x.device)
-            for own in zip(*rows, strict=True)
+            tensor_like(own, x) for own in zip(*rows, strict=True)
         )
         trial = torch.where(move == low - x, low, torch.where(move == high - x, high, x + move))
         if self.oracle.has_kinks:
