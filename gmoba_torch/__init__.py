@@ -31,6 +31,7 @@ from gmoba_torch.solving.solve import solve
 if TYPE_CHECKING:
     from gmoba_torch.experiments.comparison import compare
     from gmoba_torch.experiments.learnt import evaluate_initializer
+    from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 
 sys.meta_path.insert(0, MovedModules())
 # Importing this one in the usual way would put the module in the place of the function solve.
@@ -38,7 +39,12 @@ sys.modules[f"{__name__}.solve"] = sys.modules[solve.__module__]
 
 
 # A process that only serves need not import these.
-_LAZY = {"compare": "experiments.comparison", "evaluate_initializer": "experiments.learnt"}
+_LAZY = {
+    "compare": "experiments.comparison",
+    "evaluate_initializer": "experiments.learnt",
+    "train_initializer": "l2o.training",
+    "TrainingSettings": "l2o.training",
+}
 
 
 def __getattr__(name: str) -> Any:
@@ -70,6 +76,7 @@ __all__ = [
     "Status",
     "StochasticGMOBA",
     "TableWarning",
+    "TrainingSettings",
     "TwinGMOBA",
     "adapt",
     "compare",
@@ -80,4 +87,5 @@ __all__ = [
     "prox",
     "solve",
     "stopping",
+    "train_initializer",
 ]

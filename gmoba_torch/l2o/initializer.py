@@ -1,6 +1,7 @@
 """The unrolled network, and its file."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -12,6 +13,8 @@ from torch.utils.checkpoint import checkpoint
 import gmoba_torch.l2o.calibration as calibration
 from gmoba_torch.core.devices import host_by_default, within_widest_float
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
+from gmoba_torch.core.rows import Rows, dot, in_chunks
+from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
 from gmoba_torch.core.weights import as_preferences, even_weights
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME, autograd_enabled
@@ -19,7 +22,9 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts, random_rows
 from gmoba_torch.l2o.unroll import Iterate, layer
+from gmoba_torch.lower import lower_level
 from gmoba_torch.problem import BilevelProblem, Variable, require_problem
+from gmoba_torch.solving.starts import Starts
 
 PAPER_STEPS = (0.0025, 1.0, 0.1)
 
@@ -54,6 +59,12 @@ class Prediction:
         return cls(first.layouts, x, y)
 
 
+@dataclass(frozen=True, eq=False)
+class _Choice(Rows):
+    start: Iterate
+    used_plain_start: Tensor
+
+
 class L2OInitializer(nn.Module):
     """K unrolled gMOBA steps with learnt parameters. It serves any size of x and y.
 
@@ -70,6 +81,7 @@ class L2OInitializer(nn.Module):
 
     kinds: ClassVar[tuple[str, ...]] = ("paper", "conditioned")
     least_layers: ClassVar[int] = 1
+    unrolled: ClassVar[bool] = True
 
     steps: Tensor
     objective_scale: Tensor
@@ -205,6 +217,36 @@ class L2OInitializer(nn.Module):
         """The whole network on flat rows."""
         pace = self.pace(oracle, start.x, start.y)
         return self.unroll(oracle, start, differentiable=differentiable, pace=pace)
+
+    def starts(self, oracle: Oracle, x: Tensor, y: Tensor, preferences: Tensor) -> Starts:
+        """What a solve begins from: the last layer's rows, or the plain ones if they are better."""
+        plain, pace = Iterate(x, y, torch.zeros_like(y), preferences), self.pace(oracle, x, y)
+        chosen = in_chunks(lambda rows: self._chosen(oracle, rows, pace), plain, oracle.chunk)
+        if count := int(chosen.used_plain_start.sum()):
+            warnings.warn(
+                f"The initializer's output was worse than the plain start at {count} of {len(x)} "
+                "points, so the plain start is used there. Train it on problems like this one.",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
+        start = chosen.start
+        return Starts(start.x, start.y, start.v, count < len(x), chosen.used_plain_start)
+
+    def _chosen(self, oracle: Oracle, plain: Iterate, pace: Tensor | None) -> _Choice:
+        learnt = self.unroll(oracle, plain, pace=pace)
+        finite = torch.cat([learnt.x, learnt.y, learnt.v], dim=1).isfinite().all(1)
+        weights = self.weights(
+            plain.preference if self.conditioned else torch.ones_like(plain.preference)
+        )
+
+        def true_value(rows: Iterate) -> Tensor:
+            y, _ = lower_level(oracle).solve(rows.x, rows.y, rows.x.new_full((len(rows),), 1e-3))
+            return dot(weights, oracle.at(rows.x, y).objectives + oracle.terms.values(rows.x))
+
+        before, after = true_value(plain), true_value(learnt.where(finite, plain))
+        rounding = torch.finfo(before.dtype).eps ** 0.5 * before.abs()
+        worse = ~finite | ~(after <= before.nan_to_num(torch.inf) + rounding.nan_to_num(0))
+        return _Choice(plain.where(worse, learnt), worse)
 
     def check_fits(self, oracle: Oracle) -> None:
         """Refuse a problem that this network cannot serve."""

@@ -10,13 +10,13 @@ from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.memory import GIGABYTE, require_memory
 from gmoba_torch.derivatives import batching
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.methods import default_method
 from gmoba_torch.methods.base import Method
 from gmoba_torch.methods.run import Request
 from gmoba_torch.methods.state import StopRule
 from gmoba_torch.problem import BilevelProblem, require_problem
 from gmoba_torch.solving.front import Front
+from gmoba_torch.solving.starts import Initializer
 
 _STATE_COPIES = 4  # the old and new state, the run's copy, and the measured result
 
@@ -65,7 +65,7 @@ def make_request(
     request = partial(Request, points, preferences, stop)
     if isinstance(init, Front):
         return request(len(init), init.preferences)
-    if isinstance(init, L2OInitializer):
+    if isinstance(init, Initializer):
         return request(learnt=True, conditioned=init.conditioned)
     return request(None if init is None else len(like))
 

@@ -13,8 +13,6 @@ from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.l2o.amortized.base import LearntFront
-from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.methods.base import Method
 from gmoba_torch.methods.run import Goal, default_tolerance
 from gmoba_torch.methods.state import State, StopRule
@@ -26,7 +24,7 @@ from gmoba_torch.solving.distributed import gather, process_group
 from gmoba_torch.solving.driver import drive
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.result import measured_front
-from gmoba_torch.solving.starts import Starts, check_init, make_starts
+from gmoba_torch.solving.starts import Initializer, Starts, check_init, make_starts
 
 
 @refusing_exhaustion(
@@ -37,7 +35,7 @@ def solve(
     points: int | None = None,
     *,
     method: Method | None = None,
-    init: L2OInitializer | Front | tuple[Variable, Variable] | None = None,
+    init: Initializer | Front | tuple[Variable, Variable] | None = None,
     preferences: Any = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -116,7 +114,7 @@ def solve(
             oracle, like, _ = first_start(problem, **options)
         request = arguments.make_request(points, preferences, stop, init, like)
         points, wanted = method.points_and_preferences(oracle, request)
-        if isinstance(init, L2OInitializer):
+        if isinstance(init, Initializer):
             init.check_fits(oracle)
         rank, ranks = process_group(distributed, points)
         arguments.fit_in_memory(oracle, method, -(-points // ranks), like, budget)
@@ -159,8 +157,7 @@ def solve(
 
 def _starts(oracle: Oracle, like: Tensor, init: Any, method: Method, goal: Goal) -> Starts:
     """As many as the method wants. An unrolled initializer's layers are costly, so it gets few."""
-    unrolled = isinstance(init, L2OInitializer) and not isinstance(init, LearntFront)
-    unrolled = unrolled and goal.max_steps > 0
+    unrolled = isinstance(init, Initializer) and init.unrolled and goal.max_steps > 0
     count = (method.initialized_starts if unrolled else method.starts_needed)(goal.points, oracle.m)
     return make_starts(
         oracle, like, init, count, goal.preferences if count == goal.points else None

@@ -26,6 +26,7 @@ from gmoba_torch.l2o.initializer import L2OInitializer, Prediction
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
 from gmoba_torch.problem import BilevelProblem, hook
+from gmoba_torch.solving.starts import Starts
 
 _NAMED = 10  # points in a warning
 
@@ -71,6 +72,7 @@ class LearntFront(L2OInitializer):
         scope: what it was trained for.
     """
 
+    unrolled: ClassVar[bool] = False
     fixed_shapes: ClassVar[str] = ""
     reads_context: ClassVar[bool] = True
     cannot_follow: ClassVar[tuple[str, ...]] = ("lower_optimizer",)
@@ -125,6 +127,12 @@ class LearntFront(L2OInitializer):
         batch = Batch.of(StackedOracle(oracle), self.served_members([oracle.problem], oracle.seed))
         found = self.feasible_points(batch, preferences)
         return Guess(found.x[:, :-1], found.y, found.v)
+
+    def starts(self, oracle: Oracle, x: Tensor, y: Tensor, preferences: Tensor) -> Starts:
+        found = self.guess(oracle, preferences)
+        lost = ~torch.cat([found.x, found.y, found.v.flatten(1)], 1).isfinite().all(1)
+        found = Guess(x, y, torch.zeros_like(found.v)).where(lost, found)
+        return Starts(found.x, found.y, found.v, True, lost, predicted=True)
 
     def run(self, oracle: Oracle, start: Iterate, *, differentiable: bool = False) -> Iterate:
         found = self.guess(oracle, start.preference)
