@@ -32,6 +32,7 @@ class TrainingModule(pl.LightningModule):
         # On the wall clock, which a spawned process shares.
         self.began, self.earlier_seconds, self.max_seconds = time.time(), 0.0, math.inf
         self.set_aside = self.validation_seconds = 0.0
+        self.stopped = False  # before its steps or its time ran out
 
     @property
     def seconds(self) -> float:
@@ -92,18 +93,24 @@ class TrainingModule(pl.LightningModule):
         return initializer
 
     def _log_last_row(self) -> None:
-        """Loggers get the curves' own rows. ``self.log`` would round them and shift their step."""
+        """For loggers and callbacks. ``self.log`` would round the figures and shift their step."""
         figures = {name: value for name, value in self.curves[-1].items() if name != "step"}
         self.trainer.callback_metrics.update({k: torch.tensor(v) for k, v in figures.items()})
         for logger in self.loggers:
             logger.log_metrics(figures, int(self.curves[-1]["step"]))
+        if "validation_loss" in figures:
+            for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+                callback.on_validation_end(self.trainer, self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = {"best": self.best, "curves": self.curves, "seconds": self.seconds}
-        stamped(checkpoint, identity=self.identity, **own)
+        at_limit = self.global_step == self.trainer.max_steps or self.seconds >= self.max_seconds
+        stopped = self.trainer.should_stop and not at_limit
+        stamped(checkpoint, identity=self.identity, stopped=stopped, **own)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best, self.curves = checkpoint["best"], checkpoint["curves"]
+        self.stopped = checkpoint.get("stopped", False)
 
 
 def trainable_copy(network: Network) -> Network:

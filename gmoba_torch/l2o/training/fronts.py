@@ -263,7 +263,9 @@ class FrontModule(TrainingModule):
         )
         halfway = min(row["validation_loss"] for row in rows if row["step"] <= steps / 2)
         if steps < _FEW_STEPS or share > 1 - halfway + _STILL_RISING:
-            return f"It took {steps} steps, and was still learning. Raise max_seconds or max_steps."
+            limit = "Raise max_seconds or max_steps."
+            limit = "A callback stopped it, so give that more patience." if self.stopped else limit
+            return f"It took {steps} steps, and was still learning. {limit}"
         if rows[-1].get("validation_infeasible", 0) > 1 - _POOR:
             return "Many points stay infeasible. Check with solve that every member has feasible x."
         if not self.kind.reads_context:

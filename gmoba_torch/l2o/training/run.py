@@ -218,11 +218,16 @@ def _trainer(
         "logger": False,
         "log_every_n_steps": 1,
     }
+    given = options.get("callbacks") or []
+    given = [given] if isinstance(given, pl.Callback) else given
     fixed: dict[str, Any] = {
         "max_steps": max_steps,
         "max_epochs": -1,
         "limit_val_batches": 0,  # the module validates by itself
-        "enable_checkpointing": False,
+        # An epoch is one step. With these, monitoring callbacks wait for the module's validations.
+        "check_val_every_n_epoch": None,
+        "val_check_interval": 1,
+        "enable_checkpointing": any(isinstance(own, pl.callbacks.Checkpoint) for own in given),
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "default_root_dir": books.path.parent,
@@ -231,7 +236,7 @@ def _trainer(
     require_known_keys(
         "The trainer", options, inspect.signature(pl.Trainer).parameters.keys() - fixed
     )
-    callbacks = [books, *options.get("callbacks", [])]
+    callbacks = [*given, books]  # last, so that it saves the step at which another one stops
     return pl.Trainer(**{**defaults, **options, **fixed, "callbacks": callbacks})
 
 
