@@ -1,20 +1,38 @@
-"""A short text that differs between problems with other data, but not with their rounding."""
+"""What tells problems with other data apart, but not one problem from itself in other rounding.
+
+A ``fingerprint`` reads the tensors that a problem owns. A ``probe`` calls its functions, and so
+also sees data in a closure, a global, a file or a loader.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from gmoba_torch.core.devices import derive_seed
+from gmoba_torch.core.containers import parts
+from gmoba_torch.core.devices import derive_seed, make_generator, seeded
 from gmoba_torch.core.storage import PathLike, require_same_run
+from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.minibatches import BatchStream
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.problem import BilevelProblem, owned_tensors
 
 _MARK = " with checksum "
 ROUNDING = 1e-5  # of the checksum; a cast to float32 changes it by far less
 _CHUNK = 2**20
+_NEAR = 0.1  # of a variable's size: off the start, where symmetry may hide a change
+_FAR = 1e6  # times a variable's size, which is past the bounds of a lower term
+_ROUNDINGS = 64  # of a value's last digit, which another order of summation may change
+_DEEPEST, _MOST_PARTS = 6, 10_000  # of the containers that hold a loader's tensors
+
+Probe = dict[str, Any]  # plain numbers and texts, which JSON can hold
 
 
 def fingerprint(problem: BilevelProblem) -> str:
@@ -57,6 +75,112 @@ def require_resumable(path: PathLike, saved: Mapping[str, Any], now: Mapping[str
     """``require_same_run`` for settings that hold a fingerprint as their "problem"."""
     same = same_problem(saved.get("problem"), now["problem"])
     require_same_run(path, {**saved, "problem": now["problem"]} if same else saved, now)
+
+
+def probe(
+    problem: BilevelProblem, start: tuple[tuple[Layout, Layout], Tensor, Tensor] | None = None
+) -> Probe:
+    """The problem's functions at seeded places, with seeded batches and random numbers.
+
+    Three places are at and near the start, in the problem's own units and domain. Two depend on
+    the shapes alone, and so still tell when the start has changed.
+
+    Args:
+        start: the layouts and one row each of x and y, for a problem without ``initial_point``.
+    """
+    generator = make_generator("probe")
+
+    def shares(row: Tensor) -> Tensor:
+        return torch.rand(row.shape, generator=generator, dtype=torch.float32).to(row)
+
+    def near(row: Tensor) -> Tensor:
+        return row + _NEAR * (row.abs() + (row.abs().mean() if row.any() else 1)) * shares(row)
+
+    with autograd_enabled(), seeded(0):
+        layouts, x, y = start or one_start(problem, 0)
+        oracle = Oracle(problem, layouts, x, y)
+        streams = [own for own in (*oracle.streams.values(), oracle.episodes) if own is not None]
+        return {
+            "shapes": [oracle.columns, oracle.lower_limits, x.shape[1], y.shape[1]],
+            "epsilon": torch.finfo(x.dtype).eps,
+            "draws": f"{x.device.type} {x.dtype}" if oracle.is_random else "",
+            "start": _checksum("x", x) + _checksum("y", y),
+            "batches": _data_checksum(
+                [*map(_stored_data, streams), *(s.sample() for s in streams)]
+            ),
+            "near": [_values(oracle, x, y), *(_values(oracle, near(x), near(y)) for _ in range(2))],
+            "fixed": [_values(oracle, shares(x), shares(y)) for _ in range(2)],
+        }
+
+
+def has_changed(stored: Probe | None, probe_now: Callable[[], Probe]) -> bool:
+    """Whether the problem is not the one that was probed. Older files have no probe.
+
+    A problem that differs even from itself, by random numbers that no seed reaches, proves nothing.
+    """
+    if stored is None or _agree(stored, now := probe_now()):
+        return False
+    return _agree(now, probe_now())
+
+
+def _values(oracle: Oracle, x: Tensor, y: Tensor) -> list[float]:
+    """Both levels, the terms and the constraints at one place; none outside their domain."""
+    with suppress(Exception):
+        x, y = (row.detach().requires_grad_() for row in (oracle.terms.project(x), y))
+        view = oracle.drawing(0)
+        found = [*view.upper(x, y), view.lower(x, y), oracle.terms.values(x)]
+        for name in ("lower_constraints", "upper_constraints"):
+            limits = view.constraints(name, x, y)
+            found += [limits.norm(), limits.clamp_min(0).norm()]
+        if oracle.lower_term is not None:
+            for z in (y, _FAR * (1 + y.abs()), -_FAR * (1 + y.abs())):
+                moved, value = oracle.lower_term.prox(x, z, y.new_zeros(1))
+                found += [moved.norm(), value]
+        return torch.cat([part.detach().reshape(-1) for part in found]).tolist()
+    return []
+
+
+def _agree(first: Probe, second: Probe) -> bool:
+    if first["shapes"] != second["shapes"] or abs(first["batches"] - second["batches"]) > ROUNDING:
+        return False
+    if first["draws"] and second["draws"] and first["draws"] != second["draws"]:
+        return True  # another device or dtype has other random numbers
+    epsilon = max(first["epsilon"], second["epsilon"])
+    if abs(first["start"] - second["start"]) > ROUNDING:
+        return _close(first["fixed"], second["fixed"], epsilon)
+    # Far from the start a problem may be badly conditioned, so only a plain change counts there.
+    return _close(first["near"], second["near"], epsilon) and _close(
+        first["fixed"], second["fixed"], epsilon ** (2 / 3)
+    )
+
+
+def _close(first: list[list[float]], second: list[list[float]], epsilon: float) -> bool:
+    """Each function, to a small share of how much it varies from place to place."""
+    pairs = [pair for pair in zip(first, second, strict=True) if all(pair)]
+    if not pairs or any(len(one) != len(other) for one, other in pairs):
+        return not pairs
+    a, b = torch.tensor(pairs, dtype=torch.float64, device="cpu").unbind(1)
+    finite = a.isfinite() & b.isfinite()  # what overflows in one dtype need not in another
+    a, b = a.where(finite, 0), b.where(finite, 0)
+    allowed = ROUNDING * (a.amax(0) - a.amin(0)) + _ROUNDINGS * epsilon * a.abs().amax(0)
+    return bool(((a - b).abs() <= allowed).all())
+
+
+def _stored_data(stream: BatchStream) -> Any:
+    """A list of batches, or a ``TensorDataset``'s tensors. Other attributes may be caches."""
+    holder: Any = stream.loader
+    while isinstance(holder, DataLoader | Subset):
+        holder = holder.dataset
+    if isinstance(holder, TensorDataset):
+        return holder.tensors
+    return holder if isinstance(holder, Tensor | list | tuple) else None
+
+
+def _data_checksum(holder: Any, depth: int = _DEEPEST) -> float:
+    if isinstance(holder, Tensor):
+        return _checksum("data", holder)
+    own = list(parts(holder).values())[:_MOST_PARTS] if depth else []
+    return sum(math.cos(k) * _data_checksum(part, depth - 1) for k, part in enumerate(own))
 
 
 def _constants(name: str, holder: Any) -> Iterator[tuple[str, Tensor]]:

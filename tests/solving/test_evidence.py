@@ -87,7 +87,7 @@ def test_resuming_after_a_change_that_no_fingerprint_sees(method, older_file, tm
             solve(changed, 4, resume=True, **options)
         return
     with open_tensors(options["checkpoint"], "solve checkpoint") as (tensors, details):
-        del details["sample"]
+        del details["probe"]
     save_tensors(options["checkpoint"], "solve checkpoint", tensors, details)
     front = solve(changed, 4, resume=True, **options)
     assert front.converged.all()

@@ -1,0 +1,66 @@
+"""A probe sees data wherever a problem keeps them, and does not see rounding."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+from gmoba_torch import BilevelProblem, prox
+from gmoba_torch.fingerprint import has_changed, probe
+from tests.support.known import normal
+
+
+def ridge(data, *, unit=1.0, shift=0.0, start=0.0, noise=None, loader=False, bound=None):
+    """None of its data is an attribute."""
+
+    class Ridge(BilevelProblem):
+        def initial_point(self, generator):
+            return unit * torch.randn(3, generator=generator) + start, unit * torch.ones(3)
+
+        def upper(self, x, y, batch=(data,)):
+            rows = batch[0].to(y) + (noise() if noise else 0)
+            return shift + (rows - y / unit).square().mean(), (x / unit).square().sum()
+
+        def lower(self, x, y):
+            return ((y - x) / unit).square().sum()
+
+        if bound:
+
+            def lower_term(self, x):
+                return prox.Box(-bound, bound)
+
+    batches = DataLoader(TensorDataset(data), 2, shuffle=True) if loader else None
+    return Ridge(upper_loader=batches, measure_batches=2)
+
+
+def changed(before, after):
+    return has_changed(json.loads(json.dumps(probe(before))), lambda: probe(after))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"unit": 1e-6}, {"unit": 1e6}, {"loader": True}, {"noise": lambda: torch.randn(3)}],
+)
+def test_one_changed_row_is_seen_and_a_cast_is_not(options, seed):
+    data = normal(100, 3, seed=seed).float()
+    other = data.clone()
+    other[17] += 2
+    assert changed(ridge(data, **options), ridge(other, **options))
+    assert not changed(ridge(data, **options), ridge(data, **options))
+    assert not changed(ridge(data, **options), ridge(data, **options).double())
+
+
+def test_neither_a_large_constant_nor_another_start_hides_a_change():
+    data = normal(20, 3)
+    assert changed(ridge(data, shift=1e8).double(), ridge(-data, shift=1e8).double())
+    assert changed(ridge(data), ridge(-data, start=1.0))
+    assert not changed(ridge(data), ridge(data, start=1.0))
+    assert changed(ridge(data, bound=50.0), ridge(data, bound=60.0))
+
+
+def test_noise_that_no_seed_reaches_proves_nothing():
+    problem = ridge(normal(20, 3), noise=lambda: np.random.default_rng().normal())
+    assert not changed(problem, problem)
