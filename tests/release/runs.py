@@ -2,12 +2,25 @@
 
 import pandas as pd
 
-from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT, StochasticGMOBA, TwinGMOBA, prox
+from gmoba_torch import (
+    AID,
+    BOME,
+    FORUM,
+    GMOBA,
+    MOML,
+    SOBA,
+    AdaptiveGMOBA,
+    EpisodicGMOBA,
+    MORBiT,
+    StochasticGMOBA,
+    TwinGMOBA,
+    prox,
+)
 from gmoba_torch.experiments import Setup
 from gmoba_torch.l2o.training import TrainingSettings
 from gmoba_torch.problems import Fairness, LabelCleaning, Quadratic
 from tests.support.episodes import Proximal
-from tests.support.families import Sampler, Wells
+from tests.support.families import AnySize, Cloud, Fenced, MeanPooling, Sampler, Wells
 from tests.support.known import hooked, noisy_wells, normal, two_wells
 from tests.support.networks import trained
 
@@ -61,6 +74,18 @@ def family():
     return Sampler(Wells)
 
 
+# Each kind of initializer that predicts: its members, and its settings.
+PREDICTING = {
+    "fenced": (Fenced, {"kind": "amortized"}),
+    "recurrent": (AnySize, {"kind": "recurrent", "layers": 2}),
+    "own": (Cloud, {"kind": "amortized", "network": MeanPooling()}),
+}
+# Each command's arguments, whose saved config is kept.
+COMMANDS = {
+    "evaluate": "problem.n=3 points=3 method=gmoba max_steps=5",
+    "train": "problem.n=3 l2o.layers=2 l2o.batch_size=2 trainer.max_steps=2",
+}
+UNROLLED = {"points": 2, "method": EpisodicGMOBA(unrolled=True, inner_rate=0.1), "max_steps": 20}
 SHARED = {"points": 3, "method": TwinGMOBA(shared=0.5), "max_steps": 60}
 # The problem, the arguments of solve, and the stage or the step at which Ctrl-C came.
 SOLVES = {
@@ -76,6 +101,10 @@ SOLVES = {
     "branch": (lambda: trained(two_wells()), SHARED, 45),
     "episodes_together": (Proximal, {"points": 2, "max_steps": 20}, 3),
     "episodes_apart": (Proximal, {"points": 2, "max_steps": 20}, 14),
+    "unrolled": (Proximal, UNROLLED, 14),
+    "aid": (quadratic, fixed(AID()), 25),
+    "soba": (quadratic, fixed(SOBA()), 25),
+    "bome": (quadratic, fixed(BOME()), 25),
     "gmoba": (quadratic, fixed(GMOBA(0.05, 0.5, 0.5)), 25),
     "moml": (quadratic, fixed(MOML()), 25),
     "morbit": (quadratic, fixed(MORBiT()), 25),

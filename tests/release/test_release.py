@@ -2,28 +2,37 @@
 
 import csv
 import json
+import lzma
+import pickle
 import pkgutil
 import shutil
 import warnings
 from contextlib import nullcontext
 
+import numpy as np
 import pytest
+import sklearn
 import torch
+from omegaconf import OmegaConf
 
 from gmoba_torch import ConvergenceWarning, Front, L2OInitializer, metrics, solve
 from gmoba_torch.estimators import TableModel
-from gmoba_torch.experiments import results, run_experiment
+from gmoba_torch.experiments import Results, results, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.training import train_initializer
-from tests.release import runs
-from tests.release.record import arguments, composed
+from tests.integrations import test_integrations as trainers
+from tests.release import runs, tables
+from tests.release.record import arguments, composed, manual_of
 from tests.support.own_loop import build, fit
 from tests.support.processes import ROOT
 
-RELEASES = [ROOT / f"tests/fixtures/release_{c}" for c in ("1376c1a", "1371d17", "0dfd204")]
-FIRST, SECOND, THIRD = RELEASES
-# The upgrade notes in docs/formats.md give each of these.
+COMMITS = ("1376c1a", "1371d17", "0dfd204", "343f4e8")
+RELEASES = [ROOT / f"tests/fixtures/release_{commit}" for commit in COMMITS]
+FIRST, SECOND, THIRD, FOURTH = RELEASES
+# The upgrade notes in CHANGELOG.md give each of these.
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
+MANUAL = manual_of(ROOT)
+SINCE_THIRD = pytest.mark.parametrize("release", RELEASES[2:], ids=lambda release: release.name)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -31,8 +40,27 @@ def stored(release, name):
     return json.loads((release / f"{name}.json").read_text())
 
 
-def each_entry_of(name):
-    cases = [(release, key) for release in RELEASES for key in stored(release, name)]
+def examples_to_run(release, page):
+    """A page's examples, up to the last that is in no earlier release. Later ones need earlier.
+
+    Those that today's manual has unchanged are left to its own test.
+    """
+    others = [stored(own, "manual") for own in RELEASES[: RELEASES.index(release)]]
+    seen = [example for manual in (*others, MANUAL) for example in manual.get(page, [])]
+    examples = stored(release, "manual")[page]
+    while examples and examples[-1] in seen:
+        examples.pop()
+    return examples
+
+
+def each_entry_of(name, wanted=lambda release, key: True):
+    cases = [
+        (own, key)
+        for own in RELEASES
+        if (own / f"{name}.json").exists()
+        for key in stored(own, name)
+        if wanted(own, key)
+    ]
     return pytest.mark.parametrize(
         ("release", "key"), cases, ids=[f"{r.name}-{k}" for r, k in cases]
     )
@@ -65,7 +93,7 @@ def test_every_config_key_keeps_its_default(release, key):
     assert {key: now.get(key, "is gone") for key in released} == released
 
 
-@each_entry_of("manual")
+@each_entry_of("manual", examples_to_run)
 @pytest.mark.filterwarnings(
     "ignore:The network is poor"
 )  # after seconds, on a machine of any speed
@@ -74,9 +102,9 @@ def test_the_released_manual_runs(release, key, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
     # One of this example's trained points was always dominated, and the solve now says so.
-    told = key == "models.md" and release != FIRST
+    told = key == "models.md" and release in (SECOND, THIRD)
     with pytest.warns(ConvergenceWarning) if told else nullcontext([]) as caught:
-        for example in stored(release, "manual")[key]:
+        for example in examples_to_run(release, key):
             exec(example, names)
     said = [str(own.message) for own in caught if own.category is ConvergenceWarning]
     assert all("Another point dominates" in message for message in said)
@@ -143,6 +171,10 @@ def test_a_released_training_resumes(release, tmp_path):
 def test_a_released_experiment_runs_only_what_has_changed(release, tmp_path, capsys):
     shutil.copytree(release / "runs", tmp_path / "runs")
     assert "gMOBA" in run_experiment("table1", tmp_path, runs.SETUP)
+    for path in release.glob("runs/*"):
+        assert (tmp_path / "runs" / path.name).read_bytes() == path.read_bytes()
+    if release == FOURTH:  # its runs are signed by their code, and any change to that reruns them
+        return
     said = capsys.readouterr().out.splitlines()
     ran = {line.rpartition(": ")[2] for line in said if line.startswith("Running")}
     assert ran - {"MORBiT with its pull"} == {"AdaptiveGMOBA"}  # the first is a newer contender
@@ -150,8 +182,6 @@ def test_a_released_experiment_runs_only_what_has_changed(release, tmp_path, cap
     with (tmp_path / "results.csv").open() as table:
         row = next(row for row in csv.DictReader(table) if row["method"] == "gMOBA")
     assert float(row["seconds"]) == json.loads(path.read_text())["run"]["seconds"]
-    for path in release.glob("runs/*"):
-        assert (tmp_path / "runs" / path.name).read_bytes() == path.read_bytes()
 
 
 def test_metrics_and_benchmarks_keep_their_keys(release, tmp_path, monkeypatch):
@@ -188,15 +218,17 @@ def test_a_released_table_model_predicts_the_same(release):
 @pytest.mark.parametrize(
     ("name", "make"), [("amortized", runs.Wells), ("amortized_alone", runs.cleaning)]
 )
-def test_a_released_amortized_network_predicts_the_same(name, make):
-    x, _ = L2OInitializer.load(THIRD / f"{name}.safetensors").predict(make(), runs.PREFERENCES)
-    released = torch.tensor(stored(THIRD, "amortized_output")[name], dtype=x.dtype)
+@SINCE_THIRD
+def test_a_released_amortized_network_predicts_the_same(release, name, make):
+    x, _ = L2OInitializer.load(release / f"{name}.safetensors").predict(make(), runs.PREFERENCES)
+    released = torch.tensor(stored(release, "amortized_output")[name], dtype=x.dtype)
     torch.testing.assert_close(x, released, atol=1e-5, rtol=1e-5)
 
 
-def test_a_released_amortized_training_resumes(tmp_path, monkeypatch):
+@SINCE_THIRD
+def test_a_released_amortized_training_resumes(release, tmp_path, monkeypatch):
     monkeypatch.setattr("gmoba_torch.l2o.amortized.network.WIDTH", runs.WIDTH)
-    shutil.copy(THIRD / "amortized.ckpt", tmp_path / "last.ckpt")
+    shutil.copy(release / "amortized.ckpt", tmp_path / "last.ckpt")
     before = torch.load(tmp_path / "last.ckpt", weights_only=True)["curves"]
     train_initializer(runs.family(), runs.AMORTIZED, max_steps=4, output_dir=tmp_path, resume=True)
     after = torch.load(tmp_path / "last.ckpt", weights_only=True)["curves"]
@@ -204,16 +236,94 @@ def test_a_released_amortized_training_resumes(tmp_path, monkeypatch):
     assert [row["training_loss"] for row in after[1:3]] == [r["training_loss"] for r in before[1:]]
 
 
-def test_a_released_continuous_front_gives_its_models():
-    front = Front.load(THIRD / "shared_front.safetensors")
-    assert front.objectives.tolist() == stored(THIRD, "unbroken")["trunk"]
+@SINCE_THIRD
+def test_a_released_continuous_front_gives_its_models(release):
+    front = Front.load(release / "shared_front.safetensors")
+    assert front.objectives.tolist() == stored(release, "unbroken")["trunk"]
     problem = runs.two_wells()
     for preference, values in zip(front.preferences, front.objectives, strict=True):
         torch.testing.assert_close(torch.stack(problem.upper(*front.at(preference))), values)
 
 
-def test_a_released_front_starts_the_default_solver():
-    front = Front.load(THIRD / "adaptive_front.safetensors")
+@SINCE_THIRD
+def test_a_released_front_starts_the_default_solver(release):
+    front = Front.load(release / "adaptive_front.safetensors")
     again = solve(runs.quadratic(), init=front, **runs.adaptive())
     assert again.converged.all()
     torch.testing.assert_close(again.x, front.x)
+
+
+@pytest.mark.parametrize("name", runs.PREDICTING)
+def test_every_kind_of_released_network_predicts_the_same(name):
+    make, options = runs.PREDICTING[name]
+    network = L2OInitializer.load(FOURTH / f"{name}.safetensors", options.get("network"))
+    x, _ = network.predict(make(), runs.PREFERENCES)
+    released = torch.tensor(stored(FOURTH, "initializers")[name], dtype=x.dtype)
+    torch.testing.assert_close(x, released, atol=1e-4, rtol=1e-4)
+
+
+def test_the_papers_released_network_gives_the_same_output():
+    front = Front.load(FOURTH / "front.safetensors")
+    output = L2OInitializer.load(FOURTH / "paper.safetensors")(runs.quadratic(), front.x, front.y)
+    released = torch.tensor(stored(FOURTH, "initializers")["paper"], dtype=torch.float64)
+    torch.testing.assert_close(torch.cat(output, 1), released)
+
+
+def test_a_released_comparison_keeps_its_figures():
+    (released,), (now,) = (
+        stored(FOURTH, "comparison_rows"),
+        Results.load(FOURTH / "comparison.json").rows(),
+    )
+    assert {key: now[key] for key in released} == pytest.approx(released, nan_ok=True)
+
+
+def test_released_source_weights_keep_their_shares():
+    state, shares = torch.load(FOURTH / "source_weights.pt", weights_only=True)
+    weights = trainers.callback()
+    weights.load_state_dict(state)
+    assert weights.shares == pytest.approx(shares)
+    assert shares["junk"] < 0.05
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "result"), [("evaluate", "front"), ("train", "initializer")])
+def test_a_released_saved_config_runs_again(name, result, command, tmp_path):
+    command(name, f"--config-path={FOURTH}", f"--config-name={name}_config", "output_dir=again")
+    assert (tmp_path / f"again/{result}.safetensors").is_file()
+    saved = (folder / f"{name}_config.yaml" for folder in (FOURTH, tmp_path / "again"))
+    assert OmegaConf.load(next(saved)).problem == OmegaConf.load(next(saved)).problem
+
+
+def assert_same_answers(model, rows, released, release=FOURTH):
+    # In the second release, the empty cells of row 1 did not yet match the categories n/a and ?.
+    kept = (np.arange(len(rows)) != 1) | (release != SECOND)
+    now = tables.answers(model, rows)
+    chances, labels = (
+        [np.array(own[key])[kept] for own in (now, released)] for key in ("chances", "labels")
+    )
+    np.testing.assert_allclose(*chances, atol=1e-5)
+    np.testing.assert_array_equal(*labels, strict=True)
+
+
+@each_entry_of("estimators")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_released_pickled_estimator_predicts_the_same(release, key, request):
+    released = stored(release, "estimators")[key]
+    if "boosted" in key and released["scikit-learn"] != sklearn.__version__:
+        request.applymarker(pytest.mark.xfail(reason="scikit-learn's pickles are for one version"))
+    estimator = pickle.loads(lzma.decompress((release / f"estimator_{key}.pickle.xz").read_bytes()))
+    assert_same_answers(estimator, tables.new_rows(), released["chosen"], release)
+    assert_same_answers(estimator.select(0), tables.new_rows(), released["first"], release)
+
+
+@each_entry_of("estimators")
+def test_a_released_estimators_model_predicts_the_same(release, key):
+    model = TableModel.load(release / f"estimator_{key}.safetensors")
+    assert_same_answers(
+        model, tables.new_rows(), stored(release, "estimators")[key]["chosen"], release
+    )
+
+
+def test_a_released_commands_model_predicts_the_same():
+    model, rows = TableModel.load(FOURTH / "command_model.safetensors"), tables.new_rows()
+    assert_same_answers(model, tables.as_exported(rows), stored(FOURTH, "command_model_output"))
