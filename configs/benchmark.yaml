@@ -18,11 +18,6 @@ search: true
 dtype: null
 resume: true  # go on from the runs that output_dir holds
 
-hydra:
-  callbacks:
-    join:
-      _target_: gmoba_torch.cli.sweeps.JoinComparisons
-
 # Otherwise, the sections.
 sections: [fronts, steps, growth]  # also: large, initializers, amortized, feasible, recurrent, starts, limits, compile, networks, shared, rates, maml, trainers, pretrained, published, reliability, kinks, tables, boosted; or all
 n: 100

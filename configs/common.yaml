@@ -11,6 +11,9 @@ hydra:
   output_subdir: null
   job:
     chdir: false
+  callbacks:
+    sweep:
+      _target_: gmoba_torch.cli.sweeps.Sweep
 
 defaults:
   - _self_

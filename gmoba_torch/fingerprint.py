@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from gmoba_torch.core.containers import parts
 from gmoba_torch.core.devices import derive_seed, make_generator, seeded
+from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, require_same_run
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.layout import Layout
@@ -73,6 +74,7 @@ def same_problem(stored: object, now: str) -> bool:
 
 def require_resumable(path: PathLike, saved: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     """``require_same_run`` for settings that hold a fingerprint as their "problem"."""
+    saved = {k: disguised(v) if isinstance(v, str) else v for k, v in saved.items()}  # older files
     same = same_problem(saved.get("problem"), now["problem"])
     require_same_run(path, {**saved, "problem": now["problem"]} if same else saved, now)
 

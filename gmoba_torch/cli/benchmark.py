@@ -6,7 +6,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from gmoba_torch.cli.comparison import asks_for_comparison, run_comparison
 from gmoba_torch.cli.launch import launch
-from gmoba_torch.cli.outputs import claim_folder
+from gmoba_torch.cli.outputs import command_folder
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 
 
@@ -18,9 +18,8 @@ def benchmark(config: DictConfig) -> None:
     if OmegaConf.is_list(config.sections):
         keys["sections"] = list(config.sections)
     bench = Bench(**keys)
-    folder = claim_folder(config, "benchmark", ["benchmark.*"])
-    print(run_benchmarks(bench, folder))
-    print(f"Wrote {folder}")
+    with command_folder(config, "benchmark") as output:
+        print(run_benchmarks(bench, output))
 
 
 def main() -> None:

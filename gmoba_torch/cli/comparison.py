@@ -12,8 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from gmoba_torch.cli.arguments import option
-from gmoba_torch.cli.launch import build, build_problem, load_initializer
-from gmoba_torch.cli.outputs import folder_of_runs, save_config
+from gmoba_torch.cli.launch import build, build_problem, keep_secrets, load_initializer
+from gmoba_torch.cli.outputs import command_folder
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count
 from gmoba_torch.experiments.benchmarks import Bench
@@ -58,8 +58,16 @@ def run_comparison(config: DictConfig) -> None:
     if config.dtype is not None:
         require_choice("dtype", config.dtype, ("float32", "float64"))
 
+    nodes = []
+
+    def method(entry: str) -> Any:
+        nodes.append(node := _node("method", entry))
+        return build(node, f"the method {entry}") if node.get("_target_") else None
+
     def problem(entry: str) -> Any:
-        node = OmegaConf.to_container(_node("problem", entry), resolve=True)
+        nodes.append(_node("problem", entry))
+        keep_secrets(nodes[-1])
+        node = OmegaConf.to_container(nodes[-1], resolve=True)
         with seeded(0):  # the seeds of a sweep's jobs must meet the same problem
             return build_problem(OmegaConf.merge(node, config.problem_settings))
 
@@ -69,26 +77,23 @@ def run_comparison(config: DictConfig) -> None:
         return load_initializer(entry, build(config.network, "network")).to(config.device)
 
     problems = _by_stem("problem", config.problem_names or ["quadratic"], problem)
-    methods = _by_stem("methods", _METHODS if config.methods is None else config.methods, _method)
+    methods = _by_stem("methods", _METHODS if config.methods is None else config.methods, method)
     inits = config.initializers and _by_stem("initializers", config.initializers, initializer)
-    folder = folder_of_runs(config, Path("outputs", "comparison", "+".join(problems)[:100]))
-    if not config.resume and any(folder.glob("runs/*.json")):
-        raise InputError(
-            f"{folder} holds earlier runs. Choose another output_dir, or set overwrite=true."
+    usual = Path("outputs", "comparison", "+".join(problems)[:100])
+    with command_folder(config, "benchmark", runs_in=usual, further=nodes) as output:
+        results = compare(
+            problems,
+            methods,
+            initializers=inits or None,
+            seeds=range(config.seed, config.seed + config.seeds),
+            points=config.points,
+            device=config.device,
+            dtype=config.dtype and getattr(torch, config.dtype),
+            output_dir=output,
+            **{key: config[key] for key in _PASSED_ON},
         )
-    results = compare(
-        problems,
-        methods,
-        initializers=inits or None,
-        seeds=range(config.seed, config.seed + config.seeds),
-        points=config.points,
-        device=config.device,
-        dtype=config.dtype and getattr(torch, config.dtype),
-        output_dir=folder,
-        **{key: config[key] for key in _PASSED_ON},
-    )
-    save_config(config, folder, "benchmark")
-    print(f"\n{results}\nWrote {folder}. Open {folder / 'results.html'}")
+        print(f"\n{results}")
+    print(f"Open {output.folder / 'results.html'}")
 
 
 def _by_stem(key: str, entries: Sequence[Any], make: Callable[[str], Any]) -> dict[str, Any]:
@@ -111,8 +116,3 @@ def _node(group: str, entry: str) -> Any:
             f"There is no {group} named {entry}. Give a .yaml file, or one of {listed}."
         )
     return hydra.compose("evaluate", [f"{group}={name}"])[group]
-
-
-def _method(entry: str) -> Any:
-    node = _node("method", entry)
-    return build(node, f"the method {entry}") if node.get("_target_") else None

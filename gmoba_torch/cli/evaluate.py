@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,11 @@ from omegaconf import DictConfig
 from gmoba_torch.cli import results
 from gmoba_torch.cli.launch import build, build_problem, launch, load_initializer
 from gmoba_torch.cli.members import members_to_judge, shown_member
-from gmoba_torch.cli.outputs import claim_folder, folder_of_runs, save_config
+from gmoba_torch.cli.outputs import command_folder
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
+from gmoba_torch.core.storage import PathLike
 from gmoba_torch.experiments import Setup, learnt_report, run_experiment
 from gmoba_torch.experiments.learnt import evaluate_initializer
 from gmoba_torch.experiments.timing import timed_solve
@@ -50,7 +51,6 @@ _PASSED_ON = (
     "check_derivatives",
     "memory_gb",
     "checkpoint_seconds",
-    "resume",
 )
 
 
@@ -125,49 +125,50 @@ def _solve(config: DictConfig, shared: bool) -> None:
         options["init"].to(device=placement(problem, []).device)
     if config.stop_change is not None:
         options["stop"] = ObjectiveChange(config.stop_change)
-    files = results.FILES + learnt_report.FILES
-    claimed = [claim_folder(config, "evaluate", files, "solve*.safetensors") if writes else Path()]
-    if shared:
-        dist.broadcast_object_list(claimed)
-    folder, began = claimed[0], time.perf_counter()
+    names = [*results.FILES, *(learnt_report.FILES if config.compare else ())]
+    names += results.application_files(problem) if isinstance(problem, Application) else ()
     points = config.points if config.preferences is None else None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        front = solve(
-            problem,
-            points,
-            checkpoint=folder / "solve_checkpoint.safetensors",
-            distributed=shared,
-            **options,
-        )
-        if writes:
-            if isinstance(problem, Application) and Status.INTERRUPTED not in front.status:
-                front = problem.refined(front)
-            notes = source.summary() if isinstance(source, TariffDays) else []
-            table = results.write(problem, front, time.perf_counter() - began, folder, notes)
-    if writes:
-        network, unsolved = options.get("init"), options["max_steps"] == 0
-        compares = config.compare and network is not None and Status.INTERRUPTED not in front.status
-        if compares:
-            print(_judged(network, chosen, len(front), config, folder))
-        if isinstance(network, LearntFront) and unsolved:
-            print(_PREDICTED)
-        if chosen.which:
-            print(chosen.which)
-        print(table)
-        if compares and not unsolved:
-            print(_saving(problem, points, options, front))
-        save_config(config, folder, "evaluate")
-        print(f"Wrote {folder}")
-        for message in dict.fromkeys(str(warning.message) for warning in caught):
-            print(message, file=sys.stderr)
-    if Status.INTERRUPTED in front.status:
-        raise KeyboardInterrupt
-    if all(status.failed for status in front.status):
-        raise InputError("No point is usable.")
+    with command_folder(config, "evaluate", names) if writes else nullcontext() as output:
+        progress: list[Any] = [output and (output.progress, output.resumes)]
+        if shared:
+            dist.broadcast_object_list(progress)
+        (place, resume), began = progress[0], time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ConvergenceWarning)
+            checkpoint = place / "solve_checkpoint.safetensors"
+            front = solve(
+                problem, points, checkpoint=checkpoint, resume=resume, distributed=shared, **options
+            )
+            if output:
+                if isinstance(problem, Application) and Status.INTERRUPTED not in front.status:
+                    front = problem.refined(front)
+                notes = source.summary() if isinstance(source, TariffDays) else []
+                seconds = time.perf_counter() - began
+                table = results.write(problem, front, seconds, Path(output), notes)
+        if output:
+            network, unsolved = options.get("init"), options["max_steps"] == 0
+            compares = config.compare and network is not None
+            if compares := compares and Status.INTERRUPTED not in front.status:
+                print(_judged(network, chosen, len(front), config, output))
+            if isinstance(network, LearntFront) and unsolved:
+                print(_PREDICTED)
+            if chosen.which:
+                print(chosen.which)
+            print(table)
+            if compares and not unsolved:
+                print(_saving(problem, points, options, front))
+            for message in dict.fromkeys(str(warning.message) for warning in caught):
+                print(message, file=sys.stderr)
+        # Within the block, so that neither front replaces an earlier run's.
+        if Status.INTERRUPTED in front.status:
+            raise KeyboardInterrupt
+        if all(status.failed for status in front.status):
+            raise InputError("No point is usable.")
 
 
-def _judged(network: Any, chosen: _Chosen, points: int, config: DictConfig, folder: Path) -> str:
+def _judged(
+    network: Any, chosen: _Chosen, points: int, config: DictConfig, folder: PathLike
+) -> str:
     held_out, library, note = members_to_judge(chosen.source, config.members, config.seed)
     found = evaluate_initializer(
         network,
@@ -183,7 +184,7 @@ def _judged(network: Any, chosen: _Chosen, points: int, config: DictConfig, fold
 def _saving(
     problem: BilevelProblem, points: int | None, options: dict[str, Any], front: Front
 ) -> str:
-    plain = {k: v for k, v in options.items() if k not in ("init", "resume", "progress")}
+    plain = {k: v for k, v in options.items() if k not in ("init", "progress")}
     alone, helped = (
         timed_solve(problem, points, **plain)[0].info.evaluations,
         front.info.evaluations,
@@ -214,10 +215,8 @@ def _experiment(config: DictConfig) -> None:
     resolve_device(config.device)
     sizes = {key: config.problem[key] for key in _SIZES}
     setup = Setup(points=config.points, device=config.device, **sizes, **keys)
-    folder = folder_of_runs(config, Path("outputs", name))
-    print(run_experiment(name, folder, setup, methods))
-    save_config(config, folder, "evaluate")
-    print(f"Wrote {folder}")
+    with command_folder(config, "evaluate", runs_in=Path("outputs", name)) as output:
+        print(run_experiment(name, output, setup, methods))
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """What every command does around its work: compose the config, and keep errors short."""
 
 import os
+import re
 import signal
 import sys
 import tempfile
@@ -18,7 +19,9 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from gmoba_torch.cli.arguments import config_folder, prepare
+from gmoba_torch.cli.sweeps import AFTER_SWEEP
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.privacy import keep_secret
 from gmoba_torch.core.signals import ENDINGS, handling
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.l2o import L2OInitializer
@@ -70,10 +73,11 @@ def launch(config_name: str, work: Callable[[DictConfig], None]) -> None:
             for name in ("overwrite", "resume", "check_derivatives"):
                 if not isinstance(config.get(name, False), bool):
                     raise InputError(f"{name} must be true or false, but got {config[name]!r}.")
+            keep_secrets(config)
             work(config)
 
     typed = sys.argv
-    with tempfile.TemporaryDirectory() as scratch, exit_codes(), short_errors():
+    with tempfile.TemporaryDirectory() as scratch, exit_codes(), short_errors(), AFTER_SWEEP:
         _require_working_hydra()
         sys.argv = [
             typed[0],
@@ -109,8 +113,15 @@ def load_initializer(path: Any, network: Any) -> L2OInitializer:
     return L2OInitializer.load(Path(str(path)).expanduser(), network)
 
 
+def keep_secrets(node: Any) -> None:
+    """What a config reads from the environment stays out of every result."""
+    for name in re.findall(r"oc\.env:\W*(\w+)", str(node)):
+        keep_secret(os.environ.get(name, ""))
+
+
 def build(node: Any, key: str) -> Any:
     """The object that a config's ``_target_`` describes."""
+    keep_secrets(node)
     try:
         return hydra.utils.instantiate(node, _convert_="all")
     except InstantiationException as error:

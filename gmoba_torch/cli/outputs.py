@@ -1,15 +1,21 @@
-"""The output folder: found, checked and claimed before any work."""
+"""A command's output folder, found and claimed before any work, and the config that it saves."""
 
+import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import Container, DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from torch.utils._pytree import tree_map_only
 
-from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.output_folder import PROGRESS, OutputFolder, claimed
+from gmoba_torch.core.privacy import portable
 from gmoba_torch.core.storage import require_writable, write_atomically
 
 
@@ -25,42 +31,61 @@ def requested_folder(config: DictConfig) -> Path | None:
     return Path(hydra.runtime.output_dir) if sweeping or chosen else None
 
 
-def claim_folder(
-    config: DictConfig, command: str, results: Sequence[str], checkpoint: str | None = None
-) -> Path:
-    """A writable folder in which no result matching these patterns is lost unasked."""
-    resume = bool(checkpoint and config.resume)
-    folder, parent = requested_folder(config), Path("outputs", command)
+@contextmanager
+def command_folder(
+    config: DictConfig,
+    command: str,
+    names: Iterable[str] = (),
+    *,
+    runs_in: Path | None = None,
+    further: Iterable[Container] = (),
+) -> Iterator[OutputFolder]:
+    """The claimed folder, which gets the config too. No file that the config names is replaced.
+
+    Args:
+        runs_in: for a comparison, the folder that it goes on in by default.
+        further: the other configs that the run has read.
+    """
+    kind, saved = "comparison" if runs_in else command, f"{command}_config.yaml"
+    # An experiment always goes on, and the benchmark's sections never do.
+    resume = kind in PROGRESS and (config.resume or bool(config.get("experiment")))
+    folder, parent = requested_folder(config) or runs_in, Path("outputs", command)
     if folder is None and resume:
-        folder = max((path.parent for path in parent.glob(f"*/{checkpoint}")), default=None)
-    folder = folder or _new_folder(parent)
-    require_writable(folder)
-    saved = list(folder.glob(checkpoint)) if checkpoint else []
-    earlier = [*saved, *(path for pattern in results for path in folder.glob(pattern))]
-    if earlier and not (resume and saved):
-        if not config.overwrite:
-            remedy = ", or resume=true to continue it" if saved else ""
-            raise InputError(
-                f"{folder} holds an earlier run's {earlier[-1].name}. Choose another output_dir, "
-                f"or set overwrite=true to replace it{remedy}."
-            )
-        for path in saved:
-            path.unlink()
-    return folder
+        folder = max((path.parent for path in parent.glob(f"*/{PROGRESS[kind]}")), default=None)
+    with claimed(
+        folder or _new_folder(parent),
+        kind,
+        [*names, saved],
+        overwrite=config.overwrite,
+        resume=resume,
+        inputs=[path for own in (config, *further) for path in _files_named(own)],
+    ) as output:
+        try:
+            yield output
+        finally:
+            if output.has_results:  # of several processes, one writes
+                write_atomically(Path(output, saved), _as_yaml(config))
+    print(f"Wrote {output.folder}")
 
 
-def folder_of_runs(config: DictConfig, default: Path) -> Path:
-    """One whose stored runs the same command goes on from, unless it is to overwrite them."""
-    folder = requested_folder(config) or default
-    if config.overwrite:
-        for path in folder.glob("runs/*.json"):
-            path.unlink()
-    elif (folder / "results.csv").exists() and not (folder / "runs").is_dir():
-        raise InputError(
-            f"{folder} holds an earlier results.csv. Choose another output_dir, "
-            "or set overwrite=true."
-        )
-    return folder
+def _files_named(node: Any) -> Iterator[Path]:
+    for key in node if isinstance(node, DictConfig) else range(len(node)):
+        with suppress(OmegaConfBaseException):  # a key that this run never reads
+            value = node[key]
+            if isinstance(value, Container):
+                yield from _files_named(value)
+            elif isinstance(value, str) and os.path.isfile(os.path.expanduser(value)):
+                yield Path(value).expanduser()
+
+
+def _as_yaml(config: DictConfig) -> str:
+    """With ${…} as it was typed, since the environment may hold secrets."""
+
+    def relative(text: str) -> str:
+        return portable(text, Path.cwd()) if os.path.exists(text) else text
+
+    typed: Any = OmegaConf.to_container(config, resolve=False)
+    return OmegaConf.to_yaml(tree_map_only(str, relative, typed))
 
 
 def _new_folder(parent: Path) -> Path:
@@ -74,7 +99,3 @@ def _new_folder(parent: Path) -> Path:
             continue
         break
     return folder
-
-
-def save_config(config: DictConfig, folder: Path, command: str) -> None:
-    write_atomically(folder / f"{command}_config.yaml", OmegaConf.to_yaml(config, resolve=True))

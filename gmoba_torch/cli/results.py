@@ -22,6 +22,11 @@ FILES = ("metrics.json", "front.png", "front.csv", "front.safetensors", "report.
 _MOST_FOR_HYPERVOLUME = 6  # objectives; its cost grows exponentially with them
 
 
+def application_files(problem: Application) -> list[str]:
+    tested = () if problem.test is None else ("test_objectives.csv", "test_front.png")
+    return [*problem.result_files, *tested]
+
+
 def write(
     problem: BilevelProblem, front: Front, seconds: float, folder: Path, notes: Sequence[str] = ()
 ) -> str:
@@ -70,7 +75,6 @@ def write(
     own = None if untuned is None or front.untuned is not None else untuned.objectives[0]
     front.to_html(
         folder / "report.html",
-        saved_as=folder / "front.safetensors",
         untuned=own,
         chosen=chosen,
         notes=notes,

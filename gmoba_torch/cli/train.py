@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 from gmoba_torch.cli.launch import build, build_problem, launch, load_initializer
-from gmoba_torch.cli.outputs import claim_folder, requested_folder, save_config
+from gmoba_torch.cli.outputs import command_folder, requested_folder
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 
@@ -31,21 +31,19 @@ def train(config: DictConfig) -> None:
         raise InputError(f"{config.initializer} is of kind {init.kind}. Add l2o={init.kind}.")
     if "RANK" in os.environ and requested_folder(config) is None:
         raise InputError("Under a launcher, all processes must share one folder. Set output_dir.")
-    folder = claim_folder(config, "train", [run.INITIALIZER], run.CHECKPOINT)
     began = time.perf_counter()
-    run.train_initializer(
-        source,
-        settings,
-        output_dir=folder,
-        resume=config.resume,
-        device=config.device,
-        memory_gb=config.memory_gb,
-        progress=config.progress,
-        init=init,
-        **build(config.trainer, "trainer"),
-    )
-    save_config(config, folder, "train")
-    print(f"Trained in {time.perf_counter() - began:.0f} s. Wrote {folder / run.INITIALIZER}")
+    with command_folder(config, "train") as output:
+        run.train_initializer(
+            source,
+            settings,
+            output_dir=output,
+            device=config.device,
+            memory_gb=config.memory_gb,
+            progress=config.progress,
+            init=init,
+            **build(config.trainer, "trainer"),
+        )
+        print(f"Trained {run.INITIALIZER} in {time.perf_counter() - began:.0f} s.")
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ readers have a default.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,6 +13,31 @@ import torch
 from gmoba_torch.core.serialization import from_bytes, to_bytes
 
 Entries = dict[str, Any]  # a file's contents; a solve checkpoint's have dotted names
+
+_SOLVE, _CONFIG = "solve_checkpoint*.safetensors", "evaluate_config.yaml"
+_TABLES = "results.csv results.md results.tex results.html results.json " + " ".join(
+    f"{name}{suffix}.png"
+    for name in ("fronts", "convergence", "evolutionary")
+    for suffix in ("", "_[0-9]", "_[0-9][0-9]", "_m[0-9]")
+)
+_PLOTS = " ".join(
+    f"benchmark_{own}.png" for own in ("fronts", "steps", "growth", "published", "starts")
+)
+# A kind of run, a file that shows that one was here, a word in that file, and the run's results.
+_UNRECORDED = (
+    ("train", "last.ckpt", "", "initializer.safetensors curves.csv curves.png train_config.yaml"),
+    ("evaluate", _SOLVE, "", "front.safetensors front.csv front.png report.html metrics.json"),
+    ("evaluate", _SOLVE, "", f"test_objectives.csv test_front.png {_CONFIG}"),
+    ("evaluate", _CONFIG, "compare: true", "learnt.html learnt.png learnt.csv"),
+    ("evaluate", _CONFIG, ".digits_cleaning", "suspects.csv"),
+    ("evaluate", _CONFIG, ".CleaningTable", "model.safetensors suspects.csv"),
+    ("evaluate", _CONFIG, ".FairnessTable", "model.safetensors predictions.csv points.csv"),
+    ("evaluate", _CONFIG, ".Mixture", "shares.csv shares.png"),
+    ("comparison", "runs/*.json", "gmoba-torch experiment", f"{_TABLES} benchmark_config.yaml"),
+    ("comparison", _CONFIG, "experiment:\n", _CONFIG),
+    ("sweep", "results.json", "gmoba-torch comparison", _TABLES),
+    ("benchmark", "benchmark.json", "gmoba-torch", f"benchmark.json benchmark.md {_PLOTS}"),
+)
 
 
 def migrated(kind: str, version: int, entries: Entries) -> Entries:
@@ -24,6 +50,18 @@ def migrated(kind: str, version: int, entries: Entries) -> Entries:
             others = {k: v for k, v in entries.items() if not k.startswith(prefix)}
             entries = others | {prefix + name: value for name, value in step(state).items()}
     return entries
+
+
+def unrecorded_files(folder: Path, kind: str) -> list[Path]:
+    """The results that a run of this kind left here before folders had a record of them."""
+    return [
+        path
+        for own, sign, word, patterns in _UNRECORDED
+        if own == kind
+        and any(not word or word.encode() in p.read_bytes() for p in folder.glob(sign))
+        for pattern in patterns.split()
+        for path in folder.glob(pattern)
+    ]
 
 
 def _restart_from_points(state: Entries) -> Entries:

@@ -4,9 +4,11 @@ import html
 import json
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
+from pathlib import Path
 from string import Template
 from typing import Any
 
+from gmoba_torch.core.privacy import portable, shareable
 from gmoba_torch.core.storage import PathLike, write_atomically
 
 
@@ -25,17 +27,18 @@ def write_report(
     """Each record begins with the objectives. Users' text reaches the page only as JSON."""
     from plotly.offline import get_plotlyjs  # slow to import
 
+    saved_as = portable(saved_as, Path(path).absolute().parent)
     content = {
         "names": names,
         # Plotly reads tags and entities in a label, and dollars as mathematics.
         "labels": [html.escape(name, quote=False).replace("$", "&#36;") for name in names],
         "evidence": list(records[0])[len(names) :] if records else [],
         "rows": [list(record.values()) for record in records],
-        "messages": messages,
+        "messages": list(map(shareable, messages)),
         "baselines": baselines,
         "caption": caption,
         "first": first,
-        "notes": list(notes),
+        "notes": list(map(shareable, notes)),
         "load": f"x, y = gmoba_torch.Front.load({saved_as!r}).point",
     }
     strict = json.loads(json.dumps(content), parse_constant=lambda _: None)

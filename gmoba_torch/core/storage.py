@@ -31,6 +31,7 @@ FORMAT_VERSIONS = {
     "metrics": 1,
     "table model": 2,
     "source weights": 2,
+    "folder record": 1,
 }
 
 

@@ -13,6 +13,7 @@ from gmoba_torch import metrics, plotting
 from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.core.errors import import_extra
 from gmoba_torch.core.figures import draw_fronts
+from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.experiments.comparison.files import Part, as_markdown, failures, write_files
 from gmoba_torch.experiments.comparison.plan import Case, Contender, Found, Limits
@@ -44,7 +45,9 @@ _BASELINES = (
 )
 
 
-def run_applications(setup: Setup, store: RunStore, folder: Path, own: OwnMethods | None) -> str:
+def run_applications(
+    setup: Setup, store: RunStore, folder: PathLike, own: OwnMethods | None
+) -> str:
     """Run every method on every application, write the files, and return the Markdown."""
     import_extra("optuna", "peers")
     results = run_cases([_case(name, setup, own) for name in APPLICATIONS], setup.seeds, store)
@@ -57,7 +60,7 @@ def run_applications(setup: Setup, store: RunStore, folder: Path, own: OwnMethod
     parts = [Part("Results", text, [summarize(rows, ["application", "method"], columns)])]
     parts += failures(rows, ["application", "method"])
     first = [run for run in results.runs if run["seed"] == setup.seed and "test" in run]
-    write_files(folder, "applications", rows, parts, {"fronts.png": _figure(first)})
+    write_files(Path(folder), "applications", rows, parts, {"fronts.png": _figure(first)})
     return as_markdown("applications", parts)
 
 

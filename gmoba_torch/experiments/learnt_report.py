@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from gmoba_torch.core.figures import draw_fronts, new_figure, plain, save_figure
+from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.experiments.pages import heading, paragraph, picture, write_page
 from gmoba_torch.experiments.tables import cell, html_table, markdown
@@ -118,8 +119,16 @@ class Evaluation:
         tables = markdown(self._table()), markdown(self.worst())
         return f"{self._headline()}\n\n{tables[0]}\nThe worst members:\n\n{tables[1]}"
 
-    def write(self, folder: PathLike) -> Path:
-        """Write ``learnt.html``, ``learnt.png`` and ``learnt.csv``, and give the page's path."""
+    def write(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write ``learnt.html``, ``learnt.png`` and ``learnt.csv``, and give the page's path.
+
+        Without ``overwrite``, a folder that holds one of these files is refused.
+        """
+        with claimed(folder, "learnt", FILES, overwrite=overwrite) as output:
+            self._write(output, linked=Path(folder, "report.html").exists())
+        return output.folder / FILES[0]
+
+    def _write(self, folder: PathLike, *, linked: bool) -> None:
         page, image, table = (Path(folder, name) for name in FILES)
         write_csv(table, self.rows())
         save_figure(_figure(self), image)
@@ -131,10 +140,9 @@ class Evaluation:
             html_table(self._table()),
             heading("The worst members"),
             html_table(self.worst()),
-            _LINK * Path(folder, "report.html").exists(),
+            _LINK * linked,
         ]
         write_page(page, "A learnt front", parts)
-        return page
 
 
 def _known(value: Any) -> Any:

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.core.errors import import_extra, require_choice
+from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.experiments import applications, evolutionary, report
+from gmoba_torch.experiments.comparison.files import FILES
 from gmoba_torch.experiments.comparison.plan import Case, Contender, Found, Limits
 from gmoba_torch.experiments.comparison.runner import SEARCHED, run_cases
 from gmoba_torch.experiments.contenders import Contenders, OwnMethods, paper_contenders, with_own
@@ -41,7 +43,12 @@ _NEAR = 0.05  # the paper's other stop, on d_p
 
 
 def run_experiment(
-    name: str, output_dir: PathLike, setup: Setup | None = None, methods: OwnMethods | None = None
+    name: str,
+    output_dir: PathLike,
+    setup: Setup | None = None,
+    methods: OwnMethods | None = None,
+    *,
+    overwrite: bool = False,
 ) -> str:
     """Run an experiment, or continue it from the finished runs in ``output_dir``.
 
@@ -51,19 +58,22 @@ def run_experiment(
         name: table1, table3, table4, losses, figures or applications.
         setup: by default, the experiment's full size.
         methods: further methods by name; each an instance, or a list of settings to search.
+        overwrite: run all anew, and replace the earlier runs and files once that has ended.
     """
     require_choice("experiment", name, SETUPS)
-    setup, folder = setup or SETUPS[name], Path(output_dir)
+    setup = setup or SETUPS[name]
     contenders = with_own(paper_contenders(), methods)
     if name == "figures":
         import_extra("pymoo", "evolutionary")
     extensible = ("instances", "search", "objectives")  # these only add runs
     shared = {key: value for key, value in asdict(setup).items() if key not in extensible}
-    store = RunStore(folder, {"experiment": name, **shared})
-    if name == "applications":
-        return applications.run_applications(setup, store, folder, methods)
-    cases = [_case(name, setup, m, contenders, set(methods or ())) for m in setup.objectives]
-    return report.write(name, setup, run_cases(cases, setup.seeds, store), folder)
+    with claimed(output_dir, "comparison", FILES, overwrite=overwrite, resume=True) as output:
+        store = RunStore.of(output, {"experiment": name, **shared})
+        if name == "applications":
+            return applications.run_applications(setup, store, output, methods)
+        cases = [_case(name, setup, m, contenders, set(methods or ())) for m in setup.objectives]
+        results = run_cases(cases, setup.seeds, store)
+        return report.write(name, setup, results, Path(output))
 
 
 def _case(name: str, setup: Setup, m: int, contenders: Contenders, own: set[str]) -> Case:

@@ -2,7 +2,7 @@
 
 It reads the code that is loaded, and not files, which may have changed since. It follows all that
 the user's classes and functions name. Other installed packages count by their version, and this one
-by its source. A file that the code opens while it runs is not seen.
+by its source. A file that the code opens while it runs is not seen, so the runner adds a probe.
 """
 
 import dis

@@ -3,11 +3,15 @@
 import hashlib
 import json
 import re
+import shutil
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import migrated
+from gmoba_torch.core.output_folder import OutputFolder
 from gmoba_torch.core.storage import (
     PathLike,
     format_header,
@@ -33,6 +37,15 @@ class RunStore:
         require_writable(self.folder)
         for path in self.folder.glob("*.json"):
             require_same_run(path, read_run(path)["settings"], self.settings)
+
+    @classmethod
+    def of(cls, output: OutputFolder, settings: Mapping[str, Any]) -> "RunStore":
+        """A claimed folder's. An unfinished overwrite's runs count only if their settings fit."""
+        if output.progress != output.folder:
+            with suppress(InputError):
+                return cls(output.progress, settings)
+            shutil.rmtree(output.progress)
+        return cls(output.progress, settings)
 
     def _path(self, name: str, signature: str) -> Path:
         readable = re.sub(r"[^A-Za-z0-9]+", "-", name)[:60]

@@ -50,6 +50,7 @@ class Application(BilevelProblem):
     test: nn.Module | None
 
     start_noise = 0.1
+    result_files: tuple[str, ...] = ()  # those of its own model, tables and plots
 
     def untuned_point(self) -> tuple[Variable, Variable]:
         """The x that tunes nothing, with a first y."""

@@ -41,6 +41,8 @@ class LabelCleaning(Reweighting):
     network instead: see ``NetworkCleaning``.
     """
 
+    result_files = ("suspects.csv",)
+
     def __init__(
         self,
         train: tuple[Any, Any],

@@ -60,6 +60,8 @@ class Mixture(Application):
         field: the key of the text in a JSON record.
     """
 
+    result_files = ("shares.csv", "shares.png")
+
     start_noise = 0.0
 
     def __init__(

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, load_state, require_writable, save_state
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.fingerprint import Probe, fingerprint, has_changed, probe, require_resumable
@@ -65,7 +66,7 @@ def checkpoint_for(
         "problem": fingerprint(oracle.problem),
         "sizes": [oracle.m, oracle.x_layout.size, oracle.y_layout.size],
         "dtype": str(like.dtype),
-        "method": f"{name}({fields})",
+        "method": disguised(f"{name}({fields})"),
         "points": goal.points,
         "preferences": None if goal.preferences is None else goal.preferences.tolist(),
         "tol": goal.tol,

@@ -223,7 +223,7 @@ def test_evaluation_of_one_objective_and_of_unrolled_steps(tmp_path):
     assert float(found.hypervolume) == pytest.approx(max(1 - float(gap) / 1.1, 0), abs=1e-4)
     steps = evaluate_initializer(L2OInitializer(2, 2), [AnySize(size=n) for n in (2, 3)], 3)
     assert steps.nearest_hypervolume.isnan().all()
-    assert [own.write(tmp_path).exists() for own in (found, steps)] == [True, True]
+    assert [own.write(tmp_path, overwrite=True).exists() for own in (found, steps)] == [True, True]
 
 
 def test_compare_judges_a_sampler(command, capsys):

@@ -10,14 +10,16 @@ from typing import Any
 
 import psutil
 import torch
+from torch.utils._pytree import tree_map_only
 from tqdm.auto import tqdm
 
 from gmoba_torch import __version__, plotting
 from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.output_folder import claimed
+from gmoba_torch.core.privacy import shareable
 from gmoba_torch.core.storage import (
     PathLike,
     format_header,
-    require_writable,
     write_atomically,
     write_json,
 )
@@ -99,10 +101,17 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")
 
 
-def run_benchmarks(bench: Bench, output_dir: PathLike) -> str:
-    """Write JSON, Markdown and plots after each section, and return the Markdown."""
-    folder = Path(output_dir)
-    require_writable(folder)
+def run_benchmarks(bench: Bench, output_dir: PathLike, *, overwrite: bool = False) -> str:
+    """Write JSON, Markdown and plots, and return the Markdown.
+
+    An interrupted run leaves its finished sections, unless they would replace earlier results.
+    """
+    names = ["benchmark.json", "benchmark.md", *(f"benchmark_{name}.png" for name in bench.chosen)]
+    with claimed(output_dir, "benchmark", names, overwrite=overwrite) as output:
+        return _run_sections(bench, Path(output))
+
+
+def _run_sections(bench: Bench, folder: Path) -> str:
     machine, results, peaks = _machine(bench), {}, {}
     text = "# Benchmark\n\n" + markdown(
         [{"item": k, "value": v} for part in machine.values() for k, v in part.items()]
@@ -117,7 +126,9 @@ def run_benchmarks(bench: Bench, output_dir: PathLike) -> str:
         peaks[name] = max(row.get("peak_mb", 0) for row in (memory, *results[name]))
         table = [{k: v for k, v in row.items() if not isinstance(v, list)} for row in results[name]]
         text += f"\n## {name}\n\n{caption}\n\n{markdown(table)}"
-        settings = dataclasses.asdict(bench)
+        settings = tree_map_only(
+            str | Path, lambda own: shareable(str(own)), dataclasses.asdict(bench)
+        )
         write_json(
             folder / "benchmark.json",
             {

@@ -8,7 +8,9 @@ import torch
 
 from gmoba_torch.core.devices import resolve_device, seeded_draw
 from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike
+from gmoba_torch.experiments.comparison.files import FILES
 from gmoba_torch.experiments.comparison.plan import SEARCH_SEED, Case, Contender, Limits
 from gmoba_torch.experiments.comparison.results import Results
 from gmoba_torch.experiments.comparison.runner import run_cases
@@ -37,6 +39,7 @@ def compare(
     device: str | None = None,
     dtype: torch.dtype | None = None,
     output_dir: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Results:
     """Run every method on every problem, from every initializer and for every seed.
 
@@ -54,6 +57,7 @@ def compare(
         device, dtype: where each problem is moved to, in place.
         output_dir: for the tables, the plots and each finished run. The same call then goes on
             after an interruption, and runs anew whatever has other code or data.
+        overwrite: run all anew, and replace the earlier runs and files once that has ended.
     """
     require_count("points", points)
     for name, count in (("max_evaluations", max_evaluations), ("max_steps", max_steps)):
@@ -80,10 +84,11 @@ def compare(
         if not (max_evaluations or max_seconds or max_steps or trains):
             limits = Limits(points, _EVALUATIONS_A_POINT * points, tol=tol)
         cases.append(Case(name, instance, contenders, limits, reference=True, curves=True))
-    store = None if output_dir is None else RunStore(output_dir, {"experiment": "comparison"})
-    results = run_cases(cases, chosen, store)
-    if output_dir is not None:
-        results.write(output_dir)
+    if output_dir is None:
+        return run_cases(cases, chosen)
+    with claimed(output_dir, "comparison", FILES, overwrite=overwrite, resume=True) as output:
+        results = run_cases(cases, chosen, RunStore.of(output, {"experiment": "comparison"}))
+        results.write(output)
     return results
 
 

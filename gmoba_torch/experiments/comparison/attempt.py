@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, TrainingError
+from gmoba_torch.core.privacy import shareable
 from gmoba_torch.core.status import Status
 from gmoba_torch.experiments.comparison.judge import Judge
 from gmoba_torch.experiments.comparison.plan import (
@@ -35,7 +36,7 @@ _PEERS_WARM_UP = Limits(2, max_seconds=0.05, tol=0.1)
 
 def described(setting: Method | Peer | None) -> str:
     """A method's settings, the same in every process."""
-    return re.sub(r" at 0x\w+", "", repr(setting)) if isinstance(setting, Method) else ""
+    return shareable(re.sub(r" at 0x\w+", "", repr(setting))) if isinstance(setting, Method) else ""
 
 
 def not_installed(modules: Sequence[str]) -> str:
@@ -137,7 +138,7 @@ def attempt(
 
 
 def _without_points(status: str, note: str) -> Run:
-    return {"status": status, "note": note, "objectives": []}
+    return {"status": status, "note": shareable(note), "objectives": []}
 
 
 def _curve(judge: Judge, recorder: _Recorder, run: Run) -> list[Run]:

@@ -18,6 +18,11 @@ from gmoba_torch.experiments.tables import (
     markdown,
 )
 
+FILES = (
+    *(f"results.{suffix}" for suffix in ("csv", "md", "tex", "html", "json")),
+    *("convergence.png", "fronts.png"),
+)
+
 
 @dataclass(frozen=True)
 class Part:
@@ -47,8 +52,8 @@ def as_markdown(title: str, parts: Sequence[Part]) -> str:
 
 def write_files(
     folder: Path, title: str, rows: Records, parts: Sequence[Part], figures: Mapping[str, Any]
-) -> Path:
-    """Write them, with the figures under their names, and give the page's path."""
+) -> None:
+    """Write them, with the figures under their names."""
     write_csv(folder / "results.csv", rows)
     write_atomically(folder / "results.md", as_markdown(title, parts))
     tabulars = (
@@ -65,4 +70,3 @@ def write_files(
     )
     pictures = [picture(folder / name, Path(name).stem) for name in figures]
     write_page(folder / "results.html", title, [first, *pictures, *others])
-    return folder / "results.html"

@@ -8,10 +8,11 @@ from typing import Any
 
 from gmoba_torch.core.arrays import Array
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike, format_header, read_json, write_json
 from gmoba_torch.experiments.comparison import plots
 from gmoba_torch.experiments.comparison.best_known import BestKnown
-from gmoba_torch.experiments.comparison.files import Part, as_markdown, failures, write_files
+from gmoba_torch.experiments.comparison.files import FILES, Part, as_markdown, failures, write_files
 from gmoba_torch.experiments.store import SKIPPED, Run
 from gmoba_torch.experiments.tables import grouped, summarize
 
@@ -125,16 +126,21 @@ class Results:
             raise InputError(f"problem must be one of {list(groups)}, but got {problem!r}.")
         return groups.get(problem) or self.runs
 
-    def write(self, folder: PathLike) -> Path:
-        """Write ``results.csv``, ``.md``, ``.tex``, ``.json`` and the plots. It gives the page."""
-        content = {"runs": self._runs, "instances": self._instances}
-        write_json(Path(folder, "results.json"), format_header(_KIND) | content)
+    def write(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write ``results.csv``, ``.md``, ``.tex``, ``.json`` and the plots. It gives the page.
+
+        Without ``overwrite``, a folder that holds one of these files is refused.
+        """
         problems, figures = [runs[0]["problem"] for runs in self._groups("problem")], {}
         for number, problem in enumerate(problems, 1):
             suffix = f"_{number}" * (len(problems) > 1)
             figures[f"convergence{suffix}.png"] = self.plot_curves(problem)
             figures[f"fronts{suffix}.png"] = self.plot_fronts(problem)
-        return write_files(Path(folder), "Comparison", self.rows(), self._parts(), figures)
+        with claimed(folder, "results", FILES, overwrite=overwrite) as output:
+            content = {"runs": self._runs, "instances": self._instances}
+            write_json(Path(output, "results.json"), format_header(_KIND) | content)
+            write_files(Path(output), "Comparison", self.rows(), self._parts(), figures)
+        return output.folder / "results.html"
 
     @classmethod
     def load(cls, path: PathLike) -> "Results":

@@ -20,6 +20,7 @@ from gmoba_torch.experiments.comparison.search import estimated_steps, search
 from gmoba_torch.experiments.signature import signature
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.experiments.timing import device_name
+from gmoba_torch.fingerprint import probe
 from gmoba_torch.problem import BilevelProblem, placement
 from gmoba_torch.problems import Quadratic
 
@@ -33,7 +34,8 @@ class Instance:
 
     def __init__(self, case: Case, problem: BilevelProblem) -> None:
         self.case, self.problem = case, problem
-        self.signature = signature(problem)
+        # The probe sees a file that the problem reads as it runs.
+        self.signature = signature(signature(problem), probe(problem))
 
     @cached_property
     def judge(self) -> Judge:

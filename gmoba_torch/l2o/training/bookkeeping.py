@@ -27,8 +27,14 @@ class Forwarded(Held):
 class Bookkeeping(pl.Callback):
     """Writes ``last.ckpt`` as training goes and on a signal, and shows one bar for the run."""
 
-    def __init__(self, path: Path, progress: bool | None) -> None:
+    def __init__(self, path: Path, folder: Path, probes: str | None, progress: bool | None) -> None:
         self.path, self.progress, self.signals = path, progress, Forwarded()
+        self.folder, self.probes = folder, probes  # for the loggers, and of the training's data
+
+    def on_save_checkpoint(
+        self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint["probes"] = self.probes
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         # In place of Lightning's handlers, which end a step halfway and exit with 0 or 1.

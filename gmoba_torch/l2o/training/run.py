@@ -16,13 +16,16 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 from pytorch_lightning.strategies import SingleDeviceStrategy
+from pytorch_lightning.utilities import rank_zero_only
 
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
 from gmoba_torch.core.figures import save_figure
 from gmoba_torch.core.memory import refusing_exhaustion, require_memory
+from gmoba_torch.core.output_folder import claimed
+from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.signals import uninterrupted
-from gmoba_torch.core.storage import PathLike, require_writable, write_csv
+from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.fingerprint import fingerprint, require_resumable
@@ -34,12 +37,14 @@ from gmoba_torch.l2o.training.base import TrainingModule
 from gmoba_torch.l2o.training.bookkeeping import CLOSING_SHARE, Bookkeeping
 from gmoba_torch.l2o.training.checkpoint import SafeCheckpointIO, read_checkpoint
 from gmoba_torch.l2o.training.curves import plot_curves
+from gmoba_torch.l2o.training.family_probe import FamilyProbe
 from gmoba_torch.l2o.training.fronts import FrontModule
 from gmoba_torch.l2o.training.module import L2OModule
 from gmoba_torch.l2o.training.recurrent import RecurrentModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default, settings_for
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
+_FILES = (INITIALIZER, "curves.csv", "curves.png")
 _USUAL_STEPS = {"amortized": 2000, "recurrent": 500}  # where no limit is given
 _RECOMPUTE_ABOVE = 2**29
 _BYTES_PER_LAYER = 200_000  # autograd's own nodes, whatever the size of the problem
@@ -54,6 +59,7 @@ def train_initializer(
     max_seconds: float | None = None,
     output_dir: PathLike | None = None,
     resume: bool = False,
+    overwrite: bool = False,
     device: str = "cpu",
     devices: int = 1,
     memory_gb: float | None = None,
@@ -72,7 +78,8 @@ def train_initializer(
             amortized and the recurrent kind fit their schedule to it, so their result then depends
             on the machine.
         output_dir: gets ``initializer.safetensors``, ``last.ckpt`` and the curves.
-        resume: continue from the ``last.ckpt`` there, if there is one.
+        resume: continue from the ``last.ckpt`` there, if there is one. Other data are refused.
+        overwrite: replace an earlier training's files there, once this one has ended.
         devices: the number of DDP processes. Above 1, ``source`` must be picklable.
         init: a trained network to go on from, which stays as it is. Without ``settings``, its
             kind's are used.
@@ -92,10 +99,19 @@ def train_initializer(
     place = resolve_device(device)
     if resume and output_dir is None:
         raise InputError("resume=True needs the output_dir of the earlier run.")
-    with tempfile.TemporaryDirectory() as scratch, autograd_enabled(), seeded(settings.seed):
-        folder = Path(scratch if output_dir is None else output_dir).absolute()
-        require_writable(folder)
-        last = folder / CHECKPOINT
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        claimed(
+            scratch if output_dir is None else output_dir,
+            "train",
+            _FILES,
+            overwrite=overwrite,
+            resume=resume,
+        ) as output,
+        autograd_enabled(),
+        seeded(settings.seed),
+    ):
+        last = output.progress / CHECKPOINT
         elsewhere = None if place.type == "cpu" else place
         module: TrainingModule
         if settings.learns_fronts:
@@ -108,28 +124,40 @@ def train_initializer(
                 batches, _within_memory(settings, batches, memory_gb), devices, init
             )
         module.identity["init"] = init and _checksum(init)
-        done, module.earlier_seconds = _progress(last, module.identity, resume)
+        if network := module.identity["network"]:
+            module.identity["network"] = disguised(network)
+        stored = read_checkpoint(last) if output.resumes else {}
+        done, module.earlier_seconds = stored.get("global_step", 0), stored.get("seconds", 0.0)
+        family, probes = FamilyProbe(source, settings.seed, elsewhere), stored.get("probes")
+        if stored:
+            require_resumable(last, stored["identity"], module.identity)
+        if probes:
+            family.require_unchanged(last, probes)
+        elif output_dir is not None:
+            probes = family.take(seconds)
         module.began, module.max_seconds = began, seconds
         if done < (max_steps or math.inf) and module.earlier_seconds < seconds:
             with _quiet_lightning():
-                books = Bookkeeping(last, progress)
+                books = Bookkeeping(last, output.folder, probes, progress)
                 trainer = _trainer(place, devices, int(max_steps or -1), books, trainer_options)
                 try:
                     with uninterrupted(books.signals):
                         trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
                 finally:
                     module.release()
+            stored = read_checkpoint(last)
+            trainer.strategy.barrier()  # the first process may soon move the file
             writes, loggers = trainer.is_global_zero, trainer.loggers
         else:
-            writes, loggers = True, []
-        stored = read_checkpoint(last)
+            writes, loggers = devices == 1 or getattr(rank_zero_only, "rank", 0) == 0, []
         module.load_state_dict(stored["state_dict"])
         module.on_load_checkpoint(stored)
         initializer = module.finish(loggers)
         if output_dir is not None and writes:
-            initializer.save(folder / INITIALIZER)
-            write_csv(folder / "curves.csv", module.curves)
-            save_figure(plot_curves(module.curves, settings), folder / "curves.png")
+            weights, table, plot = (Path(output, name) for name in _FILES)
+            initializer.save(weights)
+            write_csv(table, module.curves)
+            save_figure(plot_curves(module.curves, settings), plot)
     return initializer
 
 
@@ -191,17 +219,6 @@ def _checksum(network: L2OInitializer) -> str:
     return f"{sum(float(weight.detach().abs().sum()) for weight in network.parameters()):.5g}"
 
 
-def _progress(last: Path, identity: dict[str, Any], resume: bool) -> tuple[int, float]:
-    """The steps and the seconds of the run so far."""
-    if not last.exists():
-        return 0, 0.0
-    if not resume:
-        raise InputError(f"{last} exists. Set resume to continue it, or choose another output_dir.")
-    stored = read_checkpoint(last)
-    require_resumable(last, stored["identity"], identity)
-    return int(stored["global_step"]), stored.get("seconds", 0.0)
-
-
 def _trainer(
     place: torch.device, devices: int, max_steps: int, books: Bookkeeping, options: dict[str, Any]
 ) -> pl.Trainer:
@@ -230,7 +247,7 @@ def _trainer(
         "enable_checkpointing": any(isinstance(own, pl.callbacks.Checkpoint) for own in given),
         "enable_progress_bar": False,
         "enable_model_summary": False,
-        "default_root_dir": books.path.parent,
+        "default_root_dir": books.folder,
         "plugins": [SafeCheckpointIO()],
     }
     require_known_keys(

@@ -120,6 +120,8 @@ class FairnessTable(CellWeights):
     The arguments are the keys of ``problem=fairness_table``.
     """
 
+    result_files = ("model.safetensors", "predictions.csv", "points.csv")
+
     def __init__(
         self,
         path: Any,
@@ -198,6 +200,8 @@ class CleaningTable(MarginWeights):
 
     The arguments are the keys of ``problem=cleaning_table``.
     """
+
+    result_files = ("model.safetensors", "suspects.csv")
 
     def __init__(
         self,
