@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from gmoba_torch.core.containers import parts
@@ -74,7 +75,8 @@ def same_problem(stored: object, now: str) -> bool:
 
 def require_resumable(path: PathLike, saved: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     """``require_same_run`` for settings that hold a fingerprint as their "problem"."""
-    saved = {k: disguised(v) if isinstance(v, str) else v for k, v in saved.items()}  # older files
+    # Older files hold their settings undisguised.
+    saved, now = (tree_map_only(str, disguised, dict(own)) for own in (saved, now))
     same = same_problem(saved.get("problem"), now["problem"])
     require_same_run(path, {**saved, "problem": now["problem"]} if same else saved, now)
 
