@@ -73,7 +73,9 @@ def prepare(arguments: Sequence[str], scratch: Path, *, comparing: bool = False)
                 key = f"++problem_settings.{key.partition('.')[2]}"
             prepared.append(f"{key}={value}")
             if key == "output_dir" and sweeping and "${" not in value:
-                prepared.append(f"hydra.sweep.dir={value}")
+                # Hydra would make a folder named ~.
+                folder = re.sub("^(['\"]?)~(?=/)", lambda own: f"{own[1]}{Path.home()}", value)
+                prepared.append(f"hydra.sweep.dir={folder}")
     # Hydra wants its overrides in one run, with no flag between them.
     return sorted(prepared, key=lambda word: word in ("-m", "--multirun"))
 

@@ -78,12 +78,12 @@ class OutputFolder:
         if not self._record.exists():
             others = "".join(p.read_text("utf-8") for p in self.folder.glob(_RECORDS.format("*")))
             found = unrecorded_files(self.folder, self._kind)
-            return _hashes(p for p in found if f'"{p.name}"' not in others), True
+            return _hashes(self.folder, (p for p in found if f'"{p.name}"' not in others)), True
         record = read_json(self._record, _RECORD, "Delete it, and set overwrite=true.")
         listed = {tuple(pair) for pair in record["files"]}
-        # The names come from the folder itself, so no record can point outside it.
-        names = {name for name, _ in listed}
-        present = _hashes(p for p in self.folder.iterdir() if p.name in names)
+        paths, root = (self.folder / name for name, _ in listed), self.folder.resolve()
+        # A record may have come with someone's folder, and must not reach outside it.
+        present = _hashes(self.folder, (p for p in paths if p.resolve().is_relative_to(root)))
         return dict(present.items() & listed), bool(record["whole"])
 
     def _saved(self, folder: Path) -> list[Path]:
@@ -99,7 +99,7 @@ class OutputFolder:
             if path.is_dir() or self._is_input(path):
                 what = "a folder" if path.is_dir() else "an input of this run"
                 return f"{path} is {what}, and a result has its name. Choose another output_dir."
-            if not (self._overwrite or path.name in self._earlier):
+            if not (self._overwrite or path.relative_to(self.folder).as_posix() in self._earlier):
                 return (
                     f"{path} is not, or no longer, as this kind of run wrote it. Move it, choose "
                     "another output_dir, or set overwrite=true to replace it."
@@ -112,7 +112,7 @@ class OutputFolder:
 
     def end(self, *, whole: bool) -> None:
         """Move the results out. Those of a broken run replace only its own earlier attempt's."""
-        written = _hashes(self._new.glob("*"))
+        written = _hashes(self._new, self._new.rglob("*"))
         objection = self._objection(self.folder / name for name in written)
         if whole and objection:
             raise InputError(f"{objection} The new results are in {self._new}.")
@@ -140,7 +140,7 @@ class OutputFolder:
             # Should the process be killed among the moves, both runs' files are known.
             self._write_record([*self._earlier.items(), *written.items()], whole=False)
             for target, source in moves.items():
-                target.parent.mkdir(exist_ok=True)
+                target.parent.mkdir(parents=True, exist_ok=True)
                 source.replace(target)
             for path in old:
                 if path not in moves and path.exists() and not self._is_input(path):
@@ -163,9 +163,14 @@ def discard(folder: Path, kind: str) -> None:
     record_of(folder, kind).unlink()
 
 
-def _hashes(paths: Iterable[Path]) -> dict[str, str]:
-    files = sorted(filter(Path.is_file, paths))
-    return {p.name: hashlib.sha256(p.read_bytes()).hexdigest()[:16] for p in files}
+def _hashes(folder: Path, paths: Iterable[Path]) -> dict[str, str]:
+    """Of the files among these, by their names within the folder."""
+    hashes = {}
+    for path in sorted(filter(Path.is_file, paths)):
+        with path.open("rb") as stream:
+            digest = hashlib.file_digest(stream, "sha256")
+        hashes[path.relative_to(folder).as_posix()] = digest.hexdigest()[:16]
+    return hashes
 
 
 @contextmanager

@@ -119,7 +119,7 @@ def test_no_secret_and_no_home_folder_is_written(command, arguments, tmp_path, m
     for name, target in (("problem", "served"), ("method", "Remote"), ("fails", "Remote")):
         more = "fails: true" * (name == "fails")
         Path(f"{name}.yaml").write_text(f"_target_: {__name__}.{target}\n{keys}{more}")
-    command(*arguments, "problem=problem.yaml", f"output_dir={home}/run")
+    command(*arguments, "problem=problem.yaml", "output_dir=~/run")
     written = {path: path.read_bytes() for path in (home / "run").rglob("*") if path.is_file()}
     for path, content in written.items():
         for hidden in (SECRET, SECRET[:6], home.name):

@@ -10,6 +10,7 @@ import torch
 from gmoba_torch import InputError, solve
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import portable, shareable
+from gmoba_torch.core.storage import write_atomically
 from gmoba_torch.experiments.comparison import Results, compare
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from tests.support.known import Given, follow, normal
@@ -30,14 +31,15 @@ def run(folder, text, *names, error=None, **options):
         output.progress.mkdir(exist_ok=True)
         (output.progress / "last.ckpt").write_text(text)
         for name in names:
-            Path(output, name).write_text(text)
+            write_atomically(Path(output, name), text)
         if error:
             raise error
     return output
 
 
 def test_an_overwrite_replaces_all_of_its_own_and_nothing_else(tmp_path):
-    run(tmp_path, "old", "a", "b", "edited", "input")
+    run(tmp_path, "old", "a", "model/b", "edited", "input")
+    assert (tmp_path / "model/b").read_text() == "old"
     for name in ("notes", "edited"):
         (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match="overwrite=true"):
