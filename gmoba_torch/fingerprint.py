@@ -32,6 +32,7 @@ _CHUNK = 2**20
 _NEAR = 0.1  # of a variable's size: off the start, where symmetry may hide a change
 _FAR = 1e6  # times a variable's size, which is past the bounds of a lower term
 _ROUNDINGS = 64  # of a value's last digit, which another order of summation may change
+_AFTER_A_CAST = 4  # times as many, as the places and the data are then rounded too
 _DEEPEST, _MOST_PARTS = 6, 10_000  # of the containers that hold a loader's tensors
 
 Probe = dict[str, Any]  # plain numbers and texts, which JSON can hold
@@ -150,12 +151,20 @@ def _agree(first: Probe, second: Probe) -> bool:
     if first["draws"] and second["draws"] and first["draws"] != second["draws"]:
         return True  # another device or dtype has other random numbers
     epsilon = max(first["epsilon"], second["epsilon"])
+    if first["epsilon"] != second["epsilon"]:
+        epsilon *= _AFTER_A_CAST
+    elif _undefined(first) != _undefined(second):
+        return False
     if abs(first["start"] - second["start"]) > ROUNDING:
         return _close(first["fixed"], second["fixed"], epsilon)
     # Far from the start a problem may be badly conditioned, so only a plain change counts there.
     return _close(first["near"], second["near"], epsilon) and _close(
         first["fixed"], second["fixed"], epsilon ** (2 / 3)
     )
+
+
+def _undefined(probed: Probe) -> list[list[bool]]:
+    return [list(map(math.isnan, values)) for values in probed["fixed"]]
 
 
 def _close(first: list[list[float]], second: list[list[float]], epsilon: float) -> bool:
@@ -167,7 +176,7 @@ def _close(first: list[list[float]], second: list[list[float]], epsilon: float) 
     finite = a.isfinite() & b.isfinite()  # what overflows in one dtype need not in another
     a, b = a.where(finite, 0), b.where(finite, 0)
     allowed = ROUNDING * (a.amax(0) - a.amin(0)) + _ROUNDINGS * epsilon * a.abs().amax(0)
-    return bool(((a - b).abs() <= allowed).all())
+    return bool(((a - b).abs() <= allowed + torch.finfo(torch.float32).tiny).all())
 
 
 def _stored_data(stream: BatchStream) -> Any:

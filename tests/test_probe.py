@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from gmoba_torch import BilevelProblem, prox
 from gmoba_torch.fingerprint import has_changed, probe
+from gmoba_torch.problems import get_problem
 from tests.support.known import normal
 
 
@@ -58,7 +59,12 @@ def test_neither_a_large_constant_nor_another_start_hides_a_change():
     assert changed(ridge(data, shift=1e8).double(), ridge(-data, shift=1e8).double())
     assert changed(ridge(data), ridge(-data, start=1.0))
     assert not changed(ridge(data), ridge(data, start=1.0))
+    assert changed(ridge(data), ridge(data.log()))  # now with NaN
     assert changed(ridge(data, bound=50.0), ridge(data, bound=60.0))
+
+
+def test_a_cast_is_no_change_where_values_underflow():
+    assert not changed(get_problem("dtlz4").double(), get_problem("dtlz4").float())
 
 
 def test_noise_that_no_seed_reaches_proves_nothing():

@@ -56,9 +56,9 @@ class OutputFolder:
         self.progress = self._aside if self._replaces else folder
         self.resumes = resume and bool(waiting if self._replaces else saved)
         continues = self.resumes or (resume and kind not in PROGRESS)
-        if (found := [*saved, *self._earlier]) and not (overwrite or continues):
+        if (found := [*saved, *map(Path, self._earlier)]) and not (overwrite or continues):
             raise InputError(
-                f"{folder} holds an earlier run's {Path(found[-1]).name}. Choose another "
+                f"{folder} holds an earlier run's {found[-1].name}. Choose another "
                 "output_dir, or set overwrite=true to replace it"
                 + (", or resume=true to continue it." if saved else ".")
             )
@@ -145,6 +145,8 @@ class OutputFolder:
             for path in old:
                 if path not in moves and path.exists() and not self._is_input(path):
                     path.unlink()
+                    with suppress(OSError):  # a subfolder goes with its last file
+                        path.parent.rmdir()
             self._write_record(written.items(), whole=whole)
             if self._replaces:
                 shutil.rmtree(self._aside, ignore_errors=True)

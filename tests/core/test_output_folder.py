@@ -49,7 +49,7 @@ def test_an_overwrite_replaces_all_of_its_own_and_nothing_else(tmp_path):
         **{"a": b"new", "last.ckpt": b"new"},
         **{"notes": b"mine", "edited": b"mine", "input": b"old"},
     }
-    assert [path.name for path in tmp_path.glob(".*")] == [".train.files.json"]
+    assert {path.name for path in tmp_path.iterdir()} == {*contents(tmp_path), ".train.files.json"}
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, InputError, ZeroDivisionError])
