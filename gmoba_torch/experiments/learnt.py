@@ -15,10 +15,8 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from gmoba_torch import metrics
-from gmoba_torch.core.arrays import finite_rows
 from gmoba_torch.core.devices import host_by_default, synchronize
 from gmoba_torch.core.errors import InputError, require_count, require_number
-from gmoba_torch.core.hypervolume import front_ranges
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.layout import Layout, leaves
@@ -27,6 +25,8 @@ from gmoba_torch.experiments.learnt_report import Evaluation
 from gmoba_torch.experiments.timing import timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.context import context_tree
+from gmoba_torch.l2o.amortized.validation import Reference, minimised, reference_solve
+from gmoba_torch.methods import AdaptiveGMOBA
 from gmoba_torch.problem import BilevelProblem, hook, owned_tensors
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.points import measure_points
@@ -36,6 +36,7 @@ _STOPPED_MEMBERS = 3  # on which a cold solve is stopped early, as finding when 
 _STEP_GROWTH = 1.5
 _EQUAL = 0.999  # counts as equal to any higher share, which only another spacing gives
 _CORNER = 1.1
+_UNHURRIED = 0.2  # of its time limit; after that, a solve may give up its search for the ends
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,15 @@ class Solved:
     problem: BilevelProblem
     front: Front
     seconds: float
+    whole: bool
 
     @classmethod
     def cold(cls, problem: BilevelProblem, points: int, **limits: Any) -> "Solved":
-        return cls(problem, *timed_solve(problem, points, **limits))
+        began = time.perf_counter()
+        front, whole = reference_solve(problem, points, **limits)
+        seconds = time.perf_counter() - began
+        limit = limits.get("max_seconds") or AdaptiveGMOBA.default_seconds
+        return cls(problem, front, seconds, whole and seconds < _UNHURRIED * limit)
 
     @cached_property
     def start(self) -> tuple[tuple[Layout, Layout], Tensor, Tensor]:
@@ -60,19 +66,20 @@ class Solved:
         return measure_points(self.problem, x, y, tol=math.inf)
 
     @cached_property
-    def _units(self) -> tuple[Tensor, Tensor]:
-        """The ideal point and the ranges, for minimised objectives."""
-        start = self.measured(self.start[0][0].unflatten(self.start[1]))
-        own = _minimised(self.front)
-        return own.amin(0), front_ranges(own, (start.objectives * start.signs)[0].cpu().double())
+    def reference(self) -> Reference:
+        return Reference.of(self.problem, self.front, self.whole)
 
     def share(self, front: Front) -> float:
         """Its feasible points' hypervolume, as a share of this one's; NaN if that has none."""
-        if not len(_minimised(self.front)):
+        if not len(self.reference.front):
             return math.nan
-        ideal, ranges = self._units
-        own, solved = ((_minimised(one) - ideal) / ranges for one in (front, self.front))
+        own, solved = (self.reference.scaled(minimised(one)) for one in (front, self.front))
         return metrics.hypervolume(own, _CORNER) / metrics.hypervolume(solved, _CORNER)
+
+    def score(self, front: Front | None, *others: Front | None) -> float:
+        """The same, if this one is the whole front for all that these show, and else NaN."""
+        known = [minimised(one) for one in (front, *others) if one is not None]
+        return self.share(front) if front is not None and self.reference.backs(*known) else math.nan
 
     def seconds_to_reach(self, share: float) -> float:
         """The time of a cold solve with the fewest steps that give this share."""
@@ -94,10 +101,6 @@ class Solved:
         return {key: t.detach().cpu().double() for key, t in found if t.layout == torch.strided}
 
 
-def _minimised(front: Front) -> Tensor:
-    return torch.from_numpy(finite_rows(front)) * front.signs.cpu().double()
-
-
 def solved_within(
     members: Iterable[BilevelProblem], points: int, seconds: float, **limits: Any
 ) -> list[Solved]:
@@ -110,11 +113,11 @@ def solved_within(
     return found
 
 
-def _nearest_share(library: Sequence[Solved], member: Solved) -> float:
-    """That of the front whose features are nearest, with each entry standardised."""
+def _nearest_front(library: Sequence[Solved], member: Solved) -> Front | None:
+    """The x of the one whose standardised features are nearest, measured on this member."""
     others = [one for one in library if one is not member and one.start[0][0] == member.start[0][0]]
     if not others:
-        return math.nan
+        return None
     distances = torch.zeros(len(others), dtype=torch.float64)
     for key, own in member.features.items():
         if all(key in one.features and one.features[key].shape == own.shape for one in others):
@@ -122,7 +125,7 @@ def _nearest_share(library: Sequence[Solved], member: Solved) -> float:
             spread = rows.std(0, correction=0)
             distances += ((rows - own.flatten()) / spread.where(spread > 0, 1.0)).square().sum(1)
     x = tree_map(lambda t: t.to(member.start[1]), others[int(distances.argmin())].front.x)
-    return member.share(member.measured(x))
+    return member.measured(x)
 
 
 def _timed_prediction(network: L2OInitializer, solved: Solved, wanted: Tensor) -> tuple[Any, float]:
@@ -137,7 +140,7 @@ def _timed_prediction(network: L2OInitializer, solved: Solved, wanted: Tensor) -
 
 def member_name(problem: BilevelProblem, number: int) -> str:
     names = (getattr(problem, name, None) for name in ("name", "day"))
-    return next((name for name in names if name and isinstance(name, str)), f"member {number}")
+    return next((name for name in names if isinstance(name, str) and name), f"member {number}")
 
 
 def judged(
@@ -151,18 +154,19 @@ def judged(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             prediction, seconds = _timed_prediction(network, solved, wanted)
-        front = solved.measured(*prediction)
-        share = solved.share(front)
+        front, nearest = solved.measured(*prediction), _nearest_front(library, solved)
+        share = solved.score(front, nearest)
+        timed = number % stopped == 0 and not math.isnan(share)
         fronts.append((solved.front, front))
         rows.append(
             {
                 "hypervolume": share,
                 "violation": float(front.violation.max()),
                 "feasible": float(front.feasible.float().mean()),
-                "nearest_hypervolume": _nearest_share(library, solved),
+                "nearest_hypervolume": solved.score(nearest, front),
                 "predict_seconds": seconds,
                 "cold_seconds": solved.seconds,
-                "stopped_seconds": math.nan if number % stopped else solved.seconds_to_reach(share),
+                "stopped_seconds": solved.seconds_to_reach(share) if timed else math.nan,
                 "unlike_training": any("unlike" in str(own.message) for own in caught),
             }
         )
@@ -188,13 +192,14 @@ def evaluate_initializer(
 ) -> Evaluation:
     """Judge a network of any kind on members that it never saw. Each of them is solved too.
 
-    The result holds tensors [members], prints as a table, and writes ``learnt.html``.
+    The result holds tensors [members], prints as a table, and writes ``learnt.html``. A member's
+    hypervolume is NaN unless its solve found the whole front.
 
     Args:
         points: for each front; one, with one objective.
         library: members for the baseline, which reuses the nearest one's front. As many are solved
             as fit in the network's training time. By default, it takes the other ``members``.
-        max_seconds: a limit on each solve.
+        max_seconds: a limit on each solve. One that needs over a fifth of it backs no score.
     """
     if not isinstance(network, L2OInitializer):
         raise InputError(

@@ -12,6 +12,7 @@ from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.experiments.pages import heading, paragraph, picture, write_page
 from gmoba_torch.experiments.tables import cell, html_table, markdown
+from gmoba_torch.l2o.amortized.validation import ACCURACY, mean_error
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tariff import Tariff
 from gmoba_torch.solving.front import Front
@@ -20,8 +21,8 @@ FILES = ("learnt.html", "learnt.png", "learnt.csv")
 _WORST = 5
 _EXPLANATION = (
     "Each x is judged at an exactly solved y, and an infeasible point counts for nothing. "
-    "Hypervolume is a share of a cold solve's with as many points. The baseline reuses the front "
-    "of the nearest solved member."
+    "Hypervolume is a share of a cold solve's with as many points, if that found the whole front. "
+    "The baseline reuses the front of the nearest solved member."
 )
 _LINK = '<p><a href="report.html">One member\'s points, with their evidence</a></p>'
 
@@ -33,7 +34,8 @@ class Evaluation:
     Attributes:
         names: each member's attribute ``name``, or else its position.
         hypervolume: of the feasible predicted points, as a share of the solved front's. With one
-            objective, the unit is the solve's gain over the plain start.
+            objective, the unit is the solve's gain over the plain start. It is NaN if the solve
+            was cut short, did not converge, left a hole or was beaten, or if a y was not solved.
         violation: the largest constraint above 0 among the predicted points.
         feasible: the share of those that keep the constraints.
         nearest_hypervolume: the same share for the nearest solved member's x; NaN without one.
@@ -71,7 +73,7 @@ class Evaluation:
     def worst(self, count: int = _WORST) -> list[dict[str, Any]]:
         """The rows of the members with the least hypervolume."""
         rows, shown = self.rows(), ("member", "hypervolume", "violation", "nearest_hypervolume")
-        order = self.hypervolume.nan_to_num(-1).argsort(stable=True)[:count].tolist()
+        order = self.hypervolume.nan_to_num(math.inf).argsort(stable=True)[:count].tolist()
         return [{key: rows[k][key] for key in shown} for k in order]
 
     def summary(self) -> dict[str, Any]:
@@ -82,11 +84,12 @@ class Evaluation:
         )
         payback = math.ceil(self.training_seconds / (cold - fast)) if cold > fast else "never"
         figures = {
-            "hypervolume_mean": float(self.hypervolume.nanmean()),
+            "hypervolume_mean": _mean(self.hypervolume),
             "hypervolume_worst": _least(self.hypervolume),
+            "members_without_a_score": int(self.hypervolume.isnan().sum()),
             "violation_worst": float(self.violation.max()),
             "share_of_points_feasible": float(self.feasible.mean()),
-            "nearest_solved_mean": float(self.nearest_hypervolume.nanmean()),
+            "nearest_solved_mean": _mean(self.nearest_hypervolume),
             "nearest_solved_worst": _least(self.nearest_hypervolume),
             "members_solved_for_nearest": self.solved_for_nearest,
             "predict_milliseconds": 1e3 * fast,
@@ -104,11 +107,23 @@ class Evaluation:
         text = (
             f"The network gives a new front in {cell(own['predict_milliseconds'])} ms, where a "
             f"solve takes {cell(1e3 * own['cold_seconds'])} ms.\nOn {len(self)} held-out "
-            f"member{'s' * (len(self) > 1)} it has {self.hypervolume.nanmean():.3f} of the solved "
-            f"front's hypervolume, and {_least(self.hypervolume):.3f} at worst."
+            f"member{'s' * (len(self) > 1)}"
         )
-        if unsolved := int(self.hypervolume.isnan().sum()):
-            text += f" The solve found no feasible point for {unsolved}, which are left out."
+        if own["hypervolume_mean"] is None:
+            return (
+                f"{text} its hypervolume is not known, as the whole front of "
+                f"{own['members_without_a_score']} is not: the solve was cut short, did not "
+                "converge, left a hole or was beaten by other points, or a y was not solved. Raise "
+                "any max_seconds, and call solve on such a member to see which."
+            )
+        text += (
+            f" it has {own['hypervolume_mean']:.3f} of the solved front's hypervolume, and "
+            f"{own['hypervolume_worst']:.3f} at worst."
+        )
+        if unknown := own["members_without_a_score"]:
+            text += f" This leaves out {unknown}, whose whole front is not known."
+        if mean_error(self.hypervolume[~self.hypervolume.isnan()].tolist()) > ACCURACY:
+            text += " That is too few members to tell what new ones will get."
         return text
 
     def _table(self) -> list[dict[str, Any]]:
@@ -149,13 +164,19 @@ def _known(value: Any) -> Any:
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
-def _least(values: Tensor) -> float:
-    return min(values[~values.isnan()].tolist(), default=math.nan)
+def _mean(shares: Tensor) -> float:
+    """NaN if those that are not known could move it far, as they are seldom typical."""
+    return float(shares.nanmean()) if shares.isnan().double().mean() <= ACCURACY else math.nan
+
+
+def _least(shares: Tensor) -> float:
+    return math.nan if math.isnan(_mean(shares)) else float(shares[~shares.isnan()].min())
 
 
 def _figure(found: Evaluation) -> Any:
-    order = found.hypervolume.nan_to_num(-1).argsort(stable=True).tolist()
-    shown = {"typical": order[len(order) // 2], "worst": order[0]}
+    order = found.hypervolume.nan_to_num(math.inf).argsort(stable=True).tolist()
+    scored = int(found.hypervolume.isfinite().sum())
+    shown = {"typical": order[(scored or len(order)) // 2], "worst": order[0]}
     figure, problem = new_figure(12, 7), found.problems[shown["typical"]]
     layout = [["typical"] * 3 + ["worst"] * 3, ["quality"] * 4 + ["speed"] * 2]
     if isinstance(problem, Tariff):
@@ -171,7 +192,8 @@ def _figure(found: Evaluation) -> Any:
         if isinstance(problem, Tariff):
             fronts["chosen"] = _draw_tariff(axes, problem, fronts["learnt"])
         draw_fronts(axes[label], fronts, None, names)
-        axes[label].set_title(plain(f"{label.capitalize()}: {found.names[number]}"))
+        title = label.capitalize() if scored else "Without a score"
+        axes[label].set_title(plain(f"{title}: {found.names[number]}"))
     shares = {"nearest solved member": found.nearest_hypervolume, "learnt": found.hypervolume}
     for (label, own), color in zip(shares.items(), ("C0", "C1"), strict=True):
         if not own.isnan().all():

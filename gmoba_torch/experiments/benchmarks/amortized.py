@@ -69,7 +69,7 @@ def _over_seeds(summaries: Sequence[Row]) -> Row:
     def joined(name: str) -> Any:
         own = [summary[name] for summary in summaries]
         if not all(isinstance(value, float | int) for value in own):
-            return own[0]
+            return None if None in own else own[0]
         worst = max if name == "violation_worst" else min
         return worst(own) if name.endswith("worst") else statistics.mean(own)
 

@@ -93,11 +93,11 @@ def _charging(bench: Bench, most_fleets: int | None = None) -> Row:
         # SLSQP ends within its own tolerance of a constraint, which may be just outside ours.
         shares.append(one.share(dataclasses.replace(front, feasible=front.violation < 1e-4)))
     summary = found.summary()
-    shown = ("hypervolume_mean", "hypervolume_worst", "share_of_points_feasible")
+    shown: tuple[str, ...] = ("hypervolume_mean", "hypervolume_worst", "members_without_a_score")
+    shown += ("share_of_points_feasible", "nearest_solved_mean", "cold_seconds")
     return {
         "problem": f"charging, 2 to {most_fleets} fleets" if most_fleets else "charging, 2 fleets",
-        **{name: summary[name] for name in (*shown, "nearest_solved_mean", "cold_seconds")},
-        "hypervolume_capped_at_1": float(found.hypervolume.clamp_max(1).nanmean()),
+        **{name: summary[name] for name in shown},
         "violation": summary["violation_worst"],
         "milliseconds_alone": 1e3 * statistics.fmean(ours),
         "peer_milliseconds": 1e3 * statistics.fmean(theirs),

@@ -1,21 +1,36 @@
 """The network's fronts on held-out members, judged by hypervolume. Infeasible points have none."""
 
+import math
+import statistics
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
+from gmoba_torch.core.arrays import as_rows
+from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.hypervolume import front_ranges, volume
+from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.stacker import Member
+from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.l2o.amortized.base import LearntFront
 from gmoba_torch.l2o.amortized.members import Members
-from gmoba_torch.l2o.amortized.scalarization import respond
+from gmoba_torch.lower import Guess, lower_level
+from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.solving.front import Front
+from gmoba_torch.solving.points import measure_points
+from gmoba_torch.solving.solve import solve
 
+ACCURACY = 0.05  # of any share of hypervolume that is given
 _POINTS_EACH = 4  # for each objective
-_REDUCTION = 1e-3
 _RAYS = 256  # as all earlier fronts are judged anew each time
+_BEATEN = 0.02  # of a range; a solve's smoothed scalarization may leave less than this
+_FEWEST_MEMBERS = 6  # whose spread says anything about others
 
 
 def _preferences(m: int) -> Tensor:
@@ -26,30 +41,86 @@ def predicted_values(
     network: LearntFront, members: Members, chosen: Sequence[Member]
 ) -> tuple[Tensor, float]:
     """Φ [members, points, m] at even preferences and a solved y, infinite for a point that is not
-    feasible; and the mean violation of the points before their repair."""
+    feasible, and NaN where y was not solved; and the points' mean violation before their repair."""
     wanted, violations = _preferences(network.objectives).to(members.like), []
     found: dict[Member, Tensor] = {}
     for batch in members.batches(chosen, len(chosen)):
         rows = network.feasible_points(batch, wanted.repeat(len(batch), 1))
-        point = respond(batch.oracle, rows, _REDUCTION)
-        values = point.values.where((point.usable & rows.feasible)[:, None], torch.inf)
+        point = lower_level(batch.oracle).respond(Guess(rows.x, rows.y, rows.v))
+        values = point.values + batch.oracle.terms.values(rows.x)
+        values = values.where(point.solved[:, None], torch.nan)
+        values = values.where((point.usable & rows.feasible)[:, None], torch.inf)
         found.update(zip(batch.members, values.split(len(wanted)), strict=True))
         violations.append(rows.violation)
     values = torch.stack([found[member] for member in chosen]).cpu().double()
     return values, float(torch.cat(violations).nanmean())
 
 
+def minimised(front: Front) -> Tensor:
+    """A front's Φ [points, m] in the form of ``predicted_values``."""
+    values = torch.from_numpy(as_rows(front)) * front.signs.cpu().double()
+    unsolved = torch.tensor([own == Status.LOWER_NOT_SOLVED for own in front.status])
+    return values.where(values.isfinite(), torch.inf).masked_fill(unsolved[:, None], torch.nan)
+
+
+def reference_solve(problem: BilevelProblem, points: int, **options: Any) -> tuple[Front, bool]:
+    """A quiet solve, and whether all its points converged, with no hole and no doubt."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        front = solve(problem, points, progress=False, **options)
+    synchronize(front.objectives.device)
+    if Status.INTERRUPTED in front.status:
+        raise KeyboardInterrupt
+    doubted = any(issubclass(own.category, ConvergenceWarning) for own in caught)
+    return front, bool(front.converged.all()) and not doubted
+
+
 @dataclass(frozen=True)
 class Reference:
-    """A member's roughly solved Φ [points, m], and its Φ [m] at the plain start."""
+    """A member's feasible Φ [points, m] from a solve, and its Φ [m] at the plain start.
+
+    ``whole`` says that the solve found the whole front, as far as it can tell.
+    """
 
     front: Tensor
     start: Tensor
+    whole: bool = False
+
+    @classmethod
+    def of(cls, problem: BilevelProblem, front: Front, whole: bool) -> "Reference":
+        (x_layout, y_layout), x, y = one_start(problem, 0)
+        start = measure_points(problem, x_layout.unflatten(x), y_layout.unflatten(y), math.inf)
+        values = minimised(front)
+        values = values[values.isfinite().all(1)]
+        return cls(values, (start.objectives * start.signs)[0].cpu().double(), whole)
+
+    def scaled(self, values: Tensor) -> Tensor:
+        """The finite ones of Φ [points, m], in units where the solved front spans [0, 1]."""
+        values = values[values.isfinite().all(1)]
+        return (values - self.front.amin(0)) / front_ranges(self.front, self.start)
 
     def share(self, values: Tensor) -> float:
-        """The hypervolume of Φ [points, m], as a share of the solved front's."""
-        ideal, ranges = self.front.amin(0), front_ranges(self.front, self.start)
-        return volume((values - ideal) / ranges) / volume((self.front - ideal) / ranges)
+        """The hypervolume of Φ [points, m], over the solve's; NaN if that has none."""
+        if not len(self.front):
+            return math.nan
+        return volume(self.scaled(values)) / volume(self.scaled(self.front))
+
+    def backs(self, values: Tensor, *others: Tensor) -> bool:
+        """Whether that is a share of the true front. It is not if any of these or ``others``'
+        points pass its ends or dominate one of its points, or if the share is far above 1."""
+        if not self.whole or values.isnan().any():
+            return False
+        known = self.scaled(torch.cat([values, *others]))
+        gains = (self.scaled(self.front)[:, None] - known).amin(2)
+        beaten = (known < -_BEATEN).any() or (gains > _BEATEN).any()
+        return not beaten and self.share(values) < 1 + ACCURACY
+
+
+def mean_error(shares: Sequence[float]) -> float:
+    """How far their mean may lie from that of new members: Student's interval, at 95%."""
+    if (count := len(shares)) < _FEWEST_MEMBERS or any(map(math.isnan, shares)):
+        return math.inf
+    return float(stdtrit(count - 1, 0.975)) * statistics.stdev(shares) / math.sqrt(count)
 
 
 def scores(history: Tensor) -> Tensor:
@@ -59,6 +130,7 @@ def scores(history: Tensor) -> Tensor:
     points' targets, and the share of infeasible points. Hypervolume alone would prefer a lucky
     spacing to points that lie where they were asked for.
     """
+    history = history.where(history.isfinite(), torch.inf)
     pool = history.transpose(0, 1).flatten(1, 2)
     ends = pool.take_along_dim(pool.argmin(1)[..., None], 1)
     ideal = ends.amin(1, keepdim=True)

@@ -28,7 +28,7 @@ class TrainingModule(pl.LightningModule):
         super().__init__()
         self.initializer, self.settings, self.identity = initializer, settings, identity
         self.best: dict[str, Any] = {"loss": math.inf}
-        self.curves: list[dict[str, float]] = []
+        self.curves: list[dict[str, Any]] = []
         # On the wall clock, which a spawned process shares.
         self.began, self.earlier_seconds, self.max_seconds = time.time(), 0.0, math.inf
         self.set_aside = self.validation_seconds = 0.0
@@ -82,13 +82,15 @@ class TrainingModule(pl.LightningModule):
         self._log_last_row()
 
     def finish(self, loggers: Sequence[Any]) -> L2OInitializer:
-        """The ``result``, whose last validation the loggers get too."""
-        logged = set(self.curves[-1])
-        initializer, row = self.result().eval(), self.curves[-1]
+        """The ``result``. The loggers get the figures that it adds to the curves."""
+        logged = [set(row) for row in self.curves]
+        initializer = self.result().eval()
         initializer.zero_grad()
         initializer.training_seconds = self.seconds - self.set_aside
-        for logger in loggers if row.keys() - logged else ():
-            logger.log_metrics({k: row[k] for k in row if k not in logged}, int(row["step"]))
+        for logger in loggers:
+            for row, old in zip(self.curves, logged, strict=True):
+                if new := {k: own for k, own in row.items() if k not in old and own is not None}:
+                    logger.log_metrics(new, int(row["step"]))
             logger.finalize("success")
         return initializer
 

@@ -2,11 +2,11 @@
 
 import copy
 import math
-import statistics
 import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
+from statistics import fmean
 from typing import Any, ClassVar
 
 import torch
@@ -27,17 +27,21 @@ from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.amortized.pilot import Pilot, rough_front
 from gmoba_torch.l2o.amortized.scalarization import draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.scope import Scope
-from gmoba_torch.l2o.amortized.validation import Reference, predicted_values, scores
+from gmoba_torch.l2o.amortized.validation import Reference, mean_error, predicted_values, scores
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
 from gmoba_torch.l2o.training.base import TrainingModule, copied_weights, trainable_copy
+from gmoba_torch.l2o.training.references import solve_references
 from gmoba_torch.l2o.training.settings import TrainingSettings, is_default
 
 _PILOTS, _COMPARED = 3, 8  # members that are roughly solved, and that are compared for ``check``
 _FIRST_DRAWN = 256  # members whose contexts set the input's units
 # Of max_seconds: for each pilot, for solving held-out members, and for a slow sampler
 # before and during the training.
-_PILOT_SHARE, _REFERENCE_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.05, 0.05, 0.25
+_PILOT_SHARE, _REFERENCE_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.08, 0.05, 0.25
+_REFERENCE_STEPS = 60  # without max_seconds, the solver gets these and one for each of training's
+_FEWEST_HELD_OUT = 8
+_SCORE_ERROR = 0.04  # from the choice of members, which leaves 0.01 for the points' spacing
 _USES = 5  # of each drawn member, on average
 _FEWEST_ROWS, _BATCH_BYTES = 48, 2**25  # beyond these bytes, more rows cost their full time
 _KEPT_SHARE = 0.25  # of memory_gb, for the members that training returns to
@@ -46,7 +50,7 @@ _WARM_UP, _SHORT_WARM_UP = 30, 4  # steps, for a new network and for a trained o
 _AVERAGED = 0.1  # the share of the steps so far that the returned weights average over
 _TIED = 0.005  # of the validation's score: within this, the network that trained longer is kept
 _POOR = 0.9  # of the solved fronts' hypervolume
-_STILL_RISING, _MEMORISED = 0.05, 0.1  # differences of that share
+_STILL_RISING, _MEMORISED = 0.05, 0.1  # differences of the loss, and of that share
 _FEW_STEPS = 200
 
 
@@ -75,7 +79,7 @@ class FrontModule(TrainingModule):
         )
         if init is not None:
             init.check_fits(members.first)
-        self.members, count, place = members, members.draws.count("training"), members.like.device
+        self.members, place = members, members.like.device
         drawn = self._draw_and_check(settings, Budget(0, _SET_UP_SHARE * seconds))
         needed = self.rows * (1 + settings.layers) * bytes_per_point(members.first)
         remedy = "Lower batch_size or layers."
@@ -90,8 +94,7 @@ class FrontModule(TrainingModule):
         if "y" in self.kind.fixed_shapes:
             members.share_preconditioner(first)
         warn_of_missing_gradients(first, pilots[0].points.x, pilots[0].points.y)
-        solved = pilots if count == 1 else self._solved(held_out, _REFERENCE_SHARE * seconds)
-        self.references = {"training": _references(pilots), "validation": _references(solved)}
+        self.piloted = [_reference(pilot) for pilot in pilots]
 
         init = init and trainable_copy(init)
         network = self.first_network(settings, drawn, held_out, pilots, init).to(place).train()
@@ -145,17 +148,8 @@ class FrontModule(TrainingModule):
             min(size, draws.count("training") or size, size if self.stackable else fewest)
         )
         self.rows = max(self.size * self.least_rows, _FEWEST_ROWS if m > 1 else 1)
-        self.held_out = min(draws.count("validation") or MOST_HELD_OUT, max(self.size, fewest) // 2)
-
-    def _solved(self, held_out: Sequence[Member], seconds: float) -> list[Pilot]:
-        """The first few, or fewer: one front that is nearly solved says more than three rough."""
-        budget, found = Budget(0, seconds), list[Pilot]()
-        while len(found) < min(_PILOTS, len(held_out)) and budget.time_spent < 1 / 2:
-            left = (1 - budget.time_spent) * seconds
-            found.append(
-                rough_front(self.members.oracle(held_out[len(found)]), self.members.like, left)
-            )
-        return found
+        most = draws.count("validation") or MOST_HELD_OUT
+        self.held_out = min(most, max(self.size // 2, _FEWEST_HELD_OUT))
 
     def _held_out(self) -> list[Member]:
         drawn = [self.members("validation", k) for k in range(self.held_out)]
@@ -165,6 +159,11 @@ class FrontModule(TrainingModule):
         device = self.trainer.strategy.root_device
         if device.type != "cpu":
             self.members.move_to(device)
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        if self.max_seconds < math.inf:  # the last validation also solves members
+            self.validation_seconds += _REFERENCE_SHARE * self.max_seconds
 
     def on_train_batch_start(self, *_: Any) -> None:
         # A schedule in steps does not depend on max_steps, so that a run can be extended.
@@ -218,23 +217,22 @@ class FrontModule(TrainingModule):
             kept.copy_(now)
         super().on_train_batch_end()
 
-    def _share(self, split: str, values: Tensor) -> float:
-        """The mean share of the solved fronts' hypervolume, over the split's first members."""
-        pairs = zip(self.references[split], values, strict=False)
-        return statistics.fmean([own.share(rows) for own, rows in pairs if own] or [math.nan])
+    def _values(self, network: LearntFront, chosen: Sequence[Member]) -> tuple[Tensor, float]:
+        with autograd_enabled():
+            return predicted_values(network.eval(), self.members, chosen)
 
     def keep_if_best(self) -> dict[str, float]:
-        with autograd_enabled():
-            values, violation = predicted_values(
-                self.average.eval(), self.members, self._held_out()
-            )
-        # A released checkpoint's history may be of other members.
-        self.history = [own for own in (*self.history, values) if own.shape == values.shape]
+        values, violation = self._values(self.average, self._held_out())
+        self.history.append(values)
         # Better ends move the ranges, so the earlier fronts are judged anew.
-        losses, share = scores(torch.stack(self.history)), self._share("validation", values)
-        if losses[-1] <= losses.nan_to_num(torch.inf).min() + _TIED or "weights" not in self.best:
-            self.best = {"loss": 1 - share, "weights": copied_weights(self.average)}
-        figures = {"validation_loss": 1 - share, "validation_hypervolume": share}
+        *earlier, now = scores(torch.stack(self.history)).tolist()
+        # The loss needs no solve. It starts at 1, and is least where the fronts beat all before.
+        behind = now - min(earlier) if earlier else 0.0
+        lowest = self.best["loss"] if earlier else 1.0
+        figures = {"validation_loss": lowest * math.exp(behind)}
+        self.best["loss"] = min(lowest, figures["validation_loss"])
+        if behind <= _TIED:
+            self.best |= {"weights": copied_weights(self.average), "values": values}
         if self.members.first.columns > self.members.first.m:
             figures["validation_violation"] = violation
             figures["validation_infeasible"] = float(values.isinf().any(2).double().mean())
@@ -245,42 +243,78 @@ class FrontModule(TrainingModule):
         if "validation_loss" not in self.curves[-1]:
             self.curves[-1].update(self.keep_if_best())
         self.initializer.load_state_dict(self.best["weights"])
-        if (share := 1 - self.best["loss"]) < _POOR:
-            warnings.warn(
-                f"The network is poor: on held-out members it has {share:.2f} of the solved "
-                f"fronts' hypervolume. {self._remedy(share)}",
-                ConvergenceWarning,
-                stacklevel=5,
-            )
+        held_out, values = self._held_out(), self.best.get("values")
+        if values is None:
+            values = self._values(self.initializer, held_out)[0]
+        steps = _REFERENCE_STEPS + self.curves[-1]["step"]
+        references = solve_references(
+            [member.problem for member in held_out],
+            values,
+            steps if self.max_seconds == math.inf else math.inf,
+            _REFERENCE_SHARE * self.max_seconds,
+        )
+        validated = [row for row in self.curves if "validation_loss" in row]
+        for row in validated:
+            row["validation_hypervolume"] = None
+        for row, own in zip(validated[::-1], self.history[::-1], strict=False):
+            row["validation_hypervolume"] = self._score(references, own)
+        self._warn_if_poor(references, values)
         self.initializer.scope = self.members.scope
         return self.initializer.cpu()
 
+    def _score(self, references: Sequence[Reference], values: Tensor) -> float | None:
+        """The share of their whole fronts that new members get, if these members can tell it."""
+        seen = torch.cat([*self.history, values], 1)
+        for reference, own, witnesses in zip(references, values, seen, strict=False):
+            if not reference.backs(own, witnesses):
+                return None
+        shares = [one.share(own) for one, own in zip(references, values, strict=False)]
+        draws = self.members.draws
+        if (count := draws.count("training")) == 1:  # the one problem is the whole family
+            return round(shares[0], 3) if shares else None
+        # A short list validates on the members that it trains on.
+        unseen = count is None or draws.position("validation", 0) != draws.position("training", 0)
+        return round(fmean(shares), 3) if unseen and mean_error(shares) <= _SCORE_ERROR else None
+
+    def _warn_if_poor(self, references: Sequence[Reference], values: Tensor) -> None:
+        """Even a rough solve can show that, as the whole front is no worse than its points."""
+        share = _mean_share(references, values)
+        if math.isnan(share):
+            share = self._share_in_training()
+        if not share < _POOR:
+            return
+        finding = "solves of a few members found clearly better fronts"
+        if (score := self._score(references, values)) is not None:
+            finding = f"on held-out members it has {score:.2f} of the solved fronts' hypervolume"
+        warnings.warn(
+            f"The network is poor: {finding}. {self._remedy(share)}",
+            ConvergenceWarning,
+            stacklevel=6,
+        )
+
+    def _share_in_training(self) -> float:
+        first = [self.members("training", number) for number in range(_COMPARED)]
+        piloted = (self.members.usual(first) or first)[: len(self.piloted)]
+        return _mean_share(self.piloted, self._values(self.initializer, piloted)[0])
+
     def _remedy(self, share: float) -> str:
         """The likeliest one for a poor network."""
-        rows, steps = (
-            [row for row in self.curves if "validation_loss" in row],
-            self.curves[-1]["step"],
-        )
-        halfway = min(row["validation_loss"] for row in rows if row["step"] <= steps / 2)
-        if steps < _FEW_STEPS or share > 1 - halfway + _STILL_RISING:
+        steps = self.curves[-1]["step"]
+        losses = [row["validation_loss"] for row in self.curves if "validation_loss" in row]
+        halfway = min(losses[: (len(losses) + 1) // 2])
+        if steps < _FEW_STEPS or min(losses) < (1 - _STILL_RISING) * halfway:
             limit = "Raise max_seconds or max_steps."
             limit = "A callback stopped it, so give that more patience." if self.stopped else limit
             return f"It took {steps} steps, and was still learning. {limit}"
-        if rows[-1].get("validation_infeasible", 0) > 1 - _POOR:
+        if self.curves[-1].get("validation_infeasible", 0) > 1 - _POOR:
             return "Many points stay infeasible. Check with solve that every member has feasible x."
         if not self.kind.reads_context:
             return "Raise layers, or use the network only as the init of solve."
-        seen = self.members.usual([self.members("training", k) for k in range(_COMPARED)])
-        with autograd_enabled():
-            values, _ = predicted_values(self.initializer.eval(), self.members, seen)
         remedy = (
             "The context may not describe the members. Let context(self) return the data that "
             'decide the front, or use kind="recurrent", which needs no context.'
         )
-        if (
-            self.members.draws.count("training")
-            and self._share("training", values) > share + _MEMORISED
-        ):
+        if self.members.draws.count("training") and self._share_in_training() > share + _MEMORISED:
             return f"It does better on those that it trained on, so give it more members. {remedy}"
         return remedy
 
@@ -290,18 +324,21 @@ class FrontModule(TrainingModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        self.history, self.drawn = checkpoint["history"], checkpoint["drawn"]
+        # A released checkpoint's history may be of fewer members.
+        count, self.drawn = len(self._held_out()), checkpoint["drawn"]
+        self.history = [own for own in checkpoint["history"] if len(own) == count]
         if "scope" in checkpoint:
             self.members.scope = Scope(**checkpoint["scope"])
-        else:  # a released one, whose losses are of another measure
-            self.best["loss"] = math.nan
+        if "values" not in self.best:  # a released one, whose loss is of another measure
+            self.best["loss"] = 1.0
 
 
-def _references(pilots: Sequence[Pilot]) -> list[Reference | None]:
-    """None stands for a member whose solve found no feasible point in its time."""
-    return [
-        Reference(own.points.values.cpu().double(), own.start_values.cpu().double())
-        if own.points.feasible.all()
-        else None
-        for own in pilots
-    ]
+def _reference(pilot: Pilot) -> Reference:
+    points = pilot.points.take(pilot.points.feasible)
+    return Reference(points.values.cpu().double(), pilot.start_values.cpu().double())
+
+
+def _mean_share(references: Sequence[Reference], values: Tensor) -> float:
+    """Over the first members, against solves that may be rough; NaN without a feasible one."""
+    shares = [one.share(own) for one, own in zip(references, values, strict=False)]
+    return fmean([own for own in shares if not math.isnan(own)] or [math.nan])
