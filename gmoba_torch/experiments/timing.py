@@ -6,12 +6,14 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import psutil
 import torch
 
+from gmoba_torch import __version__
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.problem import BilevelProblem
@@ -19,6 +21,7 @@ from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 
 MEGABYTE = 10**6
+_PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")
 
 
 def timed_solve(problem: BilevelProblem, *args: Any, **options: Any) -> tuple[Front, float]:
@@ -94,3 +97,19 @@ def device_name(device: torch.device) -> str:
         return torch.cuda.get_device_name(device)
     threads = torch.get_num_threads()
     return f"{device.type} ({processor_name()}, {threads} thread{'s' * (threads > 1)})"
+
+
+def machine(device: torch.device) -> dict[str, dict[str, Any]]:
+    """The ``hardware`` and the ``versions`` that a file of timings records."""
+    hardware = {
+        "device": device_name(device) if device.type == "cuda" else str(device),
+        "processor": processor_name(),
+        "threads": torch.get_num_threads(),
+        "memory_gb": round(psutil.virtual_memory().total / 1e9),
+    }
+    versions = {"python": platform.python_version(), "gmoba-torch": __version__}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    versions["torch"] = str(torch.__version__)  # the metadata may omit the build, such as +cu126
+    return {"hardware": hardware, "versions": versions}

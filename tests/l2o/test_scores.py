@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The network is poor")
 SETTINGS = TrainingSettings(kind="amortized", batch_size=16, validate_every=20)
 
 
-def scores_of(source, folder, steps=60):
+def scores_of(source, folder, steps=40):
     network = train_initializer(source, SETTINGS, max_steps=steps, output_dir=folder)
     return network, pd.read_csv(folder / "curves.csv").validation_hypervolume.dropna()
 
@@ -57,7 +57,7 @@ def test_the_score_is_what_new_members_get(trained):
 
 @pytest.mark.usefixtures("half_fronts")
 def test_a_solve_that_the_network_beats_backs_no_score(trained, tmp_path):
-    assert scores_of(Sampler(Wells), tmp_path, 40)[1].empty
+    assert scores_of(Sampler(Wells), tmp_path)[1].empty
     found = evaluate_initializer(trained[0], [Wells(0)], 8)
     assert found.fronts[0][0].converged.all()
     assert found.hypervolume.isnan().all()
@@ -65,7 +65,7 @@ def test_a_solve_that_the_network_beats_backs_no_score(trained, tmp_path):
 
 @pytest.mark.parametrize("count", [8, 30])
 def test_members_that_were_seen_or_are_too_few_give_no_score(count, tmp_path):
-    assert scores_of([Wells(seed) for seed in range(count)], tmp_path, 40)[1].empty
+    assert scores_of([Wells(seed) for seed in range(count)], tmp_path)[1].empty
 
 
 def test_a_poor_network_is_reported_without_a_score(monkeypatch):

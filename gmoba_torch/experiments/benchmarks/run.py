@@ -1,19 +1,14 @@
 """Runs the sections, and writes JSON, tables and plots."""
 
 import dataclasses
-import platform
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import psutil
-import torch
 from torch.utils._pytree import tree_map_only
 from tqdm.auto import tqdm
 
-from gmoba_torch import __version__, plotting
+from gmoba_torch import plotting
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import shareable
@@ -45,7 +40,7 @@ from gmoba_torch.experiments.benchmarks import (
 )
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
 from gmoba_torch.experiments.tables import markdown
-from gmoba_torch.experiments.timing import device_name, processor_name
+from gmoba_torch.experiments.timing import machine
 
 _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     "fronts": (fronts.fronts, f"Time to a front with {fronts.QUALITY}."),
@@ -98,7 +93,6 @@ _SECTIONS: dict[str, tuple[Callable[[Bench], Iterator[Row]], str]] = {
     "pretrained": (trainers.pretrained, "A shared front with LoRA, in plain trainings."),
     "networks": (networks.networks, "Means over one seed for each of the repeats."),
 }
-_PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")
 
 
 def run_benchmarks(bench: Bench, output_dir: PathLike, *, overwrite: bool = False) -> str:
@@ -112,9 +106,9 @@ def run_benchmarks(bench: Bench, output_dir: PathLike, *, overwrite: bool = Fals
 
 
 def _run_sections(bench: Bench, folder: Path) -> str:
-    machine, results, peaks = _machine(bench), {}, {}
+    facts, results, peaks = machine(bench.place), {}, {}
     text = "# Benchmark\n\n" + markdown(
-        [{"item": k, "value": v} for part in machine.values() for k, v in part.items()]
+        [{"item": k, "value": v} for part in facts.values() for k, v in part.items()]
     )
     for name in bench.chosen:
         section, caption = _SECTIONS[name]
@@ -133,7 +127,7 @@ def _run_sections(bench: Bench, folder: Path) -> str:
             folder / "benchmark.json",
             {
                 **format_header("benchmark"),
-                **machine,
+                **facts,
                 "settings": settings,
                 "peak_memory_mb": peaks,
                 "results": results,
@@ -143,21 +137,6 @@ def _run_sections(bench: Bench, folder: Path) -> str:
         if name in _PLOTS:
             plotting.save_figure(_PLOTS[name](results[name]), folder / f"benchmark_{name}.png")
     return text
-
-
-def _machine(bench: Bench) -> dict[str, dict[str, Any]]:
-    hardware = {
-        "device": device_name(bench.place) if bench.place.type == "cuda" else bench.device,
-        "processor": processor_name(),
-        "threads": torch.get_num_threads(),
-        "memory_gb": round(psutil.virtual_memory().total / 1e9),
-    }
-    versions = {"python": platform.python_version(), "gmoba-torch": __version__}
-    for package in _PACKAGES:
-        with suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    versions["torch"] = str(torch.__version__)  # the metadata may omit the build, such as +cu126
-    return {"hardware": hardware, "versions": versions}
 
 
 def _bars(values: Mapping[str, float], colors: Sequence[str] | None, label: str) -> Any:

@@ -27,14 +27,18 @@ from gmoba_torch.solving.points import measure_points
 from gmoba_torch.solving.solve import solve
 
 ACCURACY = 0.05  # of any share of hypervolume that is given
-_POINTS_EACH = 4  # for each objective
 _RAYS = 256  # as all earlier fronts are judged anew each time
 _BEATEN = 0.02  # of a range; a solve's smoothed scalarization may leave less than this
-_FEWEST_MEMBERS = 6  # whose spread says anything about others
+FEWEST_MEMBERS = 8  # whose spread says anything about others
+
+
+def validation_points(m: int) -> int:
+    """On a surface, the spacing of fewer than 20 points moves their share by over 0.05."""
+    return {1: 1, 2: 8}.get(m, max(20, 4 * m))
 
 
 def _preferences(m: int) -> Tensor:
-    return even_weights(_POINTS_EACH * m if m > 1 else 1, m)
+    return even_weights(validation_points(m), m)
 
 
 def predicted_values(
@@ -118,7 +122,7 @@ class Reference:
 
 def mean_error(shares: Sequence[float]) -> float:
     """How far their mean may lie from that of new members: Student's interval, at 95%."""
-    if (count := len(shares)) < _FEWEST_MEMBERS or any(map(math.isnan, shares)):
+    if (count := len(shares)) < FEWEST_MEMBERS or any(map(math.isnan, shares)):
         return math.inf
     return float(stdtrit(count - 1, 0.975)) * statistics.stdev(shares) / math.sqrt(count)
 

@@ -27,7 +27,14 @@ from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.amortized.pilot import Pilot, rough_front
 from gmoba_torch.l2o.amortized.scalarization import draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.scope import Scope
-from gmoba_torch.l2o.amortized.validation import Reference, mean_error, predicted_values, scores
+from gmoba_torch.l2o.amortized.validation import (
+    FEWEST_MEMBERS,
+    Reference,
+    mean_error,
+    predicted_values,
+    scores,
+    validation_points,
+)
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
 from gmoba_torch.l2o.training.base import TrainingModule, copied_weights, trainable_copy
@@ -39,8 +46,7 @@ _FIRST_DRAWN = 256  # members whose contexts set the input's units
 # Of max_seconds: for each pilot, for solving held-out members, and for a slow sampler
 # before and during the training.
 _PILOT_SHARE, _REFERENCE_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.08, 0.05, 0.25
-_REFERENCE_STEPS = 60  # without max_seconds, the solver gets these and one for each of training's
-_FEWEST_HELD_OUT = 8
+_REFERENCE_STEPS = 40  # without max_seconds, the solver gets these and two for each of training's
 _SCORE_ERROR = 0.04  # from the choice of members, which leaves 0.01 for the points' spacing
 _USES = 5  # of each drawn member, on average
 _FEWEST_ROWS, _BATCH_BYTES = 48, 2**25  # beyond these bytes, more rows cost their full time
@@ -149,7 +155,7 @@ class FrontModule(TrainingModule):
         )
         self.rows = max(self.size * self.least_rows, _FEWEST_ROWS if m > 1 else 1)
         most = draws.count("validation") or MOST_HELD_OUT
-        self.held_out = min(most, max(self.size // 2, _FEWEST_HELD_OUT))
+        self.held_out = min(most, max(self.size // 2, FEWEST_MEMBERS))
 
     def _held_out(self) -> list[Member]:
         drawn = [self.members("validation", k) for k in range(self.held_out)]
@@ -246,7 +252,7 @@ class FrontModule(TrainingModule):
         held_out, values = self._held_out(), self.best.get("values")
         if values is None:
             values = self._values(self.initializer, held_out)[0]
-        steps = _REFERENCE_STEPS + self.curves[-1]["step"]
+        steps = _REFERENCE_STEPS + 2 * self.curves[-1]["step"]
         references = solve_references(
             [member.problem for member in held_out],
             values,
@@ -324,9 +330,10 @@ class FrontModule(TrainingModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        # A released checkpoint's history may be of fewer members.
-        count, self.drawn = len(self._held_out()), checkpoint["drawn"]
-        self.history = [own for own in checkpoint["history"] if len(own) == count]
+        self.drawn = checkpoint["drawn"]
+        # A released checkpoint's history may be of fewer members or points.
+        shape = len(self._held_out()), validation_points(self.members.first.m)
+        self.history = [own for own in checkpoint["history"] if own.shape[:2] == shape]
         if "scope" in checkpoint:
             self.members.scope = Scope(**checkpoint["scope"])
         if "values" not in self.best:  # a released one, whose loss is of another measure

@@ -1,6 +1,5 @@
 """Solves of held-out members after a training, against which its fronts are scored."""
 
-import math
 import time
 from collections.abc import Sequence
 from contextlib import suppress
@@ -8,12 +7,11 @@ from contextlib import suppress
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.l2o.amortized.validation import Reference, mean_error, reference_solve
+from gmoba_torch.l2o.amortized.validation import Reference, reference_solve
 from gmoba_torch.methods import State
 from gmoba_torch.problem import BilevelProblem
 
-_ENOUGH = 0.02  # an error of the mean share for which no further member is solved
-_NEVER = 10**6  # steps
+_NEVER = 10**6  # steps, which also lift the default limit on time
 
 
 class _UnaffordableError(Exception):
@@ -23,13 +21,13 @@ class _UnaffordableError(Exception):
 def solve_references(
     problems: Sequence[BilevelProblem], values: Tensor, steps: float, seconds: float
 ) -> list[Reference]:
-    """Those of the first problems, until they pin down the mean share of Φ [members, points, m],
-    one of them backs no score, or the solver's steps or the seconds are spent.
+    """Those of the first problems, until one backs no score of its Φ in ``values`` [members,
+    points, m], or the solver's steps or the seconds are spent.
 
     A solve that knows its limit hurries, and may call part of a front converged. So it gets none,
     and is given up from outside.
     """
-    found, shares, deadline = list[Reference](), list[float](), time.monotonic() + seconds
+    found, deadline = list[Reference](), time.monotonic() + seconds
 
     def watch(state: State) -> None:
         if state.iteration > steps or time.monotonic() > deadline:
@@ -39,8 +37,7 @@ def solve_references(
         for problem, own in zip(problems, values, strict=True):
             front, whole = reference_solve(problem, len(own), max_steps=_NEVER, callback=watch)
             found.append(Reference.of(problem, front, whole))
-            shares.append(found[-1].share(own) if found[-1].backs(own) else math.nan)
             steps -= int(front.steps.max())
-            if math.isnan(shares[-1]) or mean_error(shares) <= _ENOUGH:
+            if not found[-1].backs(own):
                 break
     return found

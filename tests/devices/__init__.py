@@ -1,0 +1,1 @@
+"""``make gpu``: checks and timings on a device, each beside the CPU's."""
