@@ -306,7 +306,9 @@ QUICK_SECTIONS = (
 GROUPS = {
     "float64": each(a_lower_level_is_solved, LOWER_LEVELS)
     | each(a_method_solves, ["default", "terms"]),
-    "solves": each(a_method_solves, SOLVES) | {own.__name__: own for own in HABITS},
+    "solves": each(a_lower_level_is_solved, [DENSE, PROGRAMS])
+    | each(a_method_solves, SOLVES)
+    | {own.__name__: own for own in HABITS},
     "kinds": each(a_kind_trains_and_predicts, KINDS),
     "sections": each(a_section_runs, QUICK_SECTIONS),
 }

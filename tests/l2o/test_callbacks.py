@@ -19,9 +19,11 @@ def curves_with(callbacks, folder, kind="conditioned", max_steps=50):
     return pd.read_csv(folder / "curves.csv")
 
 
-@pytest.mark.parametrize("kind", ["amortized", "conditioned"])
-def test_patience_counts_validations(kind, tmp_path, recwarn):
-    never_better = EarlyStopping("validation_loss", patience=2, min_delta=1e9)
+@pytest.mark.parametrize(("kind", "each_epoch"), [("amortized", None), ("conditioned", True)])
+def test_patience_counts_validations(kind, each_epoch, tmp_path, recwarn):
+    never_better = EarlyStopping(
+        "validation_loss", patience=2, min_delta=1e9, check_on_train_epoch_end=each_epoch
+    )
     assert curves_with([never_better], tmp_path, kind).step.max() == 6
     assert not [own for own in recwarn if "max_steps" in str(own.message)]
 

@@ -67,6 +67,8 @@ class TrainingModule(pl.LightningModule):
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
     def on_train_start(self) -> None:
+        for stopper in self.trainer.early_stopping_callbacks:  # an epoch brings no new loss
+            stopper._check_on_train_epoch_end = False
         if not self.curves:
             for logger in self.loggers:
                 logger.log_hyperparams(self.identity)
