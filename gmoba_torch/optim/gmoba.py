@@ -43,6 +43,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
     _checks_left = 3  # for second derivatives; at a start of zeros, a fault may not show
     _check: GradientCheck | None = None
     _steps = 0
+    _left: Mapping[Tensor, tuple[int, Tensor | None]] = {}  # each parameter's version and .grad
 
     def __init__(
         self,
@@ -122,6 +123,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 "cannot drive it. Call step(closure) directly, or use bf16-mixed or TwinOptimizer."
             )
         upper, lower = members(self.param_groups, "upper"), members(self.param_groups, "lower")
+        self._require_no_unused_gradient()
         with autograd_enabled(), twice_differentiable(recurrent=False):
             result = closure() if closure is not None else None
             if not isinstance(result, tuple | list) or len(result) != 2:
@@ -161,7 +163,20 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 self.state[y]["adjoint"] = self.state[y]["adjoint"].add(
                     change, alpha=group["adjoint_lr"]
                 )
+        self._left = {p: (p._version, p.grad) for _, p in (*upper, *lower)}
         return values[:-1], values[-1]
+
+    def _require_no_unused_gradient(self) -> None:
+        """Refuse a ``.grad`` that is new since the last step, unless another optimizer took it."""
+        left, self._left = self._left, {}
+        for parameter, (version, gradient) in left.items():
+            new = parameter.grad is not None and parameter.grad is not gradient
+            if new and parameter._version == version:
+                raise InputError(
+                    "backward() was called since the last step, and GMOBAOptimizer does not read "
+                    ".grad. Add that term to the closure's losses. If its gradient is not for "
+                    "training, call zero_grad()."
+                )
 
     def _look_at(
         self,

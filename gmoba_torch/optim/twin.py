@@ -18,9 +18,11 @@ from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.returned import as_scalar, as_scalars
+from gmoba_torch.derivatives.second_order import graph_nodes
 from gmoba_torch.optim.groups import Group, as_groups, gradient_check, members, terms_on
 from gmoba_torch.optim.mirroring import copy_values, is_sharded, mirror_settings, twin_of
 from gmoba_torch.optim.ranks import average_over_ranks
+from gmoba_torch.optim.sole_loss import SoleLoss
 from gmoba_torch.training.optimized import checked_optimizer, optimized, step_scheduler
 from gmoba_torch.training.twin_update import Goals, TwinUpdate, joined_gradient
 
@@ -37,6 +39,7 @@ class _Progress:
     check: GradientCheck | None = None
     loss: Tensor | None = None  # f of the model, which a plateau scheduler watches
     generators: dict[int, list[Any]] = field(default_factory=dict)  # by function
+    sole: SoleLoss = field(default_factory=SoleLoss)
 
 
 class TwinOptimizer(torch.optim.Optimizer):
@@ -169,6 +172,7 @@ class TwinOptimizer(torch.optim.Optimizer):
         ``lower(module)`` gives f and ``upper(module)`` the F_i, for the module that they get.
         ``lower`` is called twice, and must use the same batch. ``upper`` is called in one step
         of three, and differentiated at once; at first and after an overflow, several times.
+        The result may be scaled. Any further term, such as a ridge, belongs inside ``lower``.
         """
         x, update = self._upper_groups[0]["params"][0], self._update
         first = update.objectives is None
@@ -188,7 +192,18 @@ class TwinOptimizer(torch.optim.Optimizer):
             self._check(len(update.objectives)).note_copies(plain.detach(), second.detach())
         self._progress.loss = plain.detach()
         total = second - plain
-        return total - total.detach() + plain.detach()
+        own, steps = optimized(update.twins.plain), update.twins.steps
+        if steps & (steps - 1) == 0:  # at steps 0, 1, 2, 4, …, as it walks the whole graph
+            reached = {getattr(node, "variable", None) for node in graph_nodes(second)}
+            if not reached.isdisjoint(own):
+                raise InputError(
+                    "lower ignores the module that it is given, in some term or in all, and uses "
+                    "the model. Use that module everywhere, also in a penalty on its parameters."
+                )
+        value = total - total.detach() + plain.detach()
+        # FSDP sets gradients after the backward pass, where they would seem to be another's.
+        watched = [] if is_sharded(self.model) else own
+        return self._progress.sole.guarded(value, optimized(self), watched)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of both models, and every ``every`` steps a move of x."""
@@ -197,6 +212,7 @@ class TwinOptimizer(torch.optim.Optimizer):
         update, upper = self._update, members(self._upper_groups, "upper")
         if update.objectives is None:
             raise InputError("Call loss(lower, upper).backward() before step().")
+        self._progress.sole.require_no_other_pass()
         check, xs = self._check(len(update.objectives)), [x for _, x in upper]
         with torch.no_grad():
             if all(x.grad is None for x in xs):
