@@ -144,14 +144,17 @@ class Episodes:
             _, end, solved = newton(at, start, start.y.detach(), _LINEAR, wanted)
         if len(raced) < _RACE:
             raced.append((time.perf_counter() - began) / (self.tally.evaluations - before))
-        return replace(end, solved=solved)
+        return replace(end, solved=solved & slopes.isfinite())
 
     def hypergradient(self, total: Tensor, at: Adapted, inputs: list[Tensor]) -> list[Tensor]:
         """d total/dx = ∇_x total − ∇²_xy f·v, where ∇²_yy f·v = ∇_y total in each episode."""
         # Asking for y alone spares the backward pass through x, which then runs once for both.
         (in_y,) = pull_back([total], [torch.ones_like(total)], [at.y])
+        # Near 1, as the solver's squares would overflow. A power of 2 changes no digit.
+        size = in_y.abs().amax(1, keepdim=True).log2().nan_to_num(0, 0, 0).floor().exp2()
+        in_y = in_y / size
         v = _LINEAR.solve(at, in_y[:, None], tolerance(in_y.dtype) * norm(in_y)[:, None])[0][:, 0]
-        v = v.where(norm(v)[:, None] > 0, in_y)  # where f showed no positive curvature at all
+        v = size * v.where(norm(v)[:, None] > 0, in_y)  # or f showed no positive curvature at all
         self.tally.count(len(v))
         return list(pull_back([total, at.slope], [torch.ones_like(total), -v], inputs))
 

@@ -126,6 +126,11 @@ class StagedMethod(FrontMethod):
         return _InPlaceRun if plain else FrontRun
 
 
+def start_rows(goal: Goal, starts: int) -> Tensor:
+    """For each of this process's points, which of so many starts is its own."""
+    return torch.arange(goal.points)[goal.own] * starts // goal.points
+
+
 def trained_outcome(
     x: Tensor,
     y: Tensor,

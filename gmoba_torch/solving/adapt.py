@@ -13,8 +13,8 @@ from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.lower.episodes import untrained_statistics
-from gmoba_torch.lower.unrolled import advice, episodes_with
-from gmoba_torch.methods.episodic.method import EpisodicGMOBA, unrolling_of
+from gmoba_torch.lower.unrolled import Unrolling, advice, episodes_with
+from gmoba_torch.methods.episodic.method import EpisodicGMOBA, require_plain_levels, unrolling_of
 from gmoba_torch.problem import BilevelProblem, Variable
 
 
@@ -27,12 +27,13 @@ def adapt(
         problem: one whose levels take an episode.
         x: one point's, as from ``front.point(index)``.
         episode: a single one, without the leading axis of a batch.
-        method: the one that trained x. By default, the last one that ran on this problem object,
-            or else ``EpisodicGMOBA()``. So pass it if x was trained unrolled in another process.
+        method: the one that trained x. It may be left out if no other has run on this problem
+            object.
     """
     if not isinstance(method, EpisodicGMOBA | None):
         raise InputError(f"method must be an instance of EpisodicGMOBA, but got {method!r}.")
-    unrolling = vars(problem).get("_unrolling") if method is None else unrolling_of(method)
+    require_plain_levels(problem)
+    unrolling = _as_trained(problem) if method is None else unrolling_of(method)
     with autograd_enabled():
         (x_layout, y_layout), like, y = one_start(problem, 0, [t for _, t in leaves(x, "x")])
         shapes = {path: tuple(tensor.shape) for path, tensor in leaves(x, "x")}
@@ -59,9 +60,19 @@ def adapt(
         )
     if not found.solved.all():
         warnings.warn(
-            f"y was not solved for this episode. {advice(unrolling)}"
-            + " If x was trained so, pass that method to adapt." * (unrolling is None),
+            f"y was not solved for this episode. {advice(unrolling)}",
             ConvergenceWarning,
             stacklevel=2,
         )
     return y_layout.unflatten(found.y[0].detach())
+
+
+def _as_trained(problem: BilevelProblem) -> Unrolling | None:
+    known: set[Unrolling | None] = vars(problem).get("_unrollings", set())
+    if len(known) != 1:
+        raise InputError(
+            "adapt cannot tell whether x was trained on a solved y or on unrolled steps, which "
+            "give different y. Pass the method that trained it; the default is "
+            "method=EpisodicGMOBA()."
+        )
+    return next(iter(known))

@@ -66,8 +66,12 @@ class Branches:
 
     def rows(self, blend: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
         """x, y and the buffers for one row of ``blend``."""
-        x, y, *buffers = (Blended(blend[None], own)[0] for own in (self.x, self.y, *self.buffers))
-        return x, y, buffers
+        y, *buffers = (Blended(blend[None], own)[0] for own in (self.y, *self.buffers))
+        return self.blended_x(blend[None])[0], y, buffers
+
+    def blended_x(self, blend: Tensor) -> Tensor:
+        """[points, nx]. Rounding must not take it past a bound that all branches keep."""
+        return Blended(blend, self.x).clamp(self.x.amin(0), self.x.amax(0))
 
     def at(self, preference: Tensor) -> tuple[Variable, Variable]:
         x, y, buffers = self.rows(self.blend(preference[None])[0])

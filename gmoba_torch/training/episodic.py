@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gmoba_torch.core.budget import Budget
 from gmoba_torch.core.devices import derive_seed
+from gmoba_torch.core.rows import ratio
 from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.episodes import Adapted, Episodes
@@ -21,33 +22,42 @@ from gmoba_torch.training.optimized import (
     step_scheduler,
 )
 from gmoba_torch.training.schedule import Trainable
+from gmoba_torch.training.twins import length
+from gmoba_torch.training.units import noticeable
 
 _STEP, _FASTEST = 0.6, 0.05  # Adam's default step has this length, and at most this in an entry
 _FALLING = 0.5  # the last part of the run, over which the default rate falls to 0
-_SMALL_ENTRY = 1e-5  # of a gradient; the usual ε of 1e-8 does no harm above it
+_ENTRIES = (1e-5, 1e5)  # of a gradient: above Adam's usual ε, and with squares that float32 holds
+# x has unusual units if one default step changes the hypergradient by less than the first share of
+# its length, or turns it uphill by more than the second. A network's sharp bends do neither.
+_CREEPING, _OVERSHOOTING = 0.02, 50
+_FITTED_STEPS = 5  # in a noticeable move of such an x
 _PROBES = 4  # batches on which the objectives' gradients are compared
 _PROBING_SHARE, _MEASURING_SHARE = 0.2, 0.15  # of the seconds, at most
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill [0, 1) evenly, after any number of steps
 
 
 class MetaParameters(OptimizedVariable):
-    """One copy of x, with the problem's ``upper_optimizer`` or else Adam."""
+    """One copy of x, with the problem's ``upper_optimizer`` or else Adam at a rate in ``unit``s."""
 
-    def __init__(self, oracle: Oracle, episodes: Episodes, x: Tensor) -> None:
+    def __init__(self, oracle: Oracle, episodes: Episodes, x: Tensor, unit: float = 1.0) -> None:
         self.oracle, self.episodes = oracle, episodes
         make = hook(oracle.problem, "upper_optimizer")
-        self.rate = None if make else min(_STEP / len(x) ** 0.5, _FASTEST)
+        self.rate = None if make else unit * min(_STEP / len(x) ** 0.5, _FASTEST)
         make = make or partial(torch.optim.Adam, lr=self.rate or 0.0, fused=x.is_cpu or None)
         super().__init__(
             oracle.x_layout, x, partial(checked_optimizer, make, name="upper_optimizer")
         )
 
-    def fit_epsilon(self, length: float) -> None:
-        """Lower the ε of Adam and its like for gradients of this length, which it would swamp."""
-        share = min(length / self.layout.size**0.5 / _SMALL_ENTRY, 1.0)
-        for group in self.optimizer.param_groups:
-            if isinstance(group.get("eps"), float) and "rho" not in group:  # Adadelta's is a rate
-                group["eps"] *= share
+    def gain(self, size: float) -> float:
+        """The factor on gradients of this length that keeps Adam and its like from feeling it.
+
+        Other optimizers, such as SGD, get the true gradient: their rate is in the goals' units.
+        """
+        settings, entry = self.optimizer.defaults, size / self.layout.size**0.5
+        if not isinstance(settings.get("eps"), float) or "rho" in settings:  # Adadelta's is a rate
+            return 1.0
+        return min(max(entry, _ENTRIES[0]), _ENTRIES[1]) / entry
 
     def evaluate(self, batch: Any, draw: object, only: int | None = None) -> tuple[Tensor, Adapted]:
         """F_i + g_i as minimised, [episodes, m], and the solved episodes."""
@@ -92,8 +102,6 @@ class MetaTraining(Trainable):
         self.copies, self.preferences, self.scales, self.until = copies, preferences, scales, until
         self.oracle, self.progress = copies[0].oracle, 0.0
         self.steps = self.seen = self.unsolved = 0
-        for own in copies:
-            own.fit_epsilon(float(scales.min()))
 
     @property
     def finished(self) -> bool:
@@ -114,7 +122,9 @@ class MetaTraining(Trainable):
     ) -> tuple[list[Tensor], Tensor] | None:
         """The hypergradient and the weighted objective, unless this batch gives nothing finite."""
         check, only = self.oracle.check, None
-        weights = preference / self.scales / (preference / self.scales).sum()
+        weights = preference / self.scales
+        size = float(preference.sum() / weights.sum())  # bounds the weighted gradient's length
+        weights = weights * (size * x.gain(size) / preference.sum())
         if x.episodes.lazy:
             # Objective i gets the share p_i of the steps, so the mean step is unchanged.
             shares, turn = preference / preference.sum(), self.steps * _GOLDEN % 1 * (1 - 1e-6)
@@ -192,11 +202,47 @@ def hypergradient_lengths(x: MetaParameters, budget: Budget) -> Tensor:
     for draw, (_, batch) in enumerate(oracle.episodes.sample()[:_PROBES]):
         values, episodes = x.evaluate(batch, ("probe", draw))
         for i, value in enumerate(values.mean(0)):
-            lengths.append(flattened(x.hypergradient(value, episodes)).norm())
+            lengths.append(length(x.hypergradient(value, episodes)))
             if value.isfinite():
-                moves = bool(lengths[-1] != 0)
+                moves = lengths[-1] != 0
                 oracle.check.note_objective(i, value.item(), moves, moves, moves)
         if budget.spent(oracle.tally) > _PROBING_SHARE:
             break
-    scales = torch.stack(lengths).view(-1, oracle.m).square().nanmean(0).sqrt()
+    scales = root_mean_square(values.new_tensor(lengths).view(-1, oracle.m))
     return scales.where((scales > 0) & scales.isfinite(), 1.0)
+
+
+def root_mean_square(values: Tensor) -> Tensor:
+    """Along the first axis, without NaN, and even where the squares would overflow."""
+    largest = values.abs().nan_to_num(0).amax(0)
+    return largest * ratio(values, largest).square().nanmean(0).sqrt()
+
+
+def unit_of(x: MetaParameters, scales: Tensor, budget: Budget) -> float:
+    """The factor on the default rate. It is 1 unless that rate is far from suiting x's units.
+
+    They show in how a step downhill changes the hypergradients, beside their ``scales`` [m].
+    The step is Adam's first: equally long in every entry.
+    """
+    oracle, start = x.oracle, x.flat()
+    assert oracle.episodes is not None
+    if x.rate is None or budget.spent(oracle.tally) > 2 * _PROBING_SHARE:
+        return 1.0
+    batch = oracle.episodes.sample()[0][1]
+
+    def slope(row: Tensor) -> Tensor:
+        x.assign(oracle.terms.project(row[None])[0])
+        values, episodes = x.evaluate(batch, ("probe", 0))
+        return flattened(x.hypergradient(values.mean(0) @ (1 / scales), episodes)) / oracle.m
+
+    def effect(reach: float) -> tuple[float, float]:
+        change = (slope(start - reach * signs) - first).norm().nan_to_num(torch.inf)
+        return float((x.flat() - start).abs().max()), float(change)
+
+    first = slope(start)
+    signs = first.nan_to_num(0).sign()
+    after = slope(start - x.rate * signs)
+    if (after - first).norm() > _CREEPING and after @ signs > -_OVERSHOOTING * signs.norm():
+        return 1.0
+    distance, reached = noticeable(effect)
+    return distance / _FITTED_STEPS / x.rate if reached else 1.0

@@ -7,6 +7,7 @@ compass search instead, in which each trial is a whole plain training.
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -19,12 +20,13 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.problem import hook, reads_x
 from gmoba_torch.training.optimized import step_scheduler
-from gmoba_torch.training.trainee import lower_optimizer
+from gmoba_torch.training.trainee import Trainee, lower_optimizer
 
 # The search's coordinates are logarithms of the settings, so these are factors of 7, 2.7 and 1.6.
 _STEPS = (2.0, 1.0, 0.5)
 _FARTHEST = 4  # moves of the longest step in one direction
-_LEVEL = 0.01  # a relative change so small is a plateau, as under too weak a weight decay
+# A change of so little of an objective's fall in training is a plateau, as under too weak a decay.
+_LEVEL = 0.003
 _MOST_SETTINGS = 16
 _PHASES = 4  # of a schedule, each described by its mean rate
 _NEAR_ONE = ("betas", "momentum", "alpha", "rho")  # what matters of these is their distance from 1
@@ -52,6 +54,7 @@ class SettingsSearch:
             self._first = self._described(x)
             self.entries = self._read_among(torch.arange(len(x), device=x.device))
             oracle.check.note_x(torch.zeros_like(x).index_fill(0, self._index, 1))
+        self._untrained = Trainee(oracle, x, y).objectives(x).tolist() if self.entries else []
         self._units = [self._unit(entry) for entry in self.entries]
         self.start: Place = (0.0,) * len(self.entries)
 
@@ -137,7 +140,7 @@ class SettingsSearch:
             for first, unit, u in zip(own, self._units, place, strict=True)
         ]
         moved = (self.x if x is None else x).index_copy(0, self._index, self.x.new_tensor(values))
-        return self.oracle.terms.project(moved[None])[0] if self.entries else moved
+        return self.oracle.terms.project(moved[None])[0]
 
     def frozen(self, units: Tensor) -> Tensor:
         """x's units, with 0 for the entries that a gradient must not move."""
@@ -154,6 +157,13 @@ class SettingsSearch:
             raise _UntriedError(place)
         return torch.tensor(self.tried[known]).double().nan_to_num(torch.inf, torch.inf, torch.inf)
 
+    def _change_in(self, objective: int, place: Place) -> float:
+        """From the untrained model's value, so that a constant in the objective does not count."""
+        untrained = self._untrained[objective]
+        return float(self._values(place)[objective]) - (
+            untrained if math.isfinite(untrained) else 0
+        )
+
     def next_place(self) -> Place | None:
         """What to try next, or None at the end."""
         if not self.entries or len(self.tried) >= self.most_trials:
@@ -161,7 +171,7 @@ class SettingsSearch:
         try:
             ends = [self.start]
             for i in range(self.oracle.m):
-                ends.append(_compass(lambda place, i=i: float(self._values(place)[i]), ends[-1]))  # type: ignore[misc]
+                ends.append(_compass(partial(self._change_in, i), ends[-1]))
             for blend in self.shares @ torch.tensor(ends[1:]).double():
                 self._values(tuple(((4 * blend).round() / 4).tolist()))
         except _UntriedError as untried:

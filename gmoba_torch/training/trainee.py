@@ -16,6 +16,9 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.returned import as_scalar, as_scalars, called
 from gmoba_torch.problem import hook, reads_x
 from gmoba_torch.training.optimized import OptimizedVariable, checked_optimizer, step_scheduler
+from gmoba_torch.training.twins import length
+
+_FEW_BATCHES = 4
 
 
 def lower_optimizer(
@@ -111,6 +114,16 @@ class Trainee(OptimizedVariable):
         shares = values.new_tensor([share for share, _ in sample])[:, None] * finite
         values = (shares * values.nan_to_num(0, 0, 0)).sum(0) / shares.sum(0)
         return values + self.oracle.terms.values(x[None])[0]
+
+    def fit_at(self, x: Tensor, y: Tensor) -> tuple[float, float]:
+        """Take the row y, and give the sums of f and of ‖∇_y f‖ over the first few batches."""
+        self.become(y, statistics := self.buffers)
+        loss = slope = 0.0
+        for draw in range(_FEW_BATCHES):
+            loss += float(self.differentiate(x, self.batch("lower", draw), draw)[0])
+            slope += length(parameter.grad for parameter in self.parameters)
+        self.buffers = statistics
+        return loss, slope
 
     def become(self, y: Tensor, buffers: Sequence[Tensor]) -> None:
         """Take the row y, and these running statistics."""

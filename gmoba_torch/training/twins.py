@@ -24,8 +24,10 @@ UPPER_EVERY = 3  # steps that one gradient of F serves, as F is often the dearer
 REVIEW_EVERY = 40 * UPPER_EVERY  # long enough for w to respond, and too short to drift apart
 _FORCE = 4.0  # F's part of the twin's gradient, in units of that jitter
 _LEAST_JITTER = 1e-3  # of f's steepest gradient, so that the penalty stays above rounding
+_AT_REST = 0.025  # stands in for the jitter while f's gradient has been exactly 0
 _LEAST_SLOPE = 0.3  # of F's steepest gradient, so that σ stays finite as that vanishes
 _OVERSHOOT, _LEAST_FORCE = -0.3, 0.01  # successive ∇F with such a cosine show too large a σ
+_SQUARABLE = 1e15  # float32 can sum the squares of entries within this factor of 1
 _SETTLED = 0.7  # a twin whose adjoint equation has this share of its first residual is kept
 # The names in checkpoints, and the attributes that they stand for.
 _STORED = {"push": "upper_gradient"} | {
@@ -99,7 +101,7 @@ class Twins:
 
     def _renew_penalty(self, slopes: list[Tensor | None]) -> None:
         self.steepest = list(map(max, self.steepest, map(length, (slopes, self.upper_gradient))))
-        jitter = max(_distance(slopes, self.earlier), _LEAST_JITTER * self.steepest[0])
+        jitter = max(_distance(slopes, self.earlier), _LEAST_JITTER * self.steepest[0]) or _AT_REST
         slope = max(length(self.upper_gradient), _LEAST_SLOPE * self.steepest[1])
         if not self.settled and slope > 0 and 0 < jitter / slope < math.inf:
             self.penalty = self.force * jitter / slope
@@ -136,9 +138,16 @@ def _distance(first: list[Tensor | None], second: list[Tensor | None]) -> float:
 
 
 def length(tensors: Iterable[Tensor | None]) -> float:
-    """Of dense, sparse or sharded tensors laid end to end."""
-    parts = [(t.coalesce().values() if t.is_sparse else t).norm() for t in tensors if t is not None]
+    """Of dense, sparse or sharded tensors laid end to end, even where their squares overflow."""
+    given = [t.coalesce().values() if t.is_sparse else t for t in tensors if t is not None]
+    found = _norm(given, 2)
+    if 1 / _SQUARABLE < found < _SQUARABLE:
+        return found
+    largest = _norm([t for t in given if t.numel()], math.inf)
+    return largest * _norm([t / largest for t in given], 2) if 0 < largest < math.inf else largest
+
+
+def _norm(tensors: list[Tensor], order: float) -> float:
+    parts = [t.detach().norm(order) for t in tensors]
     whole = [t.full_tensor() if hasattr(t, "full_tensor") else t for t in parts]
-    return (
-        float(torch.stack([t.detach().to(whole[0].device) for t in whole]).norm()) if whole else 0.0
-    )
+    return float(torch.stack([t.to(whole[0].device) for t in whole]).norm(order)) if whole else 0.0

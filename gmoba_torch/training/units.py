@@ -1,5 +1,6 @@
 """How far x must move to matter, so that its steps do not depend on how it is scaled."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -8,13 +9,20 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.derivatives.linearization import pull_back
+from gmoba_torch.training.optimized import flattened
 from gmoba_torch.training.trainee import Trainee
+from gmoba_torch.training.twins import length as joint_length
 
-_TRIES = 8
+_TRIES, _REFINING = 30, 8  # the second limit holds once the wanted change lies between two tries
 _FACTORS = (1 / 8, 3.0)  # between two tries, as an entry may act through an exponential
 _CONVERGED = 0.1  # of the first gradient's length
 _NOTICEABLE = 0.25  # of f's gradient in y: small enough for a bounded weight to reach
-_NEAR_ENOUGH = 1.5
+_SOLVED = 0.1  # of the gradient that the goals' distance would give
+_NEAR_ENOUGH, _USUAL = (
+    1.5,
+    20,
+)  # only a length farther than the second from 1 gets a last correction
 _MOST_ENTRIES = 8  # with more tensors than this, x is a network, and they share one unit
 
 
@@ -44,9 +52,15 @@ def units_of(trainee: Trainee, x: Tensor, first_y: Tensor, draw: int) -> Tensor:
 
     base, units = slope(trainee, x), torch.ones_like(x)
     # The gradient of a training that has converged is no yardstick, but its first one is.
-    first = float(slope(Trainee(oracle, x, first_y), x).norm())
+    fresh = Trainee(oracle, x, first_y)
+    at_first = slope(fresh, x)
+    first = float(at_first.norm())
+    # Nor is that of a first y that is solved already. It is then moved until the goals notice.
+    fresh.assign(first_y + _noticed_by_goals(fresh, x))
+    moved = float((slope(fresh, x) - at_first).norm()) / _NOTICEABLE
+    first = moved if first < _SOLVED * moved < torch.inf else first
     usual = float(base.norm()) if base.norm() > _CONVERGED * first else first / _NOTICEABLE
-    signs = torch.randn(len(x), generator=make_generator("units")).sign().to(x)
+    signs = _signs(x)
 
     def effect(columns: Tensor, length: float) -> tuple[float, float]:
         move = torch.zeros_like(x).index_copy(0, columns, length * signs[columns])
@@ -56,22 +70,55 @@ def units_of(trainee: Trainee, x: Tensor, first_y: Tensor, draw: int) -> Tensor:
 
     sizes = oracle.x_layout.sizes if len(oracle.x_layout.sizes) <= _MOST_ENTRIES else [len(x)]
     for columns in torch.arange(len(x), device=x.device).split(sizes) if usual > 0 else ():
-        units[columns] = _noticeable(partial(effect, columns))
+        units[columns] = noticeable(partial(effect, columns))[0]
     trainee.buffers = statistics
     return units
 
 
-def _noticeable(effect: Callable[[float], tuple[float, float]]) -> float:
-    """Searches from 1. ``effect`` maps a length to what X leaves of it, and the relative change."""
-    length, unit, before = 1.0, 1.0, 0.0
+def _signs(like: Tensor) -> Tensor:
+    return torch.randn(len(like), generator=make_generator("units")).sign().to(like)
+
+
+def _noticed_by_goals(model: Trainee, x: Tensor) -> Tensor:
+    """A move of the model's y [ny] that changes each goal's gradient noticeably, or else 0."""
+    y, batch = model.flat(), model.batch("upper", 0)
+
+    def slopes(row: Tensor) -> list[Tensor]:
+        model.assign(row)
+        goals = [goal for goal in model.goals(x, batch, 0) if goal.requires_grad]
+        return [flattened(pull_back([g], [torch.ones_like(g)], model.parameters)) for g in goals]
+
+    before, signs = slopes(y), _signs(y)
+
+    def effect(length: float) -> tuple[float, float]:
+        pairs = zip(before, slopes(y + length * signs), strict=True)
+        found = [joint_length([b - a]) / joint_length([a]) for a, b in pairs if a.any()]
+        least = min(filter(None, found), default=0.0)
+        return length, least if math.isfinite(least) else math.inf
+
+    length, reached = noticeable(effect)
+    return length * signs * reached
+
+
+def noticeable(effect: Callable[[float], tuple[float, float]]) -> tuple[float, bool]:
+    """The length that has a noticeable effect or the largest, and whether that is noticeable.
+
+    ``effect`` maps a length to what X leaves of it, and the relative change. The search starts
+    at 1, and gives 1 where the change is a jump that no shorter length avoids.
+    """
+    length, unit, changes = 1.0, 1.0, list[float]()
     for _ in range(_TRIES):
         allowed, change = effect(length)
-        saturated = length > unit and change < _NEAR_ENOUGH * before
-        if change == 0 or saturated:
+        if change == 0 or (length > unit and change < _NEAR_ENOUGH * changes[-1]):
             break
-        unit, before = min(length, allowed), change
+        unit, changes = min(length, allowed), [*changes, change]
         factor = min(max(_NOTICEABLE / change, _FACTORS[0]), _FACTORS[1])
+        between = min(changes) < _NOTICEABLE < max(changes) and len(changes) >= _REFINING
         if 1 / _NEAR_ENOUGH < factor < _NEAR_ENOUGH:
+            return unit * (1 if 1 / _USUAL < unit < _USUAL else factor), True
+        if between:
             break
         length = unit * factor
-    return unit
+    if min(changes, default=math.inf) > _NOTICEABLE:
+        return 1.0, False
+    return unit, max(changes) > _NOTICEABLE

@@ -231,8 +231,8 @@ def test_adapt_says_when_batch_norm_is_not_the_one_trained(trained_here):
     if trained_here:
         problem.body.module[1].num_batches_tracked += 100  # as if it were pretrained
         x, _ = solve(problem, max_steps=2).point(0)
-    adapt(problem, x, episode)
+    adapt(problem, x, episode, EpisodicGMOBA())
     with pytest.warns(ConvergenceWarning, match="running statistics"):
-        adapt(problem.eval(), x, episode)
+        adapt(problem.eval(), x, episode, EpisodicGMOBA())
     x, _ = solve(problem, max_steps=2).point(0)
     adapt(problem, x, episode)  # now it was trained in eval mode too

@@ -41,9 +41,18 @@ def test_adapt_takes_the_same_steps():
     problem, x, target = Pulled(), normal(3), TARGETS[0, 0]
     expected = target + KEPT * (x - target)
     torch.testing.assert_close(adapt(problem, x, target, METHOD), expected)
-    torch.testing.assert_close(adapt(problem, x, target), target)
+    torch.testing.assert_close(adapt(problem, x, target, EpisodicGMOBA()), target)
     solve(problem, method=METHOD, max_steps=1)
     torch.testing.assert_close(adapt(problem, x, target), expected)
+
+
+def test_adapt_does_not_guess_how_x_was_trained():
+    problem, x, target = Pulled(), normal(3), TARGETS[0, 0]
+    for method in (METHOD, None):
+        solve(problem, method=method, max_steps=1)
+    for unsure in (Pulled(), problem):
+        with pytest.raises(InputError, match="Pass the method that trained it"):
+            adapt(unsure, x, target)
 
 
 @pytest.mark.parametrize(("from_x", "start"), [("start", 1.0), (None, 7.0), (False, 7.0)])

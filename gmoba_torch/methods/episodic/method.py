@@ -12,7 +12,7 @@ from gmoba_torch.methods.episodic.schedule import EpisodicSchedule
 from gmoba_torch.methods.run import Goal, Outcome
 from gmoba_torch.methods.staged import StagedMethod, StagedState
 from gmoba_torch.methods.state import State
-from gmoba_torch.problem import hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
 
 _COPIES = 6  # of x for each point: itself, its gradient, Adam's moments, and temporaries
 
@@ -71,15 +71,7 @@ class EpisodicGMOBA(StagedMethod):
     def check_supports(self, oracle: Oracle) -> None:
         if oracle.episodes is None:
             raise InputError("EpisodicGMOBA needs episodes. Pass episodes=loader to the problem.")
-        extra = [
-            *oracle.conditions,
-            *["lower_optimizer"] * bool(hook(oracle.problem, "lower_optimizer")),
-        ]
-        if extra:
-            raise InputError(
-                f"With episodes, y is the minimiser of a smooth lower, so {extra[0]} cannot be "
-                "used. Remove it, and put a smooth penalty in lower or upper if you need one."
-            )
+        require_plain_levels(oracle.problem)
         super().check_supports(oracle)
 
     def schedule(self, starts: State, goal: Goal) -> EpisodicSchedule:
@@ -95,6 +87,16 @@ class EpisodicGMOBA(StagedMethod):
 
     def outcome(self, state: StagedState) -> Outcome:
         return state.schedule.outcome()
+
+
+def require_plain_levels(problem: BilevelProblem) -> None:
+    """Refuse an optional method that the episodes' y would ignore."""
+    for name in (*CONDITIONS, "lower_optimizer", "lower_solver"):
+        if hook(problem, name) is not None:
+            raise InputError(
+                f"With episodes, y is the minimiser of a smooth lower, so {name} cannot be "
+                "used. Remove it, and put a smooth penalty in lower or upper if you need one."
+            )
 
 
 def unrolling_of(method: EpisodicGMOBA) -> Unrolling | None:

@@ -11,9 +11,15 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.episodes import note_batch_statistics
 from gmoba_torch.lower.unrolled import Unrolling, advice, episodes_with
 from gmoba_torch.methods.run import Comparison, Goal, Outcome
-from gmoba_torch.methods.staged import trained_outcome
+from gmoba_torch.methods.staged import start_rows, trained_outcome
 from gmoba_torch.training import Schedule, Stage
-from gmoba_torch.training.episodic import MetaParameters, MetaTraining, hypergradient_lengths
+from gmoba_torch.training.episodic import (
+    MetaParameters,
+    MetaTraining,
+    hypergradient_lengths,
+    root_mean_square,
+    unit_of,
+)
 
 _TRAINING_SHARE = 0.97  # of the budget, so that the last step ends within it
 _UNSOLVED = 0.1  # of the episodes; if more are not solved, the user is told
@@ -37,17 +43,21 @@ class EpisodicSchedule(Schedule):
         super().__init__()
         self.oracle, self.x, self.shared, self.goal = oracle, x, shared, goal
         self.budget, self.preferences = goal.budget, goal.all_preferences(oracle.m)
-        self.unrolling = vars(oracle.problem)["_unrolling"] = unrolling  # for adapt
+        self.unrolling = unrolling
+        vars(oracle.problem).setdefault("_unrollings", set()).add(unrolling)  # for adapt
         self.episodes = episodes_with(
             unrolling, oracle.problem, oracle.y_layout, first_y, oracle.tally
         )
-        self.scales = hypergradient_lengths(self._copy(x[0]), self.budget)
+        self.scales = hypergradient_lengths(
+            MetaParameters(oracle, self.episodes, x[0]), self.budget
+        )
+        self.unit = unit_of(MetaParameters(oracle, self.episodes, x[0]), self.scales, self.budget)
         note_batch_statistics(oracle.problem, self.episodes)
         self._trunk: dict[str, Any] | None = None  # the first stage's end, until the second begins
         self._progress_before = 0.0  # of the run that this one resumes
 
     def _copy(self, x: Tensor) -> MetaParameters:
-        return MetaParameters(self.oracle, self.episodes, x)
+        return MetaParameters(self.oracle, self.episodes, x, self.unit)
 
     def stages(self) -> list[Stage]:
         steps = self.goal.max_steps
@@ -73,8 +83,7 @@ class EpisodicSchedule(Schedule):
 
     def _apart(self) -> MetaTraining:
         goal = self.goal
-        starts = self.x[torch.arange(goal.points)[goal.own] * len(self.x) // goal.points]
-        copies = [self._copy(x) for x in starts]
+        copies = [self._copy(x) for x in self.x[start_rows(goal, len(self.x))]]
         training = MetaTraining(copies, self.preferences[goal.own], self.scales, math.inf)
         if self._trunk is not None:
             training.load_state_dict(self._trunk)
@@ -99,19 +108,35 @@ class EpisodicSchedule(Schedule):
         self.end_if_finished()
 
     def outcome(self) -> Outcome:
-        training, count = self.learner, len(self.preferences[self.goal.own])
-        measured = training.measure([self._copy(self.x[0])], self.budget.seconds)
-        rows = torch.arange(count) * len(training.copies) // count
-        points = {name: column[rows] for name, column in measured.items()}
+        training, shares = self.learner, self.preferences[self.goal.own]
+        starts = start_rows(self.goal, len(self.x))
+        used = sorted({0, *starts.tolist()})
+        measured = training.measure([self._copy(self.x[k]) for k in used], self.budget.seconds)
+        first = len(training.copies)  # the starts come after the trained copies
+        rows = torch.arange(len(shares)) * first // len(shares)
+        starts = first + torch.searchsorted(torch.tensor(used), starts)
+
+        # A point that has lost to its start, on the same episodes, is that start.
+        found, weights = measured["objectives"], shares.to(self.scales) / self.scales
+        sound = measured["solved"].float().mean(1) >= 1 - _UNSOLVED
+        behind = (weights * (found[rows] - found[starts])).sum(1)
+        behind = behind.where(sound[rows], torch.nan)
+        lost = ~(behind <= 0) & sound[starts] & found[starts].isfinite().all(1)
+        chosen = torch.where(lost.cpu(), starts, rows)
+        points = {name: column[chosen] for name, column in measured.items()}
         objectives, values = points["objectives"], points["values"]
-        squares = (values - objectives[:, None]).square().nanmean(1).amax(0)
-        noise = (squares / max(values.shape[1] - 1, 1)).sqrt()
-        no = torch.zeros_like(points["solved"][:, 0])
-        comparison = Comparison(objectives, no, measured["objectives"][-1], noise, self.preferences)
+        spread = root_mean_square(values.transpose(0, 1) - objectives).amax(0)
+        noise = spread / max(values.shape[1] - 1, 1) ** 0.5
+        told = lost & ~(behind <= weights @ noise)  # a start that is near its best is no failure
+        comparison = Comparison(objectives, told, found[first], noise, self.preferences)
         outcome = trained_outcome(
-            points["x"], points["y"], no | self.finished, training.steps, comparison
+            points["x"],
+            points["y"],
+            torch.full_like(lost, self.finished),
+            training.steps,
+            comparison,
         )
-        unsolved = points["solved"].float().mean(1) < 1 - _UNSOLVED
+        unsolved = ~sound[chosen]
         unsolved &= outcome.codes != Status.NON_FINITE.code
         caution = (
             f"y was not solved in {training.unsolved} of {training.seen} episodes, so their "

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.methods.run import Goal, Outcome
-from gmoba_torch.methods.staged import StagedMethod, StagedState
+from gmoba_torch.methods.staged import StagedMethod, StagedState, start_rows
 from gmoba_torch.methods.state import State
 from gmoba_torch.methods.twin.schedule import TwinSchedule
 from gmoba_torch.methods.twin.separate import SeparateSchedule
@@ -81,16 +80,22 @@ class TwinGMOBA(StagedMethod):
             )
         if oracle.episodes is not None:
             raise InputError("TwinGMOBA trains one y, so it takes no episodes. Use EpisodicGMOBA.")
+        if hook(oracle.problem, "upper_optimizer") is not None:
+            raise InputError(
+                "TwinGMOBA moves x by its own rule, so upper_optimizer cannot be used. It is for "
+                "problems with episodes. Remove it."
+            )
         super().check_supports(oracle)
 
     def schedule(self, starts: State, goal: Goal) -> TwinSchedule:
         oracle, x, y = starts.oracle, starts.flat_x, starts.flat_y
-        rows = torch.arange(goal.points)[goal.own] * len(x) // goal.points
+        rows = start_rows(goal, len(x))
         given = x[rows] if goal.warm or len(x) > 1 else None
+        models = [y[row] for row in rows] if goal.warm else []
         if goal.warm:  # an earlier front's y is trained already, and its x is not the untuned one
             x, y = random_rows(oracle, x, 1, oracle.seed)
         if not self.shared:
-            return SeparateSchedule(oracle, x[0], y[0], given, self.tuning, goal)
+            return SeparateSchedule(oracle, x[0], y[0], given, self.tuning, goal, models)
         balanced = goal.all_preferences(oracle.m)[goal.own].amax(1).argmin()
         first = x[0] if given is None else given[balanced]
         return SharedSchedule(oracle, first, y[0], self.tuning, self.shared, goal)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,10 +15,14 @@ from gmoba_torch.methods.run import Comparison, Goal, Outcome
 from gmoba_torch.methods.staged import trained_outcome
 from gmoba_torch.methods.twin.schedule import FEWEST_TUNING_STEPS, TwinSchedule
 from gmoba_torch.training import Stage, Training, Tuning
+from gmoba_torch.training.trainee import Trainee
 from gmoba_torch.training.units import units_of
 
 _PAYOFF_SHARE = 0.4  # of a point's tuning, which is enough to tell the objectives' ranges
 _LEAST_RANGE = 0.3  # of an objective's distance from the start, in case all ends agree on it
+# A given model belongs to another problem if, beside our own, it lacks this share of f's fall, or
+# has so many times the gradient. Below a share of the first gradient, all count as solved.
+_UNTRAINED, _STEEPER, _SOLVED = 0.02, 3, 1e-3
 _TUNING_COST = 3  # a step with a twin costs so many plain ones
 _SHORTEST_TUNING = 0.2  # of its usual length; with a smaller budget, fewer points are tuned
 
@@ -45,15 +50,26 @@ class Findings:
 
 
 class SeparateSchedule(TwinSchedule):
-    """``starts`` [points, nx] are the points' own first x. Without them, the ends are blended."""
+    """``starts`` [points, nx] are the points' own first x. Without them, the ends are blended.
+
+    ``models`` has an earlier front's y for each start. ``results`` holds the search's best trials.
+    """
 
     found: Findings
 
     def __init__(
-        self, oracle: Oracle, x: Tensor, y: Tensor, starts: Tensor | None, tuning: float, goal: Goal
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        y: Tensor,
+        starts: Tensor | None,
+        tuning: float,
+        goal: Goal,
+        models: Sequence[Tensor] = (),
     ) -> None:
         super().__init__(oracle, x, y, goal.all_preferences(oracle.m)[goal.own].to(x), goal)
         self.starts, fewest = starts, min(self.length, FEWEST_TUNING_STEPS)
+        self.models = models
         self.tuning_length = max(math.ceil(tuning * self.length), fewest)
         self.payoff_length = min(
             self.length, max(math.ceil(_PAYOFF_SHARE * self.tuning_length), fewest)
@@ -86,6 +102,12 @@ class SeparateSchedule(TwinSchedule):
 
     def rows(self) -> tuple[Tensor, Tensor]:
         return self.found.x, self.found.y
+
+    def _note_trial(self, training: Training) -> None:
+        super()._note_trial(training)
+        best = {self.search.best(share) for share in self.shares}
+        trial = {"x": training.x, "y": training.model.flat(), "place": self._place}
+        self.results = [own for own in (*self.results, trial) if own["place"] in best]
 
     def _untuned(self) -> Training:
         self._last_step = time.monotonic()
@@ -190,8 +212,33 @@ class SeparateSchedule(TwinSchedule):
             x, y, values = (model[name].repeat(points, 1) for name in ("x", "y", "objectives"))
         first, second = found.untuned.clone()
         noise, returned = (first - second).abs(), found.returned_start.clone()
+        for point in range(points):
+            for other_x, other_y, other in self._rivals(point, x[point], y[point]):
+                # Until a point is finished, its ranges may be unknown, and only dominance counts.
+                behind = values[point] - other
+                behind = self._weights(point) @ behind if found.finished[point] else behind
+                if other.isfinite().all() and not (behind <= 0).all():
+                    row = torch.tensor([point], device=y.device)
+                    x, y = x.index_copy(0, row, other_x[None]), y.index_copy(0, row, other_y[None])
+                    values[point], returned[point] = other, False
         comparison = Comparison(values, returned, first, noise, self.preferences)
         return trained_outcome(x, y, found.finished, steps, comparison)
+
+    def _rivals(self, point: int, x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """x, y and the objectives of the other trained models that (x, y) must not lose to."""
+        for trial in self.results:
+            if trial["place"] == self.search.best(self.shares[point]):
+                yield trial["x"], trial["y"], self.x.new_tensor(self.search.tried[trial["place"]])
+        if self.starts is None or not self.models:
+            return
+        start, given = self.starts[point], self.models[point]
+        model = Trainee(self.oracle, start, given)
+        first, first_slope = model.fit_at(start, self.y)
+        own, own_slope = model.fit_at(start, y)[0], model.fit_at(x, y)[1]
+        loss, slope = model.fit_at(start, given)
+        higher = loss - own > _UNTRAINED * abs(first - own)
+        if not (higher or slope > _STEEPER * own_slope + _SOLVED * first_slope):
+            yield start, given, model.objectives(start)
 
 
 def _range(rows: Tensor) -> Tensor:

@@ -192,7 +192,7 @@ class SharedSchedule(TwinSchedule):
             if not reached[k] and (not k or self.budget.time_spent < _MEASURING):
                 same = (blend == weights).all(1) | (not self.results)
                 values[same], reached[same] = _measured(model, branches, weights), True
-        x, no = blend @ branches.x, torch.zeros_like(reached)
+        x, no = branches.blended_x(blend), torch.zeros_like(reached)
         comparison = Comparison(values, no, None, None, self.preferences, branches)
         steps = self.length if self.results else min(iteration, self.length)
         outcome = trained_outcome(
@@ -229,5 +229,4 @@ def _balanced(training: Training) -> Tensor:
                 value, [*model.parameters, x], retain_graph=True, allow_unused=True
             )
             lengths[i] = joint_length(slopes[:-1]) or joint_length(slopes[-1:]) or 1.0
-    weights = 1 / lengths.nan_to_num(1, 1)
-    return weights / weights.sum()
+    return 1 / lengths.nan_to_num(1, 1)
