@@ -23,6 +23,12 @@ _OUTSIDE = (
 class _Loss(Tensor):
     """A loss, or what is computed from it, whose graph is checked before each backward pass."""
 
+    def __format__(self, format_spec: str) -> str:
+        return format(self.detach(), format_spec)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:  # so that a checkpoint with it runs no code
+        return self.detach().__reduce_ex__(protocol)
+
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunctionSubclass():

@@ -28,7 +28,7 @@ def loss(optimizer, x, extra=lambda module: 0):
     )
 
 
-def test_a_ridge_inside_lower_is_minimised():
+def test_a_ridge_inside_lower_is_minimised(tmp_path):
     optimizer, model, x = built()
     for _ in range(40):
         ridge(model).backward()  # as for a figure to log
@@ -37,7 +37,9 @@ def test_a_ridge_inside_lower_is_minimised():
         (halves + nn.Parameter(torch.ones(())).square()).backward()  # another optimizer's term
         optimizer.step()
     assert model.weight.item() == pytest.approx(1 / 1.6, abs=1e-4)
-    assert type(halves.detach()) is torch.Tensor
+    torch.save({"loss": halves}, tmp_path / "checkpoint")
+    stored = torch.load(tmp_path / "checkpoint", weights_only=True)["loss"]
+    assert f"{halves:.3f}" == f"{stored:.3f}" == "0.375"
 
 
 MISTAKES = {
