@@ -18,15 +18,16 @@ from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
 from gmoba_torch.core.weights import as_preferences, even_weights
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME, autograd_enabled
-from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts, random_rows
+from gmoba_torch.l2o.fallback import Doubt, Prediction, solve_doubted
 from gmoba_torch.l2o.unroll import Iterate, layer
 from gmoba_torch.lower import lower_level
 from gmoba_torch.problem import BilevelProblem, Variable, require_problem
 from gmoba_torch.solving.starts import Starts
 
 PAPER_STEPS = (0.0025, 1.0, 0.1)
+_WORSE = Doubt("prediction", "is worse than the plain start")
 
 
 def checked_steps(steps: Sequence[float]) -> Tensor:
@@ -35,28 +36,6 @@ def checked_steps(steps: Sequence[float]) -> Tensor:
     for name, step in zip(("alpha", "beta", "eta"), steps, strict=True):
         require_number(name, step)
     return torch.tensor(list(steps), dtype=torch.float64)
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """Flat x and y, each [members, points, size]."""
-
-    layouts: tuple[Layout, Layout]
-    x: Tensor
-    y: Tensor
-
-    @classmethod
-    def joined(cls, parts: Sequence["Prediction"]) -> "Prediction":
-        first, *others = parts
-        if not others:
-            return first
-        if any(part.layouts != first.layouts for part in others):
-            raise InputError(
-                "The problems differ in the shapes of x or y, so their points cannot share a "
-                "tensor. Call predict once for each size."
-            )
-        x, y = (torch.cat([getattr(part, name) for part in parts]) for name in "xy")
-        return cls(first.layouts, x, y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,33 +148,44 @@ class L2OInitializer(nn.Module):
     def predict(
         self, problem: BilevelProblem | Sequence[BilevelProblem], preferences: Any
     ) -> tuple[Variable, Variable]:
-        """(x, y) with a leading points axis, for preferences [points, m]. Nothing is measured.
+        """(x, y) with a leading points axis, for preferences [points, m].
 
-        x lies in X, and y is the network's estimate of y*(x). With upper constraints, y is solved
-        and x keeps them, or a warning names the point. For a sequence of problems, a members axis
-        comes before the points'. For the same points with evidence, call
+        x lies in X, and y is an estimate of y*(x) that keeps the lower level's constraints. With
+        upper constraints, y is solved and x keeps them. For a sequence of problems, a members axis
+        comes before the points'. For the network's points with evidence, call
         ``solve(problem, preferences=…, init=self, max_steps=0)``.
+
+        A member whose prediction cannot be trusted or repaired is solved from it, and a
+        ``ConvergenceWarning`` says that this is slower. One with no feasible point is refused.
         """
         several = isinstance(problem, Sequence) and not isinstance(problem, BilevelProblem | str)
         problems: list[Any] = list(problem) if several else [problem]  # type: ignore[arg-type]
         for one in problems or [problem]:
             require_problem(one)
         with host_by_default():
-            found = self._predictions(problems, as_preferences(preferences, self.objectives))
+            wanted = as_preferences(preferences, self.objectives)
+            found = self._predictions(problems, wanted)
+            solve_doubted(found, problems, wanted)
         x, y = (rows if several else rows[0] for rows in (found.x, found.y))
         return found.layouts[0].unflatten(x), found.layouts[1].unflatten(y)
 
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
-        """``predict`` on checked arguments."""
-        found = []
-        for problem in problems:
+        """The network's own answer, on checked arguments."""
+        found, doubts = [], {}
+        for number, problem in enumerate(problems):
             with ONE_AT_A_TIME, autograd_enabled():
                 oracle, like, _ = first_start(problem)
                 self.check_fits(oracle)
                 x, y = random_rows(oracle, like, len(preferences), oracle.seed)
-                end = self.run(oracle, Iterate(x, y, torch.zeros_like(y), preferences.to(like)))
+                plain = Iterate(x, y, torch.zeros_like(y), preferences.to(like))
+                pace = self.pace(oracle, x, y)
+                end = self.unroll(oracle, plain, pace=pace)
+                # Training has shown that the steps are stable, but only on problems like its own.
+                tried = x.is_meta or (self.trained_on is not None and pace is None)
+                if not tried and self._is_worse(oracle, end, plain).all():
+                    doubts[number] = _WORSE
             found.append(Prediction((oracle.x_layout, oracle.y_layout), end.x[None], end.y[None]))
-        return Prediction.joined(found)
+        return Prediction.joined(found, doubts)
 
     def as_module(self, problem: BilevelProblem, *, bare: bool = False) -> nn.Module:
         """An amortized network as a plain module in eval mode, for export, ``vmap`` and autograd.
@@ -234,6 +224,11 @@ class L2OInitializer(nn.Module):
 
     def _chosen(self, oracle: Oracle, plain: Iterate, pace: Tensor | None) -> _Choice:
         learnt = self.unroll(oracle, plain, pace=pace)
+        worse = self._is_worse(oracle, learnt, plain)
+        return _Choice(plain.where(worse, learnt), worse)
+
+    def _is_worse(self, oracle: Oracle, learnt: Iterate, plain: Iterate) -> Tensor:
+        """[points], in the weighted objectives at a solved y."""
         finite = torch.cat([learnt.x, learnt.y, learnt.v], dim=1).isfinite().all(1)
         weights = self.weights(
             plain.preference if self.conditioned else torch.ones_like(plain.preference)
@@ -245,8 +240,7 @@ class L2OInitializer(nn.Module):
 
         before, after = true_value(plain), true_value(learnt.where(finite, plain))
         rounding = torch.finfo(before.dtype).eps ** 0.5 * before.abs()
-        worse = ~finite | ~(after <= before.nan_to_num(torch.inf) + rounding.nan_to_num(0))
-        return _Choice(plain.where(worse, learnt), worse)
+        return ~finite | ~(after <= before.nan_to_num(torch.inf) + rounding.nan_to_num(0))
 
     def check_fits(self, oracle: Oracle) -> None:
         """Refuse a problem that this network cannot serve."""

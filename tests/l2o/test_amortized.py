@@ -99,9 +99,6 @@ def test_one_problem_with_regularizers():
     assert x.std(1).max() < 0.05
     assert x.mean(1).diff().min() > 0.08
     assert x[-1].tolist() == pytest.approx([1.75] * 4, abs=0.08)
-    problem.data = torch.ones(1)
-    with pytest.warns(ConvergenceWarning, match="the one problem"):
-        network.predict(problem, EVEN)
 
 
 def test_noise_on_contexts_is_in_each_entrys_own_units():

@@ -22,6 +22,7 @@ def recurrent(tmp_path_factory):
     return L2OInitializer.load(folder / "initializer.safetensors")
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("size", [3, 50])
 def test_layers_reach_the_front_of_any_size(recurrent, size):
     problem = AnySize(1, size)
@@ -29,6 +30,17 @@ def test_layers_reach_the_front_of_any_size(recurrent, size):
     width = problem.centres.diff(dim=0).norm()
     assert (problem.stretch * x - EVEN @ problem.centres).norm(dim=1).max() < 0.15 * width
     torch.testing.assert_close(y, problem.stretch * x)
+
+
+@pytest.mark.parametrize(("factor", "shift"), [(1, 50), (1e-3, 0)])
+def test_a_front_that_the_layers_miss_is_solved_for(recurrent, factor, shift):
+    near, far = AnySize(0, 5), AnySize(1, 5)
+    far.centres = factor * far.centres + shift
+    with pytest.warns(ConvergenceWarning, match="member 1 ends far.*slower") as caught:
+        x, y = recurrent.predict([near, far], EVEN)
+    assert "So are" not in str(caught[0].message)
+    torch.testing.assert_close(y[1], EVEN @ far.centres, atol=0.05 * factor, rtol=0)
+    torch.testing.assert_close(y[1], far.stretch * x[1])
 
 
 def test_a_point_does_not_depend_on_the_others(recurrent):
@@ -70,6 +82,7 @@ def test_kinks_below_and_resuming(tmp_path):
     torch.testing.assert_close(resumed.state_dict(), unbroken.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.filterwarnings("error:.*slower")
 def test_an_own_network_reads_contexts_of_any_size(tmp_path):
     torch.manual_seed(0)
     own = MeanPooling()
@@ -85,6 +98,11 @@ def test_an_own_network_reads_contexts_of_any_size(tmp_path):
     torch.testing.assert_close(x, wanted, atol=0.2, rtol=0)
     torch.testing.assert_close(y, x[:, None] + problem.offsets)
     torch.testing.assert_close(network.as_module(problem)(problem.offsets[None], EVEN)[0], x)
+    problem.offsets = problem.offsets[:7] + 100
+    with pytest.warns(ConvergenceWarning, match=r"unlike.*context\(\)\[0, 0\] is .*slower"):
+        x, _ = network.predict(problem, EVEN)
+    wanted = EVEN[:, :1] - EVEN[:, 1:] - problem.offsets.mean(0)
+    torch.testing.assert_close(x, wanted, atol=0.05, rtol=0)
     for wrong in (None, torch.nn.Linear(2, 2)):
         with pytest.raises(InputError, match=r"MeanPooling.*network="):
             L2OInitializer.load(path, network=wrong)

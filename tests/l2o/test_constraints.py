@@ -89,12 +89,23 @@ def test_training_reports_the_violation(folder):
     assert (curves.validation_infeasible == 0).all()
 
 
-def test_points_that_cannot_be_repaired_are_named(network):
+@pytest.mark.filterwarnings("ignore::gmoba_torch.ConvergenceWarning")
+def test_a_member_with_no_feasible_point_is_refused(network):
     def walls(x, y):  # the second is flat, and is never met
         return torch.stack([y[0] - 1, 0 * y[0] + 1])
 
-    with pytest.warns(ConvergenceWarning, match=r"2 of 2 .* infeasible.*points \[0, 1\]"):
-        network.predict(hooked(Fenced(), upper_constraints=walls), [[1, 0], [0, 1]])
+    with pytest.raises(InputError, match="No feasible point of member 1"):
+        network.predict([Fenced(), hooked(Fenced(), upper_constraints=walls)], [[1, 0]])
+
+
+def test_points_that_cannot_be_repaired_are_solved_from(network):
+    # It is flat all along the predicted front, and holds at the plain start.
+    problem = hooked(Fenced(), upper_constraints=lambda x, y: (y[0] - 0.5).clamp_max(0.1))
+    with pytest.warns(ConvergenceWarning, match="breaks a constraint.*slower"):
+        x, y = network.predict(problem, [[0, 1]])
+    torch.testing.assert_close(y, x)
+    assert x[0].tolist() == pytest.approx([0.5, float(problem.centres[1, 1])], abs=1e-2)
+    assert x[0, 0] <= 0.5 + 1e-6
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,7 +1,7 @@
 """What the networks for whole fronts share: from problems to points that keep the constraints."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
@@ -19,16 +19,20 @@ from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME, autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.stacker import Member, Stacker
 from gmoba_torch.derivatives.stacking import StackedOracle, numbered, same_terms
+from gmoba_torch.fingerprint import has_changed, probe
 from gmoba_torch.l2o.amortized.context import Shapes
-from gmoba_torch.l2o.amortized.repair import Repaired, repaired
+from gmoba_torch.l2o.amortized.repair import Repaired
 from gmoba_torch.l2o.amortized.scope import Scope
-from gmoba_torch.l2o.initializer import L2OInitializer, Prediction
+from gmoba_torch.l2o.fallback import Doubt, Prediction
+from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
-from gmoba_torch.problem import BilevelProblem, hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
 from gmoba_torch.solving.starts import Starts
 
-_NAMED = 10  # points in a warning
+_INFEASIBLE = Doubt("prediction", "breaks a constraint, and no feasible point was found near it")
+_OTHER = Doubt("data", "differ from those of the one problem that the network learnt")
+_UNFINISHED = Doubt("prediction", "ends far from the front, as the layers did not reach it")
 
 # Beside the networks, so that those can still be copied and pickled.
 _stackers: WeakKeyDictionary[nn.Module, Stacker] = WeakKeyDictionary()
@@ -56,6 +60,20 @@ class Batch:
         x, y = (torch.cat(own).repeat_interleave(rows // len(self), 0) for own in (xs, ys))
         v = y.new_zeros(rows, self.oracle.m, y.shape[1])
         return Guess(self.oracle.terms.project(numbered(x, len(self))), y, v)
+
+
+def attached_methods(problem: BilevelProblem) -> tuple[int, ...]:
+    """The identities of the constraints and terms that were given to this one instance."""
+    held = vars(problem), problem._modules
+    return tuple(id(own[name]) for own in held for name in CONDITIONS if name in own)
+
+
+def keyed_member(problem: BilevelProblem, seed: int, context: Any, *key: Hashable) -> Member:
+    """A stack calls one member's attached methods for all, so it takes only those that share
+    them, and the ``key``."""
+    member = Member(problem, seed, context)
+    member.key = attached_methods(problem), *key
+    return member
 
 
 def with_constraint_adjoints(oracle: Oracle, v: Tensor) -> Tensor:
@@ -97,35 +115,44 @@ class LearntFront(L2OInitializer):
         raise NotImplementedError
 
     def served_members(self, problems: Sequence[BilevelProblem], seed: int) -> list[Member]:
-        """The same after training, with any warning about the problems."""
+        """The same after training."""
         return [self.member(problem, seed, {}) for problem in problems]
+
+    def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
+        """For those whose context lies far outside the training's, by their position."""
+        return {}
+
+    def is_for(self, problem: BilevelProblem) -> bool:
+        """False if it learnt one problem with no context, and this one has other values."""
+        if self.scope is None or self.scope.probe is None:
+            return True
+        with ONE_AT_A_TIME, unseeded(self.is_pure):
+            return not has_changed(self.scope.probe, lambda: probe(problem))
+
+    def require_own(self, problems: Sequence[BilevelProblem]) -> None:
+        if not all(map(self.is_for, problems)):
+            raise InputError(
+                f"{self._source} learnt one problem, with no context, and this one has other data. "
+                "Define context(self) and train on the family, or call solve(problem)."
+            )
 
     @property
     def is_pure(self) -> bool:
         """Whether its problems are known to have no side effects."""
         return self.scope is not None and not self.scope.has_side_effects
 
-    def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
-        """The network's own numbered rows, for preferences [members·points, m]."""
-        raise NotImplementedError
-
-    def metric(self, like: Tensor) -> Tensor:
-        """The squares [1, nx] of equally long moves in x's entries."""
-        return torch.ones_like(like[:1, :-1])
-
     def feasible_points(self, batch: Batch, preferences: Tensor) -> Repaired:
-        """The ``proposal``, moved to keep any upper constraints."""
-        oracle, guess = batch.oracle, self.proposal(batch, preferences)
-        guess = guess.replace(v=with_constraint_adjoints(oracle, guess.v))
-        if oracle.columns > oracle.m:
-            return repaired(oracle, guess, self.metric(guess.x))
-        zeros = torch.zeros_like(guess.x[:, 0])
-        return Repaired(guess.x, guess.y, guess.v, zeros == 0, zeros)
+        """The network's numbered rows for preferences [members·points, m], moved to keep the
+        constraints of both levels."""
+        raise NotImplementedError
 
     def guess(self, oracle: Oracle, preferences: Tensor) -> Guess:
         """x, y and the adjoints on one problem, for preferences [points, m]."""
-        batch = Batch.of(StackedOracle(oracle), self.served_members([oracle.problem], oracle.seed))
-        found = self.feasible_points(batch, preferences)
+        members = self.served_members([oracle.problem], oracle.seed)
+        if doubt := self.context_doubts(members).get(0) if self.is_for(oracle.problem) else _OTHER:
+            message = f"{doubt.sentence()} The network's starts may be poor."
+            warnings.warn(message, ConvergenceWarning, stacklevel=6)
+        found = self.feasible_points(Batch.of(StackedOracle(oracle), members), preferences)
         return Guess(found.x[:, :-1], found.y, found.v)
 
     def starts(self, oracle: Oracle, x: Tensor, y: Tensor, preferences: Tensor) -> Starts:
@@ -141,31 +168,32 @@ class LearntFront(L2OInitializer):
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
         stacker, points = _stackers.setdefault(self, Stacker()), len(preferences)
         found: dict[Member, Prediction] = {}
-        infeasible: dict[Member, list[int]] = {}
+        faults: dict[Member, Doubt] = {}
         with ONE_AT_A_TIME, autograd_enabled(), unseeded(self.is_pure):
             members = self.served_members(problems, 0)
             for group in stacker.groups(members):
                 self.check_fits(first := stacker.oracle(group[0]))
-                self.check_members([member.problem for member in group])
+                self.check_members(alike := [member.problem for member in group])
+                self.require_own(alike)
                 layouts, size = (first.x_layout, first.y_layout), max(first.chunk // points, 1)
                 for part in (group[k : k + size] for k in range(0, len(group), size)):
                     batch = Batch.of(stacker.stacked(part), part)
                     batch.oracle.memory = {}
                     wanted = preferences.to(group[0].start[1]).repeat(len(part), 1)
                     rows = self.feasible_points(batch, wanted)
-                    shares = (t.split(points) for t in (rows.x[:, :-1], rows.y, rows.feasible))
-                    for member, x, y, feasible in zip(part, *shares, strict=True):
-                        found[member] = Prediction(layouts, x[None], y[None])
-                        infeasible[member] = (~feasible).nonzero()[:, 0].tolist()
-        _warn_of_infeasible([infeasible[member] for member in members], points)
-        return Prediction.joined([found[member] for member in members])
+                    x, y = (t.unflatten(0, (-1, 1, points)) for t in (rows.x[:, :-1], rows.y))
+                    found |= {own: Prediction(layouts, x[k], y[k]) for k, own in enumerate(part)}
+                    faults |= _faults(part, rows)
+        doubts = {k: faults[own] for k, own in enumerate(members) if own in faults}
+        doubts |= self.context_doubts(members)
+        return Prediction.joined([found[member] for member in members], doubts)
 
     def check_fits(self, oracle: Oracle) -> None:
         self.check_objectives(oracle.m)
         self.check_members([oracle.problem])
 
     def check_members(self, problems: Sequence[BilevelProblem]) -> None:
-        """Refuse any problem of another family. They have one class, and m objectives."""
+        """Refuse any problem of another family. They have the same methods, and m objectives."""
         self.require_followable(first := problems[0])
         if self.scope is None:
             if hook(first, "upper_constraints"):
@@ -186,16 +214,10 @@ class LearntFront(L2OInitializer):
         self.scope = Scope(**details["scope"]) if details.get("scope") else None
 
 
-def _warn_of_infeasible(by_member: Sequence[list[int]], points: int) -> None:
-    if not (count := sum(map(len, by_member))):
-        return
-    named = [f"points {own} of member {k}" for k, own in enumerate(by_member) if own]
-    which = f"points {by_member[0]}" if len(by_member) == 1 else "; ".join(named[:_NAMED])
-    which += f"; and those of {len(named) - _NAMED} more members" * (len(named) > _NAMED)
-    warnings.warn(
-        f"{count} of {points * len(by_member)} predicted points are infeasible, as no x that keeps "
-        f"the constraints was found near them: {which}. Do not use them. Call "
-        "solve(problem, init=network), which searches further, or shows that none exists.",
-        ConvergenceWarning,
-        stacklevel=4,
-    )
+def _faults(members: Sequence[Member], rows: Repaired) -> dict[Member, Doubt]:
+    found: dict[Member, Doubt] = {}
+    for marks, doubt in (rows.far, _UNFINISHED), (~rows.feasible, _INFEASIBLE):
+        if marks is not None and not marks.is_meta:
+            pairs = zip(members, marks.view(len(members), -1).any(1).tolist(), strict=True)
+            found |= {member: doubt for member, marked in pairs if marked}
+    return found

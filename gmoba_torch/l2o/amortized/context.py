@@ -1,7 +1,6 @@
 """A problem's ``context()`` as the network's input, and how unlike the training's it is."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
@@ -13,17 +12,17 @@ from torch.utils._pytree import tree_map
 from gmoba_torch.core.devices import as_user, widest_float
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm
-from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.layout import describe, leaves
+from gmoba_torch.l2o.fallback import Doubt
 from gmoba_torch.problem import BilevelProblem, hook
 
 Shapes = dict[str, tuple[int, ...]]
+Ranges = dict[str, Any]  # for each tensor, its least values and its negated largest, as lists
 
 _MOST_FEATURES = 256  # a longer context is reduced to its principal components
 _SHRINKAGE = 0.05  # added to each component's variance, as a sample misses the small ones
 _UNLIKE = 2.0  # times the farthest context that training saw
 _DRIFTED = 3.0  # the root mean square of a standardised entry, beyond which it is scaled anew
-_NAMED = 10  # members in a warning
 _BEYOND = 1.0  # of an entry's range: for one entry, which a long context's distance would hide
 _ROUNDING, _DOUBLE_ROUNDING = 2e-7, 1e-13  # of an entry's size: variation below this is none
 
@@ -52,11 +51,9 @@ def read_context(problem: BilevelProblem, expected: Shapes | None = None) -> tup
 
 def read_contexts(problems: Sequence[BilevelProblem], expected: Shapes) -> Tensor:
     """The contexts as rows [members, size], if each has the ``expected`` shapes."""
-    hooked = {type(problem): problem for problem in problems}
-    has_context = {kind: hook(one, "context") is not None for kind, one in hooked.items()}
     columns: dict[str, list[Tensor]] = {name: [] for name in expected}
     for number, problem in enumerate(problems):
-        found = _tensors(as_user(problem.context)) if has_context[type(problem)] else {}  # type: ignore[arg-type]
+        found = _tensors(as_user(method)) if (method := hook(problem, "context")) else {}
         if (shapes := {name: tensor.shape for name, tensor in found.items()}) != expected:
             raise InputError(
                 f"{_which(number, problems)} has {_in_words(shapes)}, and training had "
@@ -190,32 +187,74 @@ class ContextEncoder(nn.Module):
         draws = torch.randn(rows.shape, generator=generator, dtype=torch.float32)
         return rows + noise * self.scale.to(rows) * draws.to(rows)
 
-    def warn_if_unlike(self, rows: Tensor) -> None:
-        """For contexts [members, size]."""
-        if not rows.shape[1]:
-            return
+    def doubts(self, rows: Tensor) -> dict[int, Doubt]:
+        """For the contexts [members, size] that lie far outside, by their position."""
+        if not rows.shape[1] or rows.is_meta or self.centre.is_meta:
+            return {}
         rows = rows.to(self.centre)
-        room = _BEYOND * (self.high - self.low) + 5 * _ROUNDING * self.centre.abs()
-        outside = (rows < self.low - room) | (rows > self.high + room)
-        distances = self._distance(self._standardised(rows))
-        unlike = outside.any(1) | (distances > _UNLIKE * self.farthest + _ROUNDING)
-        if not (numbers := unlike.nonzero()[:, 0].tolist()):
-            return
-        row, far = rows[numbers[0]], float(distances[numbers[0]] / self.farthest)
-        cause = f"it lies {far:.2g} times as far out as any of them"
-        if outside[numbers[0]].any():
-            entry = int(outside[numbers[0]].nonzero()[0])
-            value, low, high = (float(own[entry]) for own in (row, self.low, self.high))
-            cause = (
-                f"{entry_name(self.shapes, entry)} is {value:.4g}, and training saw {low:.4g} to "
-                f"{high:.4g}"
-            )
-        which = "This context" if len(rows) == 1 else f"The context of member {numbers[0]}"
-        others = f" So are those of members {numbers[1:_NAMED]}." * (len(numbers) > 1)
-        others += f" In all, {len(numbers)} are." * (len(numbers) > _NAMED)
-        warnings.warn(
-            f"{which} is unlike those of training: {cause}.{others} The prediction may be poor. "
-            "Check it with solve(problem, init=network), or train on such members too.",
-            ConvergenceWarning,
-            stacklevel=5,
+        outside, distances = (
+            _beyond(rows, self.low, self.high),
+            self._distance(self._standardised(rows)),
         )
+        unlike = outside.any(1) | (distances > _UNLIKE * self.farthest + _ROUNDING)
+
+        def cause(k: int) -> str:
+            if not outside[k].any():
+                return f"it lies {distances[k] / self.farthest:.2g} times as far out as any of them"
+            return _first_beyond(self.shapes, rows[k], self.low, self.high)
+
+        return {k: _unlike(cause(k)) for k in unlike.nonzero()[:, 0].tolist()}
+
+
+def _beyond(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    room = _BEYOND * (high - low) + 5 * _ROUNDING * (low + high).abs() / 2
+    return (rows < low - room) | (rows > high + room)
+
+
+def _first_beyond(shapes: Shapes, row: Tensor, low: Tensor, high: Tensor) -> str:
+    k = int(_beyond(row, low, high).nonzero()[0])
+    return (
+        f"{entry_name(shapes, k)} is {row[k]:.4g}, and training saw {low[k]:.4g} to {high[k]:.4g}"
+    )
+
+
+def _unlike(cause: str) -> Doubt:
+    return Doubt("context", f"is unlike those of training: {cause}")
+
+
+def widened_ranges(ranges: Ranges, context: Any) -> Ranges:
+    """With this context too, whose shapes may differ. An axis that varies in length, or is long,
+    has one range for all its entries. Whole numbers may be indices, and have none."""
+    found = dict(ranges)
+    for name, tensor in _measurements(context).items():
+        ends = torch.stack([tensor, -tensor])
+        known = ends.new_tensor(ranges[name]) if name in ranges else ends
+        if known.ndim == ends.ndim:
+            known, ends = _aligned(known, ends)
+            ends = known.minimum(ends)
+            while ends.numel() > 2 * _MOST_FEATURES:
+                ends = ends.amin(1 + int(np.argmax(ends.shape[1:])), keepdim=True)
+            found[name] = ends.tolist()
+    return found
+
+
+def range_doubt(ranges: Ranges, context: Any) -> Doubt | None:
+    """The same judgement as ``ContextEncoder.doubts`` makes of single entries."""
+    for name, tensor in _measurements(context).items():
+        if name in ranges and (known := tensor.new_tensor(ranges[name])).ndim == tensor.ndim + 1:
+            low, negated_high = _aligned(known, tensor.expand(2, *tensor.shape))[0]
+            flat = [own.expand_as(tensor).flatten() for own in (tensor, low, -negated_high)]
+            if _beyond(*flat).any():
+                return _unlike(_first_beyond({name: tuple(tensor.shape)}, *flat))
+    return None
+
+
+def _measurements(context: Any) -> dict[str, Tensor]:
+    tensors = _tensors(context).items()
+    return {k: t.cpu().double() for k, t in tensors if t.is_floating_point() and t.numel()}
+
+
+def _aligned(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Each as its least along the axes in which their lengths differ."""
+    axes = [k for k in range(first.ndim) if first.shape[k] != second.shape[k]]
+    return (first.amin(axes, True), second.amin(axes, True)) if axes else (first, second)

@@ -1,6 +1,7 @@
 """The amortized kind around a user's own architecture, for contexts and y of any size."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,9 +12,10 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.stacker import Member
 from gmoba_torch.derivatives.stacking import numbered
-from gmoba_torch.l2o.amortized.base import Batch
-from gmoba_torch.l2o.amortized.context import Shapes, context_tree, read_context
+from gmoba_torch.l2o.amortized.base import Batch, keyed_member
+from gmoba_torch.l2o.amortized.context import Shapes, context_tree, range_doubt, read_context
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, Output
+from gmoba_torch.l2o.fallback import Doubt
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import BilevelProblem
 
@@ -39,10 +41,15 @@ class CustomInitializer(Feedforward):
     @classmethod
     def member(cls, problem: BilevelProblem, seed: int, shapes: Shapes) -> Member:
         read_context(problem)  # which refuses NaN
-        member = Member(problem, seed, context_tree(problem))
-        tensors, structure = tree_flatten(member.context)
-        member.key = member.start[0], str(structure), *(tensor.shape for tensor in tensors)
+        tensors, structure = tree_flatten(context := context_tree(problem))
+        member = keyed_member(problem, seed, context, str(structure), *(t.shape for t in tensors))
+        member.key = member.key, member.start[0]
         return member
+
+    def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
+        ranges = self.scope.ranges if self.scope and not self.centre.is_meta else {}
+        found = (range_doubt(ranges, member.context) for member in members if ranges)
+        return {k: doubt for k, doubt in enumerate(found) if doubt}
 
     def standard_x(self, contexts: Any, preferences: Tensor) -> Tensor:
         like = next(self.for_x.parameters())

@@ -13,9 +13,11 @@ from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.l2o.amortized.base import Batch, LearntFront
+from gmoba_torch.l2o.amortized.base import Batch, LearntFront, with_constraint_adjoints
 from gmoba_torch.l2o.amortized.module import FrontNetwork
+from gmoba_torch.l2o.amortized.repair import Repaired, repaired, unrepaired
 from gmoba_torch.l2o.unroll import Iterate
+from gmoba_torch.lower import Guess
 from gmoba_torch.problem import BilevelProblem, require_problem
 
 
@@ -71,7 +73,17 @@ class Feedforward(LearntFront):
         weights = self.centre[-self.objectives :].exp().to(z).expand(z.shape[0], -1)
         return terms.prox(z, weights, self.x_steps.to(z).expand(z.shape[0], -1))
 
+    def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
+        """The network's own numbered rows, for preferences [members·points, m]."""
+        raise NotImplementedError
+
+    def feasible_points(self, batch: Batch, preferences: Tensor) -> Repaired:
+        oracle, guess = batch.oracle, self.proposal(batch, preferences)
+        rows = unrepaired(oracle, guess.replace(v=with_constraint_adjoints(oracle, guess.v)))
+        return repaired(oracle, rows, self.metric(rows.x))
+
     def metric(self, like: Tensor) -> Tensor:
+        """The squares [1, nx] of equally long moves in x's entries."""
         return self.x_steps.to(like) / self.sizes[0] ** 0.5
 
     def check_shapes(self, layouts: tuple[Layout, Layout]) -> None:
@@ -95,6 +107,7 @@ class Feedforward(LearntFront):
         with ONE_AT_A_TIME, autograd_enabled():
             oracle, like, _ = first_start(problem, batching="loop")
         self.check_fits(oracle)
+        self.require_own([problem])
         terms, reasons = oracle.terms, []
         if oracle.columns > oracle.m:
             reasons.append("keeping upper_constraints needs a repair that solves y")

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -17,9 +18,10 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.stacker import Member, Stacker, agree, telling_values
 from gmoba_torch.derivatives.stacking import same_terms
 from gmoba_torch.derivatives.starts import draws_globally, random_rows
-from gmoba_torch.fingerprint import fingerprint
-from gmoba_torch.l2o.amortized.base import Batch, LearntFront
-from gmoba_torch.l2o.amortized.context import Shapes, entry_name
+from gmoba_torch.fingerprint import fingerprint, probe
+from gmoba_torch.l2o.amortized.base import Batch, LearntFront, attached_methods
+from gmoba_torch.l2o.amortized.context import Shapes, entry_name, widened_ranges
+from gmoba_torch.l2o.amortized.custom import CustomInitializer
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.amortized.outliers import Fences
 from gmoba_torch.l2o.amortized.scope import Scope
@@ -58,6 +60,14 @@ class Members:
         first = self.first
         impure = first.has_side_effects or bool(first.streams) or draws_globally(first.problem)
         self.scope = Scope.of(first.problem, first.m, impure)
+        if self.kind.reads_context and not self.shapes:
+            self.scope = replace(self.scope, probe=probe(first.problem))
+        self._note_context(self("training", 0))
+
+    def _note_context(self, member: Member) -> None:
+        if self.kind is CustomInitializer:
+            ranges = widened_ranges(self.scope.ranges, member.context)
+            self.scope = replace(self.scope, ranges=ranges)
 
     def _draw_first(self) -> None:
         self._stacker, self._drawn = Stacker(), dict[tuple[str, int], Member]()
@@ -92,13 +102,16 @@ class Members:
     def __call__(self, split: str, number: int) -> Member:
         if (split, number) not in self._drawn:
             problem, first = self.draws(split, number), self.first
-            if type(problem) is not type(first.problem):
+            if other := type(problem) is not type(first.problem) or (
+                attached_methods(problem) != attached_methods(first.problem)
+            ):
                 self.kind.require_followable(problem)
-            if type(problem) is not type(first.problem) or not same_terms(problem, first.problem):
+            if other or not same_terms(problem, first.problem):
                 self.scope = self.scope.widened(problem)
             if maximized(problem, first.m) != first.maximized:
                 raise InputError("The members differ in maximize. Train one network for each.")
             self._drawn[split, number] = self._read(problem, split, number)
+            self._note_context(self._drawn[split, number])
             if len(self._drawn) > self.kept:
                 del self._drawn[next(iter(self._drawn))]
         return self._drawn[split, number]

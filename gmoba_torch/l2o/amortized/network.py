@@ -1,8 +1,7 @@
 """The amortized kind's own network: two perceptrons, and any gMOBA layers after them."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 import torch
@@ -10,18 +9,17 @@ from torch import Tensor, nn
 
 from gmoba_torch.core.devices import as_user, unseeded
 from gmoba_torch.core.rows import norm, ratio
-from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.attributes import outline
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe, leaves
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.returned import as_scalars, called
+from gmoba_torch.derivatives.returned import as_scalar, as_scalars, called
 from gmoba_torch.derivatives.stacker import Member
 from gmoba_torch.derivatives.stacking import StackedTerms, numbered
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.fingerprint import fingerprint, same_problem
-from gmoba_torch.l2o.amortized.base import Batch
+from gmoba_torch.l2o.amortized.base import Batch, attached_methods, keyed_member
 from gmoba_torch.l2o.amortized.context import (
     ContextEncoder,
     Shapes,
@@ -32,9 +30,10 @@ from gmoba_torch.l2o.amortized.context import (
 from gmoba_torch.l2o.amortized.custom import CustomInitializer
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, Output
 from gmoba_torch.l2o.amortized.perceptron import Part, Perceptron
-from gmoba_torch.l2o.initializer import L2OInitializer, Prediction
+from gmoba_torch.l2o.fallback import Doubt, Prediction
+from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.lower import Guess
-from gmoba_torch.problem import BilevelProblem, hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, placement
 
 WIDTH, DEPTH = 128, 3
 _ROWS_AT_ONCE = 1024  # whose activations stay in the cache
@@ -50,6 +49,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
 
     fixed_shapes = "xy"
     for_x: Perceptron
+    _last_accepted: object = None
 
     def __init__(
         self,
@@ -81,28 +81,37 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
 
     @classmethod
     def member(cls, problem: BilevelProblem, seed: int, shapes: Shapes) -> Member:
-        return Member(problem, seed, read_context(problem, shapes)[0])
+        return keyed_member(problem, seed, read_context(problem, shapes)[0])
 
     def served_members(self, problems: Sequence[BilevelProblem], seed: int) -> list[Member]:
-        return [
-            Member(p, seed, row) for p, row in zip(problems, self._contexts(problems), strict=True)
-        ]
+        rows = read_contexts(problems, self.encoder.shapes)
+        return [keyed_member(own, seed, row) for own, row in zip(problems, rows, strict=True)]
 
-    def _contexts(self, problems: Sequence[BilevelProblem]) -> Tensor:
-        """[members, size], with a warning of any that training has not prepared it for."""
-        contexts = read_contexts(problems, self.encoder.shapes)
-        if contexts.is_meta or self.centre.is_meta:
-            return contexts
-        self.encoder.warn_if_unlike(contexts)
-        for problem in problems if self.problem else ():
-            if not same_problem(self.problem, fingerprint(problem)):
-                warnings.warn(
-                    f"This network learnt the one problem {self.problem}, and gives its front for "
-                    f"{fingerprint(problem)} too. Define context(self), and train on the family.",
-                    ConvergenceWarning,
-                    stacklevel=4,
-                )
-        return contexts
+    def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
+        return self.encoder.doubts(torch.stack([member.context for member in members]))
+
+    def is_for(self, problem: BilevelProblem) -> bool:
+        if self.scope is None or self.scope.probe is None:  # a released file has a fingerprint
+            return not self.problem or same_problem(self.problem, fingerprint(problem))
+        # A probe takes longer than a prediction, so it is spared while the values stay the same.
+        now = self.scope, self._values_near_front(problem)
+        if now[1] and now == self._last_accepted:
+            return True
+        if accepted := super().is_for(problem):
+            self._last_accepted = now
+        return accepted
+
+    def _values_near_front(self, problem: BilevelProblem) -> list[float]:
+        """Both levels at one place; none if they do not say all about the problem, or fail."""
+        if not self.is_pure or any(hook(problem, name) for name in CONDITIONS):
+            return []
+        with suppress(Exception), torch.no_grad():  # the place may be outside their domain
+            (nx, ny, *_), like = self.sizes, placement(problem, [])
+            x, y = self.centre[:nx].to(like), (self.centre + self.scale)[nx : nx + ny].to(like)
+            at = self.layouts[0].unflatten(x.clone()), self.layouts[1].unflatten(y)
+            upper, lower = (called(as_user(own, *at)) for own in (problem.upper, problem.lower))
+            return torch.stack([*as_scalars(upper, x), as_scalar(lower, x)]).tolist()
+        return []
 
     def context_entries(self, problem: BilevelProblem) -> list[tuple[KeyPath, Any]]:
         read_context(problem, self.encoder.shapes)
@@ -152,16 +161,17 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         return Guess(end.x, end.y, found.v + shares[..., None] * (end.v - start.v)[:, None])
 
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
-        """With no layer and no upper constraint, nothing is differentiated."""
+        """With no layer, lower term or constraint, nothing is differentiated."""
         groups: dict[Hashable, list[BilevelProblem]] = {}
         for problem in problems:
-            groups.setdefault(outline(problem), []).append(problem)
-        if self.layers or any(hook(own[0], "upper_constraints") for own in groups.values()):
+            groups.setdefault((outline(problem), attached_methods(problem)), []).append(problem)
+        if self.layers or any(hook(own[0], name) for own in groups.values() for name in CONDITIONS):
             return super()._predictions(problems, preferences)
-        contexts, (nx, ny, _, m) = self._contexts(problems), self.sizes
+        contexts, (nx, ny, _, m) = read_contexts(problems, self.encoder.shapes), self.sizes
         for group in groups.values():
             layouts, like = self._checked_start(group[0])
             self.check_members(group)
+            self.require_own(group)
         first, wanted = problems[0], preferences.to(like)
         terms, each = (
             NonsmoothTerms(first.regularizers, first.constraint, layouts[0], m),
@@ -179,7 +189,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
                 else:
                     z = self.placed(numbered(z, len(own)), StackedTerms(terms, problems[part]))
                 x[part], y[part] = (t.unflatten(0, (-1, each)) for t in (z[:, :nx], rows))
-        return Prediction(layouts, x, y)
+        return Prediction(layouts, x, y, self.encoder.doubts(contexts))
 
     def _checked_start(self, problem: BilevelProblem) -> tuple[tuple[Layout, Layout], Tensor]:
         """The layouts and a row of x, if the problem has the trained shapes and objectives."""

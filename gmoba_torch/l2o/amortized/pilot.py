@@ -15,6 +15,7 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.l2o.amortized.feedforward import Feedforward
+from gmoba_torch.l2o.fallback import flat_entries
 from gmoba_torch.l2o.initializer import checked_steps
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.lower.spectral import curvatures
@@ -56,8 +57,7 @@ def rough_front(oracle: Oracle, like: Tensor, seconds: float) -> Pilot:
 
 def on_plateau(found: Response) -> Tensor:
     """The entries [points, nx] on which no objective and no upper constraint depends."""
-    sizes = found.joined().gradients.abs()
-    return (sizes <= torch.finfo(sizes.dtype).eps ** 0.7 * sizes.amax(2, True)).all(1)
+    return flat_entries(found).all(1)
 
 
 def off_plateau(oracle: Oracle, front: Response, spread: Tensor) -> Tensor:

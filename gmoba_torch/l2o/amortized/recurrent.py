@@ -13,12 +13,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gmoba_torch.core.rows import choose_rows, mix, norm, ratio
+from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.layout import Layout, describe
 from gmoba_torch.derivatives.stacker import Member
-from gmoba_torch.l2o.amortized.base import Batch, LearntFront
+from gmoba_torch.l2o.amortized.base import Batch, LearntFront, keyed_member
 from gmoba_torch.l2o.amortized.context import Shapes
 from gmoba_torch.l2o.amortized.perceptron import Perceptron
+from gmoba_torch.l2o.amortized.repair import Repaired, repaired
 from gmoba_torch.l2o.amortized.scalarization import (
     Placement,
     balanced,
@@ -26,7 +27,7 @@ from gmoba_torch.l2o.amortized.scalarization import (
     extreme_preferences,
     respond,
 )
-from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.lower import Guess, Response
 from gmoba_torch.methods.adaptive.curvature import InverseHessian
 from gmoba_torch.problem import BilevelProblem
 
@@ -37,6 +38,8 @@ _FIRST_STEP = 0.5  # of the usual way to the front, before any curvature is know
 _SHORT_STEP = 0.05  # likewise, for finding what holds an entry
 _FLOOR = 0.3  # of the median promise, so that a row that has arrived adds no noise
 _GROWTH = 2.0  # a proposed step is at most so many times the longest move so far
+_LEAST_RANGE = 1e-3  # of the fall from the start, for objectives that do not conflict
+_UNFINISHED = 1 / 3  # of the front's range: an end that could still gain so much was not reached
 
 
 class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
@@ -59,8 +62,8 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
 
     @classmethod
     def member(cls, problem: BilevelProblem, seed: int, shapes: Shapes) -> Member:
-        member = Member(problem, seed, torch.zeros(0))
-        member.key = member.start[0]
+        member = keyed_member(problem, seed, torch.zeros(0))
+        member.key = member.key, member.start[0]
         return member
 
     def _unit(self, batch: Batch, like: Tensor) -> Tensor:
@@ -124,16 +127,21 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
             loss = loss + (gradient * step.after.x[:, :-1] / unit).mean(1).sum()
         return loss, norm(clipped(last.slope, last.usable))
 
-    def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
+    def feasible_points(self, batch: Batch, preferences: Tensor) -> Repaired:
         extremes = extreme_preferences(self.objectives).to(preferences).expand(len(batch), -1, -1)
         wanted = torch.cat([extremes, preferences.unflatten(0, (len(batch), -1))], 1)
-        end = self._layers(batch, wanted.flatten(0, 1), differentiable=False)[-1].after
+        taken = self._layers(batch, wanted.flatten(0, 1), differentiable=False)
+        end = respond(batch.oracle, taken[-1].after, _REDUCTION)
+        unit = self._unit(batch, end.x)
+        last = _Gradients.at(batch, end, wanted.flatten(0, 1), unit)
+        left = _still_to_gain([*(own.before for own in taken), last], len(batch))
+        # At an end with no feasible y, the gradients say nothing of what is left.
+        blind = (end.lower_infeasible | ~end.finite).view(len(batch), -1)[:, : self.objectives]
+        far = ((left > _UNFINISHED) | blind.any(1)).repeat_interleave(wanted.shape[1])
+        rows = Repaired(end.x, end.y, end.v, end.feasible, end.violation, far)
         asked = torch.arange(len(end), device=end.x.device).view(len(batch), -1)
-        end = end.take(asked[:, extremes.shape[1] :].flatten())
-        y, _ = lower_level(batch.oracle).solve(
-            end.x, end.y, torch.full_like(end.x[:, 0], _REDUCTION)
-        )
-        return end.replace(y=y)
+        asked = asked[:, extremes.shape[1] :].flatten()
+        return repaired(batch.oracle, rows.take(asked), unit.square())
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"units": self.units}
@@ -148,6 +156,7 @@ class _Gradients:
     """What a layer has measured, with x in its units."""
 
     x: Tensor  # [rows, nx]
+    values: Tensor  # [rows, m]
     preferences: Tensor  # [rows, m]
     excess: Tensor  # of each objective over its target, in ranges, [rows, m]
     weights: Tensor  # of the Chebyshev function, [rows, m]
@@ -168,7 +177,7 @@ class _Gradients:
             tried = terms.prox(found.x - pad(steps * slope / unit, (0, 1)), weights, steps)
             slope = (found.x - tried)[:, :-1] * unit / steps
         own = weights, gradients, slope, _root_mean_square(slope), found.usable
-        return cls(found.x[:, :-1] / unit, preferences, place.excess, *own)
+        return cls(found.x[:, :-1] / unit, found.values, preferences, place.excess, *own)
 
 
 @dataclass(frozen=True)
@@ -190,6 +199,19 @@ def _quasi_newton_step(seen: Sequence[_Gradients]) -> Tensor:
     inverse = InverseHessian(moves, changes * free[:, None], ratio(longest, now.size)[:, 0])
     step = -(inverse.apply(now.slope[:, None])[:, 0] * free).nan_to_num(0, 0, 0)
     return step * ratio(longest, _root_mean_square(step)).clamp_max(1)
+
+
+def _still_to_gain(seen: Sequence[_Gradients], members: int) -> Tensor:
+    """The most [members] that one more quasi-Newton step promises to an end of the front, as a
+    share of its objective's range. With no range to speak of, the fall so far takes its place."""
+    last, m = seen[-1], seen[-1].values.shape[1]
+    gains = -dot(last.gradients, _quasi_newton_step(seen)[:, None]) / 2
+    gains, before, after = (
+        own.view(members, -1, m)[:, :m] for own in (gains, seen[0].values, last.values)
+    )
+    falls = (before - after).diagonal(dim1=1, dim2=2) * (_LEAST_RANGE if m > 1 else 1)
+    ranges = (after.amax(1) - after.amin(1)).maximum(falls)
+    return (gains.diagonal(dim1=1, dim2=2) / ranges).nan_to_num(0).amax(1)
 
 
 def _features(seen: Sequence[_Gradients], proposed: Tensor, move: Tensor) -> Tensor:

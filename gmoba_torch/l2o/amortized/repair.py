@@ -1,4 +1,7 @@
-"""Moves predicted points until they keep the upper constraints at a solved y.
+"""Moves predicted points until they keep the constraints of both levels.
+
+An estimate of y is projected on the lower term's domain. If it still breaks a lower constraint, or
+if there are upper constraints, y is solved, and x is moved where that is not enough.
 
 Each round is a Gauss-Newton step: a projection onto the linearised constraints. A point that those
 do not bring in heads for the nearest feasible point of its member, by bisection.
@@ -13,7 +16,7 @@ from torch.nn.functional import pad
 from gmoba_torch.core.rows import choose_rows, norm, ratio
 from gmoba_torch.derivatives.stacking import StackedOracle, member_numbers
 from gmoba_torch.l2o.amortized.projection import projected
-from gmoba_torch.lower import Guess, lower_level
+from gmoba_torch.lower import Guess, Response, lower_level
 
 _ROUNDS, _BISECTIONS = 12, 8
 _MARGIN = 0.03  # of the worst violation, so that a curved constraint seldom needs a second round
@@ -25,37 +28,60 @@ _SAFETY = 0.5  # of the tolerance, as it was computed at the point before the st
 class Repaired(Guess):
     feasible: Tensor  # [points]
     violation: Tensor  # the largest constraint above 0 before the repair, [points]
+    far: Tensor | None = None  # where a network has measured that it missed the front, [points]
 
 
-def repaired(oracle: StackedOracle, guess: Guess, metric: Tensor) -> Repaired:
-    """For numbered rows. Distances are Σ_j move_j²/metric_j, for a ``metric`` [1, nx]."""
-    level, no = lower_level(oracle), torch.zeros_like(guess.x[:, 0], dtype=torch.bool)
-    rows, tolerances = Repaired(guess.x, guess.y, guess.v, no, no.to(guess.x)), guess.x[:, :0]
+def unrepaired(oracle: StackedOracle, guess: Guess) -> Repaired:
+    """Numbered rows with y in the lower term's domain, marked where they need nothing more."""
+    x, y, zeros = guess.x, _in_domain(oracle, guess.x, guess.y), torch.zeros_like(guess.x[:, 0])
+    if oracle.columns > oracle.m:
+        return Repaired(x, y, guess.v, zeros > 0, zeros)
+    holds = (oracle.constraints("lower_constraints", x, y) <= 0).all(1)
+    return Repaired(x, y, guess.v, holds, zeros)
+
+
+def _in_domain(oracle: StackedOracle, x: Tensor, y: Tensor) -> Tensor:
+    if oracle.lower_term is None:
+        return y
+    return oracle.lower_term.prox(x, y, torch.zeros_like(y[:, 0]))[0].detach()
+
+
+def repaired(oracle: StackedOracle, rows: Repaired, metric: Tensor) -> Repaired:
+    """Moves those not yet ``feasible``. Distances are Σ_j move_j²/metric_j, with metric [1, nx]."""
+    if not (oracle.lower_limits or oracle.columns > oracle.m) or rows.feasible.all():
+        return rows
+    level, tolerances = lower_level(oracle), rows.x.new_zeros(len(rows), oracle.columns - oracle.m)
     for number in range(_ROUNDS):
         if not len(index := (~rows.feasible).nonzero()[:, 0]):
-            return rows
+            break
         now = rows.take(index)
         point = level.respond(Guess(now.x, now.y, now.v))
-        feasible = point.feasible & point.finite & point.solved
-        if not number:
-            now, tolerances = now.replace(violation=point.violation), point.limit_tolerances
+        feasible = point.feasible & point.finite
+        if point.limits is not None:  # these hold or not at the solved y alone
+            feasible, tolerances[index] = feasible & point.solved, point.limit_tolerances
         y, v = (
             choose_rows(point.finite, own, old) for own, old in ((point.y, now.y), (point.v, now.v))
         )
-        rows = rows.put(index, now.replace(y=y, v=v, feasible=feasible))
-        if (going := ~feasible & point.finite).any():
-            index, point = index[going], point.take(going)
-            move = projected(oracle.terms, point, metric.expand(len(point), -1), _MARGIN) - point.x
-            length = norm(move[:, :-1] / metric.sqrt())[:, None]
-            x = point.x + move * ratio(_LONGEST_STEP * torch.ones_like(length), length).clamp_max(1)
-            if point.rescue is not None:
-                rescued = oracle.terms.project(point.x + pad(point.rescue[:, :-1], (0, 1)))
-                x = choose_rows(point.lower_infeasible, rescued, x)
-            x = oracle.terms.project(x)
-            rows = rows.put(index, _at(oracle, rows.take(index), x, point.limit_tolerances))
-        else:
+        violation = now.violation if number else point.violation
+        rows = rows.put(index, now.replace(y=y, v=v, feasible=feasible, violation=violation))
+        if not (going := ~feasible & point.finite).any():
             break
-    return _toward_neighbours(oracle, rows, metric, tolerances)
+        index, x = index[going], _stepped(oracle, point.take(going), metric)
+        rows = rows.put(index, _at(oracle, rows.take(index), x, tolerances[index]))
+    rows = _toward_neighbours(oracle, rows, metric, tolerances)
+    return rows.replace(y=_in_domain(oracle, rows.x, rows.y))  # as a solver leaves rounding
+
+
+def _stepped(oracle: StackedOracle, point: Response, metric: Tensor) -> Tensor:
+    """The next x: toward one that has a feasible y, or else onto the upper constraints."""
+    x = point.x
+    if point.limits is not None:
+        move = projected(oracle.terms, point, metric.expand(len(point), -1), _MARGIN) - x
+        length = norm(move[:, :-1] / metric.sqrt())[:, None]
+        x = x + move * ratio(_LONGEST_STEP * torch.ones_like(length), length).clamp_max(1)
+    if point.rescue is not None:
+        x = choose_rows(point.lower_infeasible, point.x + pad(point.rescue[:, :-1], (0, 1)), x)
+    return oracle.terms.project(x)
 
 
 def _at(oracle: StackedOracle, rows: Repaired, x: Tensor, tolerances: Tensor) -> Repaired:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.fingerprint import ROUNDING, term_checksum, term_kinds
+from gmoba_torch.fingerprint import ROUNDING, Probe, term_checksum, term_kinds
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, maximized
 
 _REMEDY = "Train a network on problems like this one."
@@ -22,6 +22,8 @@ class Scope:
         constants: a checksum of their weights and bounds; None if members differ in those.
         has_side_effects: whether the problem draws from a global generator, writes to a buffer or
             reads a loader. If not, it can be called without touching any global state.
+        ranges: of the contexts, if the network is the user's own and so has no encoder.
+        probe: the values of the one problem, if the network reads a context and there is none.
     """
 
     maximized: list[bool]
@@ -29,6 +31,8 @@ class Scope:
     terms: list[str]
     constants: float | None
     has_side_effects: bool
+    ranges: dict[str, Any] = dataclasses.field(default_factory=dict)
+    probe: Probe | None = None
 
     @classmethod
     def of(cls, problem: BilevelProblem, m: int, has_side_effects: bool) -> "Scope":
