@@ -47,8 +47,10 @@ def test_a_sequence_gives_each_members_own_points(network):
             (x[k], y[k]), network.predict(problems[k], EVEN), atol=1e-5, rtol=0
         )
     problems[7].centres = problems[7].centres + 50
-    with pytest.warns(ConvergenceWarning, match="context of member 7 is unlike"):
-        network.predict(problems, EVEN)
+    with pytest.warns(ConvergenceWarning, match="context of member 7 is unlike.*slower"):
+        again, _ = network.predict(problems, EVEN)
+    torch.testing.assert_close(again[7], EVEN @ problems[7].centres, atol=0.05, rtol=0)
+    assert torch.equal(again[8:], x[8:])
     with pytest.raises(InputError, match="BilevelProblem"):
         network.predict([], EVEN)
     steps = L2OInitializer(2, 2).predict([Quadratic.random(3, seed=k) for k in range(2)], EVEN)
@@ -75,22 +77,23 @@ def served():
     return network.as_module(problems[0]), contexts_of(problems), network.predict(problems, EVEN)[0]
 
 
-def test_the_module_under_export_and_onnx_at_other_sizes(served, tmp_path):
+@pytest.mark.parametrize("sizes", [(2, 3), (1, 1)])
+def test_the_module_under_export_and_onnx_at_other_sizes(served, sizes, tmp_path):
     module, contexts, x = served
-    example, free = (
-        (tree_map(lambda t: t[:2].clone(), contexts), EVEN[:3].clone()),
-        torch.export.Dim.DYNAMIC,
-    )
+    example = tree_map(lambda t: t[: sizes[0]].clone(), contexts), EVEN[: sizes[1]].clone()
+    free = torch.export.Dim.DYNAMIC
     shapes = {key: {0: free} for key in contexts}, {0: free}
-    program = torch.export.export(module, example, dynamic_shapes=shapes)
-    torch.testing.assert_close(program.module()(contexts, 3 * EVEN), x, atol=1e-5, rtol=0)
+    if 1 not in sizes:  # which torch.export itself refuses
+        program = torch.export.export(module, example, dynamic_shapes=shapes)
+        torch.testing.assert_close(program.module()(contexts, 3 * EVEN), x, atol=1e-5, rtol=0)
     torch.onnx.export(module, example, tmp_path / "a.onnx", dynamic_shapes=shapes, verbose=False)
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
-    inputs = zip(session.get_inputs(), [*contexts.values(), EVEN], strict=True)
-    found = session.run(None, {own.name: tensor.numpy() for own, tensor in inputs})
-    torch.testing.assert_close(
-        list(map(torch.from_numpy, found)), tree_leaves(x), atol=1e-4, rtol=0
-    )
+    for count, points in (4, 5), (1, 5), (4, 1):
+        given = [*(own[:count] for own in contexts.values()), EVEN[:points]]
+        inputs = zip(session.get_inputs(), given, strict=True)
+        found = session.run(None, {own.name: tensor.numpy() for own, tensor in inputs})
+        expected = [own[:count, :points] for own in tree_leaves(x)]
+        torch.testing.assert_close(list(map(torch.from_numpy, found)), expected, atol=1e-4, rtol=0)
 
 
 def test_the_module_under_compile_vmap_and_autograd(served):

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import KeyPath
@@ -59,7 +59,24 @@ class FrontNetwork(nn.Module):
             raise InputError(f"preferences must have the shape [points, {network.objectives}].")
         contexts = contexts if self.entries is None else self._rows(contexts, preferences)
         shares = preferences / preferences.sum(1, keepdim=True)
-        members = tree_leaves(contexts)[0].shape[0]
-        z = network.in_units(network.standard_x(contexts, shares.expand(members, -1, -1)), shares)
+        members, points = tree_leaves(contexts)[0].shape[0], shares.shape[0]
+        # torch's kernels treat a length of 1 apart, and an export would keep that for any length.
+        if _is_free_and_one(members):
+            contexts = tree_map(_with_spare_row, contexts)
+        if _is_free_and_one(points):
+            shares = _with_spare_row(shares)
+        shares = shares.expand(tree_leaves(contexts)[0].shape[0], -1, -1)
+        z = network.in_units(network.standard_x(contexts, shares), shares)
         x = network.placed(z.flatten(0, 1), self.terms).reshape(z.shape)
-        return network.layouts[0].unflatten(x)
+        return network.layouts[0].unflatten(x[:members, :points])
+
+
+def _is_free_and_one(length: Any) -> bool:
+    """Whether an export leaves this length free, while its example has only one row."""
+    if torch.compiler.is_dynamo_compiling() or not isinstance(length, torch.SymInt):
+        return False
+    return length.node.hint == 1
+
+
+def _with_spare_row(rows: Tensor) -> Tensor:
+    return torch.cat([rows, rows.select(0, 0)[None]])
