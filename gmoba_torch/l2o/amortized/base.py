@@ -62,10 +62,10 @@ class Batch:
         return Guess(self.oracle.terms.project(numbered(x, len(self))), y, v)
 
 
-def attached_methods(problem: BilevelProblem) -> tuple[int, ...]:
-    """The identities of the constraints and terms that were given to this one instance."""
+def attached_methods(problem: BilevelProblem) -> Hashable:
+    """The names and identities of the constraints and terms that were given to this one instance."""
     held = vars(problem), problem._modules
-    return tuple(id(own[name]) for own in held for name in CONDITIONS if name in own)
+    return tuple((name, id(own[name])) for own in held for name in CONDITIONS if name in own)
 
 
 def keyed_member(problem: BilevelProblem, seed: int, context: Any, *key: Hashable) -> Member:
