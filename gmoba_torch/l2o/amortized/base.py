@@ -63,7 +63,7 @@ class Batch:
 
 
 def attached_methods(problem: BilevelProblem) -> Hashable:
-    """The names and identities of the constraints and terms that were given to this one instance."""
+    """The names and identities of the constraints and terms given to this one instance."""
     held = vars(problem), problem._modules
     return tuple((name, id(own[name])) for own in held for name in CONDITIONS if name in own)
 
