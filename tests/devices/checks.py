@@ -165,7 +165,7 @@ def the_seed_fixes_draws_on_the_device(device):
 
     found, module = [], torch.get_device_module(device.place)
     for seed in (0, 0, 1):
-        module.manual_seed_all(len(found))
+        torch.manual_seed(len(found))
         before = module.get_rng_state(device.place)
         found.append(solve(Drawing(), 1, max_steps=0, seed=seed, batching="loop").x.tolist())
         assert torch.equal(module.get_rng_state(device.place), before)

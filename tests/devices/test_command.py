@@ -39,7 +39,8 @@ def make_gpu(folder, options="", absent=()):
 @simulated
 @pytest.mark.parametrize("group", [name for name in GROUPS if name != "float64"])
 def test_on_a_device_that_computes(group, tmp_path):
-    done = make_gpu(tmp_path, f"--device remote --groups {group}", absent=["hydra"])
+    absent = ["hydra"] if group == "sections" else ["hydra", "cvxpy"]
+    done = make_gpu(tmp_path, f"--device remote --groups {group}", absent)
     assert done.returncode == 0, done.stderr
     stored = json.loads((tmp_path / "gpu.json").read_text())
     check_header("gpu.json", "benchmark", stored)
@@ -50,7 +51,7 @@ def test_on_a_device_that_computes(group, tmp_path):
 
 @simulated
 def test_a_missing_package_fails_only_the_checks_that_need_it(tmp_path):
-    absent = ["hydra", "piqp", "plotly", "cvxpy", "pytest"]
+    absent = ["hydra", "piqp", "plotly", "pytest"]
     done = make_gpu(tmp_path, "--device remote --groups float64", absent)
     rows = json.loads((tmp_path / "gpu.json").read_text())["results"]["float64"]
     failed = {row["name"]: row["note"] for row in rows if row["status"] != PASSED}

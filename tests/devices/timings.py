@@ -19,7 +19,7 @@ from gmoba_torch.problems import Quadratic
 from tests.devices.checks import Member, short_set_up
 
 CPU = torch.device("cpu")
-SOLVE_SECONDS, TRAINING_SECONDS, REPEATING_SECONDS = 30, 15, 2  # at most, on each side
+SOLVE_SECONDS, TRAINING_SECONDS, REPEATING_SECONDS = 20, 15, 2  # at most, on each side
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Size:
 
 
 SIZES = {"small": Size(10, 20, 8, 30), "large": Size(1000, 100, 64, 30)}
-TINY = Size(2, 2, 2, 2, max_steps=1)
+TINY = Size(2, 2, 2, 1, max_steps=1)
 
 
 def median_seconds(work, place, repeats):
@@ -63,12 +63,12 @@ def quadratic(size, place):
 
 def default_solve(device, size, place):
     """With its share of the exact front's hypervolume. One that ran out of time has no seconds."""
-    problem = quadratic(size, place)
-    run = partial(solve, problem, size.points, batching=device.batching, progress=False)
-    run(max_steps=1, check_derivatives=False)
-    clock = Stopwatch(place)
-    front = run(max_steps=size.max_steps, max_seconds=SOLVE_SECONDS)
-    seconds = None if Status.TIME_LIMIT in front.status else clock.read()
+    problem, fronts = quadratic(size, place), []
+    options = {"max_steps": size.max_steps, "max_seconds": SOLVE_SECONDS, "progress": False}
+    run = partial(solve, problem, size.points, batching=device.batching, **options)
+    seconds = median_seconds(lambda: fronts.append(run()), place, size.repeats)
+    front = fronts[-1]
+    seconds = None if Status.TIME_LIMIT in front.status else seconds
     share = metrics.hypervolume_ratio(front, instance(size)[1])
     return {"seconds": seconds, "evaluations": front.info.evaluations, "hypervolume": share}
 
@@ -97,7 +97,7 @@ def trained(size, place):
         network = train_initializer(
             partial(Member, n=size.n),
             TrainingSettings(kind="amortized", batch_size=size.members),
-            max_steps=size.repeats + 1,
+            max_steps=size.repeats + 2,
             device=str(place),
             progress=False,
             callbacks=[LambdaCallback(on_train_batch_start=read)],

@@ -7,6 +7,7 @@ import types
 import warnings
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
 from pathlib import Path
 
 from tests.devices.supervision import FAILED, PASSED, UnusableError
@@ -17,6 +18,10 @@ SELDOM_USED = ("moocore", "piqp", "qdldl", "cvxpy")
 
 class Absent(types.ModuleType):
     """Stands in for a package that is not installed, and fails where it is used."""
+
+    def __init__(self, name):
+        super().__init__(name)
+        self.__spec__ = ModuleSpec(name, None)  # importlib.util.find_spec raises without one
 
     def __getattr__(self, name):
         if name.startswith("__"):
@@ -66,11 +71,7 @@ def _prepare(name, group):
             f"There is no CUDA device: torch {torch.__version__} sees none. On a machine with a "
             "GPU, run make gpu PYTHON=…, with a Python whose torch is built for CUDA."
         )
-    for package in SELDOM_USED:
-        try:
-            importlib.import_module(package)
-        except ImportError:
-            sys.modules[package] = Absent(package)
+    sys.modules.update({own: Absent(own) for own in SELDOM_USED if not _imports(own)})
     if name == "remote":
         from tests.support import remote_device as remote
 
@@ -84,6 +85,14 @@ def _prepare(name, group):
     except InputError as error:
         raise UnusableError(str(error)) from None
     return Device(place, False, group == "float64"), ()
+
+
+def _imports(package):
+    try:
+        importlib.import_module(package)
+    except ImportError:
+        return False
+    return True
 
 
 def _row(job, device):
