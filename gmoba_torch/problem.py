@@ -1,9 +1,9 @@
 """The class that users write against."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
+from types import MethodType
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -124,26 +124,49 @@ _ARGUMENTS = {
     **HOOKS,
     "lower_solver": ("x", "y"),
     "context": (),
+    "objective_names": (),
     "upper_optimizer": ("parameters",),
 }
 
 
 def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
-    """An optional method, if the class has it. An attribute of that name is no hook."""
-    found = next((vars(own)[name] for own in type(problem).__mro__ if name in vars(own)), None)
-    if not (inspect.isfunction(found) or isinstance(found, staticmethod | classmethod)):
+    """An optional method, however it is attached. Anything else under its name is refused."""
+    found = getattr(problem, name, None)
+    if found is None:
+        slip = name.removesuffix("s") if name.endswith("s") else f"{name}s"
+        if name in CONDITIONS and callable(getattr(problem, slip, None)):
+            raise InputError(
+                f"{type(problem).__name__} has {slip}, which would not be used. Name it {name} if "
+                "it is part of the problem, and otherwise give it a name unlike that."
+            )
         return None
-    if not _is_well_formed(found, name):
-        wanted = f"{name}({', '.join(['self', *_ARGUMENTS[name]])})"
-        warnings.warn(f"{name} is not used, as it does not have the form {wanted}.", stacklevel=1)
-        return None
-    return found.__get__(problem, type(problem))
+    function = found.forward if isinstance(found, nn.Module) else found
+    if not (
+        _method_fits(function.__func__, name)
+        if inspect.ismethod(function)
+        else callable(function) and _fits(function, name)
+    ):
+        has = "other arguments" if callable(found) else f"the type {type(found).__name__}"
+        raise InputError(
+            f"{name} must be a method {name}({', '.join(['self', *_ARGUMENTS[name]])}), or an "
+            f"attribute that is called alike, but it has {has}. Take exactly these arguments, even "
+            "if one is not needed. If it means something else, rename it."
+        )
+    return found
 
 
 @lru_cache(maxsize=64)  # reading a signature takes a good part of a prediction's time
-def _is_well_formed(function: Any, name: str) -> bool:
-    method = function.__get__(object(), object)
-    return _takes(method, *_ARGUMENTS[name]) or (name == "lower_optimizer" and reads_x(method))
+def _method_fits(function: Callable[..., Any], name: str) -> bool:
+    return _fits(MethodType(function, object()), name)
+
+
+def _fits(function: Callable[..., Any], name: str) -> bool:
+    return _takes(function, *_ARGUMENTS[name]) or (name == "lower_optimizer" and reads_x(function))
+
+
+def draws_starts(problem: BilevelProblem) -> bool:
+    """Whether it has an ``initial_point``, which a problem that is given its starts may lack."""
+    return getattr(problem.initial_point, "__func__", None) is not BilevelProblem.initial_point
 
 
 def _takes(method: Callable[..., Any], *arguments: str, **named: None) -> bool:
@@ -176,10 +199,15 @@ def non_finite_data(problem: BilevelProblem) -> str:
     return f"NaN or infinity is in the problem's {', '.join(names)}." if names else ""
 
 
+def _given_names(problem: BilevelProblem) -> Sequence[str] | None:
+    method = hook(problem, "objective_names")
+    return method and method()
+
+
 def maximized(problem: BilevelProblem, m: int) -> list[bool]:
     """For each objective, whether more is better."""
     chosen = vars(problem).get("_maximized", [])
-    names = list(problem.objective_names() or [f"F{i + 1}" for i in range(m)]) if chosen else []
+    names = list(_given_names(problem) or [f"F{i + 1}" for i in range(m)]) if chosen else []
     for key in chosen:
         if isinstance(key, bool) or not (key in names or key in range(m)):
             raise InputError(f"maximize has {key!r}. Use a position from 0, or one of {names}.")
@@ -187,7 +215,7 @@ def maximized(problem: BilevelProblem, m: int) -> list[bool]:
 
 
 def objective_names(problem: BilevelProblem, m: int) -> list[str]:
-    given = problem.objective_names()
+    given = _given_names(problem)
     names = [f"F{i + 1}" for i in range(m)] if given is None else [str(name) for name in given]
     if len(names) != m or len(set(names)) != m:
         raise InputError(f"objective_names must give {m} different names, but gave {names}.")

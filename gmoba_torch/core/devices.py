@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 from torch.utils._pytree import tree_map_only
 
-from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.errors import InputError, refuse_fixed_argument
 from gmoba_torch.core.generators import GLOBAL, reseed, rewound, state_of
 
 Result = TypeVar("Result")
@@ -62,10 +62,14 @@ def host_by_default() -> Iterator[None]:
 
 def as_user(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call one of the user's functions under the default device that it expects."""
-    if (device := _users_default.get()) is None:
-        return function(*arguments)
-    with _DefaultDevice(device):
-        return function(*arguments)
+    try:
+        if (device := _users_default.get()) is None:
+            return function(*arguments)
+        with _DefaultDevice(device):
+            return function(*arguments)
+    except RuntimeError as error:
+        refuse_fixed_argument(error)
+        raise
 
 
 def drawn_as_user(draw: Callable[[torch.Generator], Any], generator: torch.Generator) -> Any:

@@ -1,6 +1,7 @@
 """The error that marks a user's mistake, and the argument checks that raise it."""
 
 import math
+import re
 from collections.abc import Collection
 from difflib import get_close_matches
 from importlib import import_module
@@ -14,6 +15,17 @@ class InputError(ValueError):
 
 class TrainingError(InputError):
     """A training that has given nothing better than its start."""
+
+
+def refuse_fixed_argument(error: RuntimeError) -> None:
+    """Explain torch's refusal of an argument that depends on x, such as a loss's class weights."""
+    pattern = r"'(\w+)' is not differentiable with respect to argument '(\w+)'"
+    if found := re.search(pattern, str(error)):
+        weights = "1 + (pos_weight - 1) * target" if found[2] == "pos_weight" else "weight[target]"
+        raise InputError(
+            f"torch cannot differentiate {found[1]} with respect to {found[2]}. Omit that argument, "
+            f"pass reduction='none', and weigh the rows yourself: (({weights}) * losses).mean()."
+        ) from error
 
 
 def require_number(name: str, value: object, *, zero: bool = False) -> None:

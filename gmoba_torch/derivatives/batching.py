@@ -14,7 +14,11 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import DENSE, FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
-from gmoba_torch.derivatives.second_order import explaining, require_second_derivatives
+from gmoba_torch.derivatives.second_order import (
+    explaining,
+    has_singular_operation,
+    require_second_derivatives,
+)
 from gmoba_torch.derivatives.structure import SMALL, choose_lower_kind
 from gmoba_torch.derivatives.tracing import Replay, record
 from gmoba_torch.problem import BilevelProblem, episode_loader
@@ -55,11 +59,11 @@ def batched_oracle(
         if not x.is_meta:
             leaf = (y + _OFF_START).requires_grad_()
             with explaining():
-                require_second_derivatives(
-                    oracle.drawing(0).lower(x, leaf)
-                    + oracle.constraints("lower_constraints", x, leaf).sum(),
-                    [leaf],
-                )
+                loss = oracle.drawing(0).lower(x, leaf)
+                limits = oracle.constraints("lower_constraints", x, leaf)
+                require_second_derivatives(loss + limits.sum(), [leaf])
+                # A recorded graph cannot look at values.
+                oracle.may_be_singular = mode != "traced" and has_singular_operation(loss)
                 choose_lower_kind(oracle, x, y)
         try:
             with oracle.tally.within(limit):
@@ -80,6 +84,7 @@ def similar_oracle(known: Oracle, problem: BilevelProblem, x: Tensor, y: Tensor)
         return None
     for name in ("plan", "chunk", "lower_kind", "lower_is_quadratic", "x_only_limits"):
         setattr(oracle, name, getattr(known, name))
+    oracle.may_be_singular = known.may_be_singular
     oracle.matrices = known.matrices  # they are checked against each problem before use
     return oracle
 

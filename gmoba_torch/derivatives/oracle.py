@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from gmoba_torch.core.budget import UNLIMITED, Tally
 from gmoba_torch.core.devices import as_user, derive_seed, random_state, seeded
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.gradient_check import GradientCheck
@@ -20,6 +21,7 @@ from gmoba_torch.derivatives.lower_term import LowerTerm
 from gmoba_torch.derivatives.minibatches import BatchStream, episodes_of
 from gmoba_torch.derivatives.products import ProductRewriter
 from gmoba_torch.derivatives.returned import as_inequalities, as_scalar, as_scalars, called
+from gmoba_torch.derivatives.second_order import off_singularities
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.derivatives.tracing import Replay
 from gmoba_torch.problem import (
@@ -74,6 +76,7 @@ class Oracle:
         lower_kind: the solver that suits the lower level; ``structure.py`` chooses it.
         lower_is_quadratic: whether f is quadratic and the lower constraints affine, by a test.
         x_only_limits: whether x reaches y only through the lower constraints.
+        may_be_singular: whether f has an operation that lacks a second derivative somewhere.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
         memory: what the lower level keeps from call to call.
@@ -117,6 +120,7 @@ class Oracle:
         owners = (problem.upper, problem.lower)
         self.generators = list({id(g): g for own in owners for g in generators_of(own)}.values())
         self._undefined: list[list[bool]] = []
+        self.may_be_singular = False
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
         self.maximized = maximized(problem, self.m)
@@ -128,6 +132,11 @@ class Oracle:
                 make, *layouts, self.terms.project(x[:1].detach())[0], y[0].detach()
             )
         self.lower_solver = hook(problem, "lower_solver")
+        if self.episodes is None and hook(problem, "upper_optimizer"):
+            raise InputError(
+                "upper_optimizer trains x on episodes, and this problem has none, so it would not "
+                "be used. Remove it, or pass episodes= to BilevelProblem."
+            )
         self.lower_kind, self.lower_is_quadratic = DENSE if self.has_kinks else SMOOTH, False
         self.x_only_limits = False
         self.plan, self.chunk = Plan("loop"), 1
@@ -150,12 +159,10 @@ class Oracle:
         ):
             before = random_state(x.device, self.generators)
             sampled = self.drawing(0) if self.streams else self
-            self.m = len(sampled.one_point("upper", None)(x, y))
-            sampled.one_point("lower", None)(x, y)
-            counts = {
-                n: len(self.one_point(n, None)(x, y)[0])
-                for n in self.conditions.keys() - {"lower_term"}
-            }
+            levels = "upper", "lower", *(n for n in self.conditions if n != "lower_term")
+            self._shapes = {n: [t.shape for t in sampled.one_point(n, None)(x, y)] for n in levels}
+            counts = {name: self._shapes[name][0][0] for name in levels[2:]}
+            self.m = len(self._shapes["upper"])
             self.columns = self.m + counts.get("upper_constraints", 0)
             self.lower_limits = counts.get("lower_constraints", 0)
             self.is_random = before != random_state(x.device, self.generators)
@@ -231,7 +238,10 @@ class Oracle:
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
         """f, of shape [points]."""
-        return self.on_rows("lower", x, y)[0]
+        value = self.on_rows("lower", x, y)[0]
+        if self.may_be_singular and (nearby := off_singularities(value, y)) is not None:
+            return self.on_rows("lower", x, nearby)[0]
+        return value
 
     def minimised(self, values: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         """The problem's objectives, negated where more is better."""
@@ -253,12 +263,20 @@ class Oracle:
         with isolation.twice_differentiable(recurrent=self._recurrent):
             if self.plan.batches(len(x)):
                 rewriter = ProductRewriter() if self.plan.rewrite else None
-                results = torch.vmap(self.one_point(level, rewriter))(x, y)
-                self.plan.note(rewriter)
-                return list(results)
+                with suppress(torch.linalg.LinAlgError):  # the loop finds the points at fault
+                    results = torch.vmap(self.one_point(level, rewriter))(x, y)
+                    self.plan.note(rewriter)
+                    return list(results)
             function = self.one_point(level, None)
-            rows = [self._isolated(function, level, *point) for point in zip(x, y, strict=True)]
+            rows = [self._or_nan(function, level, *point) for point in zip(x, y, strict=True)]
             return [torch.stack(column) for column in zip(*rows, strict=True)]
+
+    def _or_nan(self, function: Callable[..., Any], level: str, x: Tensor, y: Tensor) -> Any:
+        """A factorization that fails at a trial point counts as NaN, from which a step backs off."""
+        try:
+            return self._isolated(function, level, x, y)
+        except torch.linalg.LinAlgError:
+            return [x.new_full(shape, torch.nan) for shape in self._shapes[level]]
 
     def _isolated(self, function: Callable[..., Any], level: str, x: Tensor, y: Tensor) -> Any:
         if not self.has_side_effects:

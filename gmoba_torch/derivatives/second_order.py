@@ -1,4 +1,8 @@
-"""Refusing an operation that has no second derivative, which autograd may silently take as 0."""
+"""Operations that autograd cannot differentiate twice.
+
+One that never has a second derivative is refused, as autograd may silently take it as 0. One that
+lacks it only at single places, as a norm does at 0, is evaluated a rounding error away from them.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -14,7 +18,9 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.memory import is_exhaustion
 
 _NOT_IMPLEMENTED = re.compile(r"derivative for '?([\w:]+)'? is not implemented")
-
+# Their second derivatives divide by a length, or by the gap between two eigenvalues.
+_SINGULAR = re.compile(r"(LinalgVectorNorm|Norm|Dist|LinalgEigh?|LinalgSvd)Backward")
+_ROUNDING = 16  # times eps
 
 _FIRST_ORDER = (
     "take the first-order route: define lower_optimizer in the problem, or use "
@@ -73,6 +79,33 @@ def graph_nodes(output: Tensor) -> list[Any]:
             seen[node] = None
             waiting += [following for following, _ in node.next_functions]
     return list(seen)
+
+
+def has_singular_operation(loss: Tensor) -> bool:
+    """Whether a norm or a decomposition leads to this loss."""
+    return any(_SINGULAR.match(type(node).__name__) for node in graph_nodes(loss))
+
+
+def off_singularities(loss: Tensor, y: Tensor) -> Tensor | None:
+    """y [points, ny], moved by a rounding error in the rows where the ``loss`` [points] is finite
+    and its second derivative is NaN. None if there is no such row."""
+    if not (loss.requires_grad and y.requires_grad):
+        return None
+    # Unequal entries also part repeated eigenvalues.
+    uneven = 1 + (torch.arange(y.shape[1]).to(y) ** 1.5).cos() / 2
+    with explaining():
+        (slope,) = torch.autograd.grad(loss.sum(), y, create_graph=True, materialize_grads=True)
+        if not slope.requires_grad:
+            return None
+        (bend,) = torch.autograd.grad(
+            (slope @ uneven).sum(), y, retain_graph=True, materialize_grads=True
+        )
+    if not (singular := bend.isnan().any(1) & loss.isfinite()).any():
+        return None
+    size = y.detach().abs().amax(1, keepdim=True)
+    return (
+        y + singular[:, None] * _ROUNDING * torch.finfo(y.dtype).eps * (size + (size == 0)) * uneven
+    )
 
 
 def require_second_derivatives(loss: Tensor, inputs: Sequence[Tensor]) -> None:

@@ -17,7 +17,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.batching import batched_oracle
 from gmoba_torch.derivatives.layout import Layout, leaves
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.problem import BilevelProblem, Variable, placement, require_problem
+from gmoba_torch.problem import BilevelProblem, Variable, draws_starts, placement, require_problem
 
 
 def _draw(problem: BilevelProblem, points: int, *seed: object) -> list[tuple[Variable, Variable]]:
@@ -94,7 +94,8 @@ def given_starts(
     limit: Limit = UNLIMITED,
 ) -> tuple[Oracle, Tensor, Tensor]:
     """The oracle, with the given starts. Their dtype counts like that of ``initial_point``."""
-    if getattr(type(problem), "initial_point", None) is BilevelProblem.initial_point:
+    require_problem(problem)
+    if not draws_starts(problem):
         layouts = Layout.of(x, "x", leading=1), Layout.of(y, "y", leading=1)
         like = placement(problem, _tensors(x, y))
     else:

@@ -55,10 +55,13 @@ def choose_lower_kind(oracle: Oracle, x: Tensor, y: Tensor) -> None:
 
 
 def _ignores_x(oracle: Oracle, x: Tensor, y: Tensor) -> bool:
-    """Whether ∇_y f is the same at another x."""
-    other = x + torch.rand(x.shape, generator=make_generator("ignores")).to(x) - 0.5
-    first, second = (oracle.at(oracle.terms.project(own), y).lower_gradient for own in (x, other))
-    return torch.equal(first, second)
+    """Whether ∇_y f is computed without x."""
+    x, y = (own.detach().requires_grad_() for own in (x, y))
+    value = oracle.lower(x, y)
+    (slope,) = pull_back([value], [torch.ones_like(value)], [y], create_graph=True)
+    if not slope.requires_grad:
+        return True
+    return torch.autograd.grad(slope.sum(), x, allow_unused=True)[0] is None
 
 
 def _is_quadratic(oracle: Oracle, x: Tensor, y: Tensor) -> bool:

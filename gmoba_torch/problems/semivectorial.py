@@ -11,7 +11,7 @@ from gmoba_torch.derivatives.isolation import buffer_slots, scratch_buffers
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.returned import as_scalars
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.problem import HOOKS, BilevelProblem, Variable, copy_settings, hook
+from gmoba_torch.problem import HOOKS, BilevelProblem, Variable, copy_settings, episode_loader, hook
 from gmoba_torch.prox import Simplex
 
 
@@ -23,7 +23,7 @@ class Semivectorial(BilevelProblem):
     """
 
     def __init__(self, problem: BilevelProblem, lower_objectives: int | None = None) -> None:
-        if names := [name for name in HOOKS if hook(problem, name)]:
+        if names := [name for name in (*HOOKS, "lower_solver") if hook(problem, name)]:
             raise InputError(
                 f"Semivectorial cannot take {names[0]}. Put the weights of the lower objectives "
                 "in x yourself, with prox.Simplex() as their constraint."
@@ -36,7 +36,9 @@ class Semivectorial(BilevelProblem):
             lower_loader=problem.lower_loader,
             measure_batches=problem.measure_batches,
         )
-        self.problem = problem
+        if episode_loader(problem) is not None:
+            raise InputError("Semivectorial cannot take episodes. Pass the data as loaders.")
+        self.problem, self.context = problem, hook(problem, "context")
         copy_settings(problem, self)
         if lower_objectives is None:
             if problem.lower_loader is not None:

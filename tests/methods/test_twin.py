@@ -191,12 +191,6 @@ def test_memory_does_not_grow_with_the_points():
     assert held(8) <= held(3)
 
 
-def test_an_attribute_of_that_name_is_no_hook():
-    problem = known.two_wells()
-    problem.lower_optimizer = SGD
-    assert solve(problem, 2).converged.all()
-
-
 @pytest.mark.parametrize(
     ("problem", "options", "cause"),
     [

@@ -28,6 +28,7 @@ _ACTIVE_SET_STEPS, _BOLD_STEPS = 25, 2  # the first ones change all that they fi
 _FLAT_STEPS = 3  # without curvature, a wrong set sends u far off, so few steps are worth a try
 _INTERIOR_TOLERANCE = 1e-10
 _FELT = 1e-9  # of the largest force; an interior point leaves less on a free range
+_DISAGREEMENT = 1e-12  # of u's size; a solve leaves less of consistent rows
 _ELASTIC_PULL = 1e-8  # toward the start, so that the point of least violation is unique
 
 
@@ -165,9 +166,7 @@ class QuadraticProgram:
             part, ends = self._part(side), np.select([side > 0, side < 0], [high, low], 0.0)
             right = np.append(-q, ends[size:])
             start = np.where(part, point, np.where(variables, ends, 0.0))
-            found, residual = (
-                t[:, 0] for t in self.kkt.solve(part, right[:, None], start[:, None])
-            )
+            found, residual = self._consistent_solve(part, right, start)
             values = np.where(variables, found, right - residual)
             forces = np.where(variables, residual, found) * (side != 0)
             slack = self.tolerance * (
@@ -193,6 +192,15 @@ class QuadraticProgram:
                 )
             side = np.where(pulled, 0, side + pushed)
         return None
+
+    def _consistent_solve(self, part: Mask, right: Array, start: Array) -> tuple[Array, Array]:
+        """The KKT system's solution and residual. Dependent rows whose ends disagree by rounding
+        would get huge, opposed forces, so such ends are made to agree."""
+        found, residual = self.kkt.solve(part, right[:, None], start[:, None])
+        left, size = residual * (part & (self.kkt.signs < 0))[:, None], np.abs(found[: self.size])
+        if _DISAGREEMENT * size.max() < np.abs(left).max() <= self.tolerance * size.sum():
+            found, residual = self.kkt.solve(part, right[:, None] - left, start[:, None])
+        return found[:, 0], residual[:, 0]
 
     def _cautious(
         self, pushed: Array, pulled: Mask, force: Array, excess: Array

@@ -18,7 +18,7 @@ from gmoba_torch.methods.adaptive.places import pick_anchors
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.methods.adaptive.task import ANCHORS, EXTREMES, Round, Task
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.problem import draws_starts
 
 
 def tries(oracle: Oracle) -> int:
@@ -143,7 +143,7 @@ def after_anchors(task: Task, archive: Archive, iterates: Iterates, done: Tensor
 
 def own_starts(oracle: Oracle, like: Guess, count: int) -> list[Guess]:
     """From ``initial_point``, which a problem need not have if it is given its starts."""
-    if type(oracle.problem).initial_point is BilevelProblem.initial_point:
+    if not draws_starts(oracle.problem):
         return []
     x, y = random_rows(oracle, like.x, count, oracle.seed, "scouts")
     return [Guess(x, y, like.v.new_zeros(count, *like.v.shape[1:]))]
