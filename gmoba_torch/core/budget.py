@@ -46,6 +46,10 @@ class Tally:
         """The evaluations at which the present limit is reached; infinite without one."""
         return self._limit.evaluations
 
+    def uncounted(self) -> "Tally":
+        """Another tally, with only the same deadline."""
+        return Tally(0, Limit(self._limit.deadline))
+
     def require(self, evaluations: int = 0) -> None:
         """Raise ``OutOfBudgetError`` if the time is up, or so much more work would be too much."""
         if time.monotonic() > self._limit.deadline:

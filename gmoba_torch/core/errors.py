@@ -23,7 +23,7 @@ def refuse_fixed_argument(error: RuntimeError) -> None:
     if found := re.search(pattern, str(error)):
         weights = "1 + (pos_weight - 1) * target" if found[2] == "pos_weight" else "weight[target]"
         raise InputError(
-            f"torch cannot differentiate {found[1]} with respect to {found[2]}. Omit that argument, "
+            f"torch cannot differentiate {found[1]} with respect to {found[2]}. Omit it, "
             f"pass reduction='none', and weigh the rows yourself: (({weights}) * losses).mean()."
         ) from error
 

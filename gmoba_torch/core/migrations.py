@@ -45,7 +45,7 @@ def migrated(kind: str, version: int, entries: Entries) -> Entries:
     for newer, step in _STEPS.get(kind, {}).items():
         if version < newer:
             # solve keeps the method's state under a prefix, and State.save does not.
-            prefix = "state." if "state.flat_x" in entries else ""
+            prefix = "state." if "state.flat_x" in entries and kind != "front" else ""
             state = {k.removeprefix(prefix): v for k, v in entries.items() if k.startswith(prefix)}
             others = {k: v for k, v in entries.items() if not k.startswith(prefix)}
             entries = others | {prefix + name: value for name, value in step(state).items()}
@@ -93,6 +93,26 @@ def _one_state_dict(state: Entries) -> Entries:
     return state
 
 
+def _in_own_units(state: Entries) -> Entries:
+    """The default solver's tolerance was absolute, and a long move was as long as x."""
+    if "work.name" not in state:
+        return state
+    lengths = {
+        own: state[f"{own}.point.x"].norm(dim=1) for own in ("work.iterates", "archive.points")
+    }
+    sizes = {f"{own}.size": length.where(length > 0, 1.0) for own, length in lengths.items()}
+    return state | sizes | {"task.relative": False}
+
+
+def _marked_if_constrained(front: Entries) -> Entries:
+    """A front did not say whether its problem had constraints. The default solver's curvature pairs
+    show upper ones, and a front of its without those pairs may have had any."""
+    pairs, m = front.get("state.pairs.changes"), len(front["names"])
+    unknown = front["info"].get("method") == "AdaptiveGMOBA" and "violation" in front
+    constrained = unknown if pairs is None else pairs.shape[1] > m
+    return front | {"info": front["info"] | {"constrained": constrained}}
+
+
 def _adaptive_name(name: str) -> str:
     owner, _, rest = name.partition(".")
     if owner == "round":
@@ -121,6 +141,7 @@ def _curve_with_names(stored: Entries) -> Entries:
 
 # For each kind: the version that a step leads to.
 _STEPS: dict[str, dict[int, Callable[[Entries], Entries]]] = {
-    "solve checkpoint": {3: _restart_from_points, 4: _one_state_dict},
+    "solve checkpoint": {3: _restart_from_points, 4: _one_state_dict, 5: _in_own_units},
+    "front": {5: _marked_if_constrained},
     "experiment run": {2: _curve_with_names},
 }

@@ -29,6 +29,7 @@ class Status(StrEnum):
     INFEASIBLE = "infeasible"
     INTERPOLATED = "interpolated"
     MAX_EVALUATIONS = "max_evaluations"
+    SETTLED = "settled"
 
     @property
     def message(self) -> str:
@@ -57,6 +58,10 @@ CUT_SHORT = Status.MAX_STEPS, Status.TIME_LIMIT, Status.MAX_EVALUATIONS, Status.
 
 _MESSAGES = {
     Status.CONVERGED: "The measured stationarity meets the tolerance.",
+    Status.SETTLED: (
+        "More work no longer changes the objectives, but the stationarity is above the tolerance, "
+        "as it may be at a kink. y is solved, and the point is feasible."
+    ),
     Status.MAX_STEPS: "The steps ran out. Raise max_steps, or continue with init=front.",
     Status.TIME_LIMIT: "The time ran out. Raise max_seconds, or continue with init=front.",
     Status.MAX_EVALUATIONS: (

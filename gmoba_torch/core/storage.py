@@ -21,9 +21,9 @@ from gmoba_torch.core.migrations import migrated
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "front": 4,
+    "front": 5,
     "initializer": 4,
-    "solve checkpoint": 4,
+    "solve checkpoint": 5,
     "training checkpoint": 1,
     "experiment run": 2,
     "comparison": 1,

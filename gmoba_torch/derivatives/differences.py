@@ -16,7 +16,7 @@ from gmoba_torch.derivatives.linearization import Linearization, rows_of_jacobia
 from gmoba_torch.derivatives.oracle import Oracle
 
 _WIDTHS = (25.0, 5.0, 1.0, 0.2, 0.04, 0.008)  # times the usual one, tried where that raises a doubt
-_LEAST_SCALE = 0.1  # of a variable, so that one near 0 still moves the values beyond rounding
+_LEAST_SCALE = 0.1  # of y, so that one near 0 still moves the values beyond rounding
 _RELATIVE = {torch.float64: 1e-4, torch.float32: 3e-3}  # of a typical slope: errors that may pass
 _ROUNDING = 8  # times eps, as a few operations lose
 _TRUNCATION = 0.01  # of the change of slope across the width
@@ -56,13 +56,12 @@ def _slopes(oracle: Oracle, x: Tensor, y: Tensor, width: float) -> _Slopes:
     along_x, along_y, u = (2 * d + d.sign() / 2 for d in drawn)  # no entry is near 0, and so missed
     width *= eps ** (1 / 3)
 
-    def reach(rows: Tensor, direction: Tensor) -> Tensor:
-        scale = (norm(rows)[:, None] / rows.shape[1] ** 0.5).clamp_min(_LEAST_SCALE)
-        return width * direction * (scale + rows.abs())
-
+    move_x = width * along_x * oracle.extent.entry_sizes(x)
+    scale = (norm(y)[:, None] / y.shape[1] ** 0.5).clamp_min(_LEAST_SCALE)
+    move_y = width * along_y * (scale + y.abs())
     # At a bound, the chord lies on the inner side, where the functions are defined.
-    ahead, behind = (oracle.terms.project(x + sign * reach(x, along_x)) for sign in (1, -1))
-    x, above, below = (ahead + behind) / 2, y + reach(y, along_y), y - reach(y, along_y)
+    ahead, behind = (oracle.terms.project(x + sign * move_x) for sign in (1, -1))
+    x, above, below = (ahead + behind) / 2, y + move_y, y - move_y
 
     def read(local: Linearization, hooked: Tensor) -> Tensor:
         return torch.column_stack(

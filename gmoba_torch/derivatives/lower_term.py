@@ -38,7 +38,7 @@ class LowerTerm:
         self.separable = all(term.separable for _, terms in placed for term in terms)
         kinds = {type(term) for _, terms in placed for term in terms}
         self.entrywise, self.polyhedral = kinds <= {L1, Box}, kinds <= {L1, Box, Simplex}
-        self.has_l1 = L1 in kinds
+        self.has_l1, self.has_set = L1 in kinds, any(issubclass(k, Constraint) for k in kinds)
 
     def _placed(self, spec: Any, path: KeyPath) -> Iterator[tuple[KeyPath, list[Term]]]:
         by_position = isinstance(spec, tuple | list) and path in dict(self._y_layout.sequences)

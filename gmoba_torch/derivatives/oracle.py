@@ -14,6 +14,7 @@ from gmoba_torch.core.devices import as_user, derive_seed, random_state, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives import isolation
+from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.linearization import Linearization
@@ -121,6 +122,7 @@ class Oracle:
         self.generators = list({id(g): g for own in owners for g in generators_of(own)}.values())
         self._undefined: list[list[bool]] = []
         self.may_be_singular = False
+        self._extents = [Extent.assumed(x.detach())]  # a list, which views of this oracle share
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
         self.maximized = maximized(problem, self.m)
@@ -181,6 +183,19 @@ class Oracle:
             self._undefined = lost.tolist() if lost.any() else []
 
     @property
+    def extent(self) -> Extent:
+        """x's typical place and moves; only assumed until they are set."""
+        return self._extents[-1]
+
+    @extent.setter
+    def extent(self, measured: Extent) -> None:
+        self._extents.append(measured)
+
+    @property
+    def knows_extent(self) -> bool:
+        return len(self._extents) > 1
+
+    @property
     def has_side_effects(self) -> bool:
         return self.is_random or bool(self.written_buffers)
 
@@ -196,6 +211,10 @@ class Oracle:
         if (old := streams.get("lower")) is not None:
             streams["lower"] = BatchStream(old.loader, seed, old.like, old.sample_size)
         return self._view(seed=seed, streams=streams)
+
+    def aside(self) -> "Oracle":
+        """This oracle for set-up work, which keeps to the time but leaves no trace on the run."""
+        return self._view(tally=self.tally.uncounted(), memory={})
 
     def _view(self, **changes: Any) -> "Oracle":
         view = object.__new__(Oracle)  # copy.copy would go through __getstate__
@@ -236,6 +255,12 @@ class Oracle:
         """F_1..F_m, each of shape [points]."""
         return self.on_rows("upper", x, y)
 
+    def objectives(self, x: Tensor, y: Tensor) -> Tensor:
+        """F_i + g_i at this y, [points, m]. It takes no derivative."""
+        chunks = zip(x.split(self.chunk), y.split(self.chunk), strict=True)
+        values = torch.cat([torch.stack(self.upper(*rows), 1).detach() for rows in chunks])
+        return values + self.terms.values(x)
+
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
         """f, of shape [points]."""
         value = self.on_rows("lower", x, y)[0]
@@ -272,7 +297,7 @@ class Oracle:
             return [torch.stack(column) for column in zip(*rows, strict=True)]
 
     def _or_nan(self, function: Callable[..., Any], level: str, x: Tensor, y: Tensor) -> Any:
-        """A factorization that fails at a trial point counts as NaN, from which a step backs off."""
+        """A factorization that fails at a trial counts as NaN, from which a step backs off."""
         try:
             return self._isolated(function, level, x, y)
         except torch.linalg.LinAlgError:

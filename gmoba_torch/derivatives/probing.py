@@ -26,7 +26,8 @@ def probe_gradients(oracle: Oracle, x: Tensor, y: Tensor) -> None:
             return
         reach, row = _REACH * min(1 + look, _LOOKS) ** 1.5, slice(look // 2 % len(x), None)
         if look % 2 == 0:
-            here = oracle.terms.project(x[row][:1] + reach * (1 + x[row][:1].abs()) * noise(x[:1]))
+            move = reach * oracle.extent.entry_sizes(x[row][:1]) * noise(x[:1])
+            here = oracle.terms.project(x[row][:1] + move)
         leaves = here.detach(), y[row][:1] + reach * (1 + y[row][:1].abs()) * noise(y[:1])
         at_x, at_y = (leaf.requires_grad_() for leaf in leaves)
         view, reached = oracle.drawing(look // 2), torch.zeros_like(at_x)

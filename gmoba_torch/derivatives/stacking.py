@@ -9,8 +9,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gmoba_torch.derivatives.attributes import Attributes, Withheld, is_number, same
+from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.isolation import twice_differentiable
 from gmoba_torch.derivatives.oracle import DENSE, Oracle
 from gmoba_torch.derivatives.structure import SMALL
@@ -85,6 +87,8 @@ class StackedOracle(Oracle):
         vars(self).update(vars(oracle))
         self.lower_solver = None  # it takes one member's x at a time, and training has hundreds
         self._single, self._template = oracle, template
+        known = oracle.extent  # a row's last entry is its member's number, which never moves
+        self._extents = [Extent(*(pad(own, (0, 1)) for own in (known.centre, known.widths)))]
         self.terms = StackedTerms(
             oracle.terms, [one.problem for one in members] or [oracle.problem]
         )

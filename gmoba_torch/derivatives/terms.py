@@ -92,6 +92,20 @@ class NonsmoothTerms:
         return not self.has_regularizers and all(type(b.constraint) is Box for b in self.blocks)
 
     @property
+    def polyhedral(self) -> bool:
+        """Whether ``bounds`` and ``sums`` say all: there are only boxes and simplices."""
+        sets = {type(block.constraint) for block in self.blocks}
+        return not self.has_regularizers and sets <= {Box, Simplex}
+
+    def sums(self) -> Array:
+        """A row of ones [simplices, size] over the entries of each simplex."""
+        spans = [block.columns for block in self.blocks if type(block.constraint) is Simplex]
+        rows = np.zeros((len(spans), self.layout.size))
+        for row, columns in zip(rows, spans, strict=True):
+            row[columns] = 1
+        return rows
+
+    @property
     def unexportable(self) -> list[Term]:
         """The terms whose prox is the user's own code, or needs ``vmap``."""
         own = [term for block in self.blocks for _, term in block.others]
@@ -99,8 +113,11 @@ class NonsmoothTerms:
         return own + [region for region in sets if type(region) not in (Box, Ball, Simplex)]
 
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the largest x [points, size], for terms that are ``only_boxes``."""
+        """The least and the largest x [points, size], for ``polyhedral`` terms."""
         low, high = (self.project(torch.full_like(like, end)) for end in (-torch.inf, torch.inf))
+        for block in self.blocks:
+            if type(block.constraint) is Simplex:
+                low[:, block.columns], high[:, block.columns] = 0, torch.inf
         return low, high
 
     def crossed_halfspaces(self, x: Array) -> tuple[Array, Array]:

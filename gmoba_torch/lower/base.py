@@ -50,17 +50,19 @@ class Response(Guess):
                     self, name, torch.full_like(own, feasibility_tolerance(own.dtype))
                 )
 
-    def split(self, m: int, *partials: Tensor) -> "Response":
-        """With the values and gradients after the first m as the upper constraints'.
-
-        Their ``partials`` in x and y, each [points, m + k, size], give the constraints' units.
-        """
+    def split(self, m: int) -> "Response":
+        """With the values and gradients after the first m as the upper constraints'."""
         if self.values.shape[1] == m:
             return self
         own = {"values": self.values[:, :m], "gradients": self.gradients[:, :m]}
-        if partials:
-            own["limit_tolerances"] = constraint_tolerances(norm(torch.cat(partials, 2)[:, m:]))
         return self.replace(limits=self.values[:, m:], limit_gradients=self.gradients[:, m:], **own)
+
+    def constrained(self, oracle: Oracle, for_x: Tensor, for_y: Tensor) -> "Response":
+        """``split``, with tolerances from the partial derivatives, each [points, m + k, size]."""
+        if (own := self.split(oracle.m)) is self:
+            return self
+        partials = torch.cat([for_x * oracle.extent.widths, for_y], 2)[:, oracle.m :]
+        return own.replace(limit_tolerances=constraint_tolerances(norm(partials)))
 
     def joined(self) -> "Response":
         """The reverse of ``split``."""
@@ -112,17 +114,12 @@ class Response(Guess):
 
 def feasibility_tolerance(dtype: torch.dtype) -> float:
     """The largest violation that counts as none, for a constraint whose gradient has length 1."""
-    return 1e-6 if dtype == torch.float64 else 1e-4
+    return 1e-7 if dtype == torch.float64 else 2e-5
 
 
 def constraint_tolerances(slopes: Tensor) -> Tensor:
-    """The same for gradients of these lengths, so that a constraint's units do not matter.
-
-    A moderately steep constraint still keeps the plain tolerance, as rounding allows that.
-    """
-    steep = 1e3 if slopes.dtype == torch.float64 else 10.0
-    units = torch.minimum(slopes, (slopes / steep).clamp_min(1))
-    return feasibility_tolerance(slopes.dtype) * units.where((units > 0) & units.isfinite(), 1.0)
+    """The same for gradients of these lengths, so that a constraint's units do not matter."""
+    return feasibility_tolerance(slopes.dtype) * slopes.where((slopes > 0) & slopes.isfinite(), 1.0)
 
 
 def full_accuracy(dtype: torch.dtype) -> float:

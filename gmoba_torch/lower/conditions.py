@@ -14,7 +14,12 @@ _CHORDS = (0.03, 0.1, 0.3, 1.0) * 3  # of y's scale: along these, each constrain
 
 
 def with_violation(
-    response: Response, x: Tensor, limits: Tensor, slopes: Tensor, infeasible: Tensor
+    oracle: Oracle,
+    response: Response,
+    x: Tensor,
+    limits: Tensor,
+    slopes: Tensor,
+    infeasible: Tensor,
 ) -> Response:
     """With the lower constraints' violation and, where no y is feasible, a move of x toward one.
 
@@ -25,7 +30,7 @@ def with_violation(
         return response
     values = limits.detach()
     if len(alone := ((slopes == 0) & (values > 0)).any(0).nonzero()[:, 0]):  # x alone sets these
-        own = norm(rows_of_jacobian(limits[:, alone], x))
+        own = norm(rows_of_jacobian(limits[:, alone], x) * oracle.extent.widths)
         slopes = slopes.index_copy(1, alone, slopes[:, alone].hypot(own))
         infeasible = infeasible | (values > constraint_tolerances(slopes))[:, alone].any(1)
     tolerances, slopes = constraint_tolerances(slopes), slopes.where(slopes > 0, 1.0)
@@ -60,6 +65,9 @@ def convex_along_chords(
 def same_objectives(oracle: Oracle, x: Tensor, y: Tensor, other: Tensor, slopes: Tensor) -> Tensor:
     """Whether another solution of the lower level has y's objectives, which have ``slopes``."""
     eps = torch.finfo(x.dtype).eps
-    here, there = (oracle.at(x, own.to(x)).objectives for own in (y, other))
-    reach = here.abs() + norm(slopes) * (1 + norm(y))[:, None]
-    return ~((there - here).abs() > eps**0.25 * reach + eps**0.5).any(1)
+    # An objective at its least has no slope, so its change across the solutions' set is the unit.
+    across = torch.randn(y.shape[1], generator=make_generator("across")).to(y)
+    across = y + norm(other - y)[:, None] * across / norm(across)
+    here, there, off = (oracle.at(x, own.to(x)).objectives for own in (y, other, across))
+    reach = (off - here).abs().nan_to_num(0, 0, 0) + norm(slopes) * (1 + norm(y))[:, None]
+    return ~((there - here).abs() > eps**0.25 * reach + eps**0.75 * here.abs()).any(1)

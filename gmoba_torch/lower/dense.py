@@ -220,10 +220,12 @@ class Dense(LowerLevel):
             unique &= convex_along_chords(oracle, x, y, local.limits.detach(), norm(local.rows))
         values = upper.objectives + 0 * local.value.detach()[:, None]
         response = Response(x, y, guess.v, values, direct + indirect, unique, found.solved)
-        response = response.replace(accurate=torch.ones_like(unique)).split(
-            oracle.m, direct, right_side
+        response = response.replace(accurate=torch.ones_like(unique)).constrained(
+            oracle, direct, right_side
         )
-        return with_violation(response, local.x, local.limits, norm(local.rows), found.infeasible)
+        return with_violation(
+            oracle, response, local.x, local.limits, norm(local.rows), found.infeasible
+        )
 
     def _indirect_gradients(
         self, local: _Lagrangian, found: _Solution, right_side: Tensor

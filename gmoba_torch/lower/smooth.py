@@ -59,7 +59,7 @@ class Smooth(LowerLevel):
         found = Response(
             guess.x, y, v, values, gradients, convex, solved, accurate=accurate, error=error
         )
-        return found.split(self.oracle.m, direct, right_side)
+        return found.constrained(self.oracle, direct, right_side)
 
 
 def _solved(

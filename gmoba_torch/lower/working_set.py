@@ -146,8 +146,8 @@ class WorkingSet(LowerLevel):
         for_x, for_y = local.second_products(v)
         gradients = direct - for_x + self._through_term(x, y, term, v, right_side - for_y)
         found = Response(x, y, v, values, gradients, convex, solved & ended, accurate=accurate)
-        return found.replace(error=effect.abs() if corrected else None).split(
-            oracle.m, direct, right_side
+        return found.replace(error=effect.abs() if corrected else None).constrained(
+            oracle, direct, right_side
         )
 
     def _through_term(self, x: Tensor, y: Tensor, term: _Term, v: Tensor, force: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ from gmoba_torch.lower import Guess
 from gmoba_torch.methods.measurement import measure
 from gmoba_torch.methods.run import Goal, Outcome, Request, Run
 from gmoba_torch.methods.state import State, StopRule
+from gmoba_torch.methods.tolerance import Tolerance, front_tolerance
 
 _BLOW_UP = 1e8
 
@@ -130,6 +132,7 @@ class PointwiseRun(StateRun):
         zeros = torch.zeros_like(self.state.residual, dtype=torch.long)
         bound = _BLOW_UP * (1 + _size(self.state))
         self._points = _Points(self.state, zeros + RUNNING, zeros, zeros, bound)
+        self._tolerance: Tolerance | None = None
 
     @classmethod
     def points_and_preferences(
@@ -161,14 +164,20 @@ class PointwiseRun(StateRun):
     def step(self) -> None:
         active = (self._points.codes == RUNNING).nonzero()[:, 0]
         before = self._points.take(active)
-        self._keep(self._points.put(active, self._reviewed(self._stepped(before), before.state)))
+        stepped = self._points.put(active, self._reviewed(self._stepped(before), before.state))
+        with suppress(OutOfBudgetError):  # the steps are kept, and measured after the run
+            stepped = self._retired(stepped) if self.goal.tol else stepped
+        self._keep(stepped)
 
     def done(self) -> bool:
         return not (self._points.codes == RUNNING).any()
 
     def outcome(self) -> Outcome:
         guess, points = _guess(self.state), self._points
-        return self._labelled(Outcome(guess.x, guess.y, guess.v, points.codes, points.steps))
+        # Until all have finished, the front's scale may change, and with it who has converged.
+        codes = points.codes.where(self.done() | (points.codes != Status.CONVERGED.code), RUNNING)
+        found = Outcome(guess.x, guess.y, guess.v, codes, points.steps)
+        return self._labelled(found.replace(tolerance=self._tolerance if self.done() else None))
 
     def state_dict(self) -> dict[str, Any]:
         return self._points.contents()
@@ -178,6 +187,7 @@ class PointwiseRun(StateRun):
         own = {name: value for name, value in stored.items() if "." not in name}
         points = self._points.restored(own, self.state.flat_x).replace(state=self.state)
         # The problem may have changed, so no point stays retired on the checkpoint's word.
+        self._renew_tolerance(points)
         self._keep(self._measured(points, points.codes == Status.CONVERGED.code))
 
     def _stepped(self, points: _Points) -> _Points:
@@ -204,7 +214,7 @@ class PointwiseRun(StateRun):
         return points.replace(state=state, steps=steps, codes=codes)
 
     def _reviewed(self, points: _Points, old: State) -> _Points:
-        """Retire the points that diverged, stopped moving or are measured to have converged."""
+        """Retire the points that diverged or stopped moving."""
         state, tol = points.state, self.goal.tol
         new, before = _guess(state), _guess(old)
         sound = (_size(state) <= points.bound) & new.v.isfinite().flatten(1).all(1)
@@ -216,18 +226,34 @@ class PointwiseRun(StateRun):
             norm(new.x - before.x) + norm(new.y - before.y) + norm((new.v - before.v).flatten(1))
         )
         codes = codes.where(~(sound & (moved == 0)), Status.STALLED.code)
-        likely = (
-            (codes == RUNNING) & (state.residual <= 1.1 * tol) & (points.due <= state.iteration)
-        )
+        return points.replace(codes=codes)
+
+    def _retired(self, points: _Points) -> _Points:
+        """Retire the points that are measured to have converged."""
+        state, earlier = points.state, points.codes == Status.CONVERGED.code
+        near = state.residual <= 1.1 * self._renew_tolerance(points).bound
+        likely = (points.codes == RUNNING) & near & (points.due <= state.iteration)
         # Waiting longer after each miss keeps measuring a small part of the cost.
         due = points.due.masked_fill(likely, state.iteration + state.iteration // 16)
-        return self._measured(points.replace(codes=codes, due=due), likely)
+        points = self._measured(points.replace(due=due), likely)
+        last = self.goal.relative and not (points.codes == RUNNING).any()
+        return self._measured(points, earlier) if last else points  # on the final scale
+
+    def _renew_tolerance(self, points: _Points) -> Tolerance:
+        oracle, guess = points.state.oracle, _guess(points.state)
+        self._tolerance = Tolerance.absolute(self.goal.tol, oracle.m, guess.x)
+        if self.goal.relative:
+            sound = guess.take(points.codes != Status.DIVERGED.code) or guess
+            values = oracle.objectives(sound.x, sound.y)
+            self._tolerance = front_tolerance(oracle.aside(), self.goal.tol, sound, values)
+        return self._tolerance
 
     def _measured(self, points: _Points, chosen: Tensor) -> _Points:
         """With the chosen points retired if they have converged, and running otherwise."""
         if not len(rows := chosen.nonzero()[:, 0]):
             return points
-        found = measure(points.state.oracle, _guess(points.state).take(rows), self.goal.tol).codes
+        assert self._tolerance is not None
+        found = measure(points.state.oracle, _guess(points.state).take(rows), self._tolerance).codes
         found = found.where(found == Status.CONVERGED.code, RUNNING)
         return points.replace(codes=points.codes.index_copy(0, rows, found))
 

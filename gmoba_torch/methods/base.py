@@ -18,8 +18,9 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.methods.adapters import FrontRun, PointwiseRun, StateRun
-from gmoba_torch.methods.run import DEFAULT_POINTS, Goal, Outcome, Request, Run, default_tolerance
+from gmoba_torch.methods.run import DEFAULT_POINTS, Goal, Outcome, Request, Run
 from gmoba_torch.methods.state import Extended, State, StopRule
+from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 
 
@@ -64,8 +65,11 @@ class Method:
             oracle, flat_x, flat_y = given_starts(
                 problem, x, y, seed=seed, batching=self.batching_mode(batching)
             )
-            goal = Goal(len(flat_x), default_tolerance(flat_x.dtype), self.default_steps)
+            goal = self._default_goal(len(flat_x), flat_x)
             return self.first_state(State.at(oracle, flat_x, flat_y), goal)
+
+    def _default_goal(self, points: int, like: Tensor) -> Goal:
+        return Goal(points, default_tolerance(like.dtype), self.default_steps, relative=True)
 
     def step(self, problem: BilevelProblem, state: Extended) -> Extended:
         """The next state. The given one is left as it is."""
@@ -93,7 +97,7 @@ class Method:
             oracle, x, y = given_starts(
                 problem, *variables, seed=details["seed"], batching=self.batching_mode("auto")
             )
-            goal = Goal(len(stored["residual"]), default_tolerance(x.dtype), self.default_steps)
+            goal = self._default_goal(len(stored["residual"]), x)
             blank = self.first_state(State.at(oracle, x, y), goal)
             if details["state"] != type(blank).__name__:
                 raise InputError(f"{path} holds a {details['state']}. Load it with that method.")

@@ -14,18 +14,14 @@ from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import choose_rows, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Response, lower_level
-from gmoba_torch.methods.subproblem import stationarity, update_x
+from gmoba_torch.methods.subproblem import scaled_update, stationarity
+from gmoba_torch.methods.tolerance import Tolerance
 
 _NORMAL_WEIGHT = 100.0  # times the longest gradient: the largest multiplier that is allowed for
 _RESCUES = 30
 _SHORT = 200  # entries of x
 _PATIENCE = 4  # further neighbours that are tried while the move hardly shrinks
 _MOST_NEIGHBOURS = 100
-
-
-def neighbourhood(x: Tensor) -> Tensor:
-    """δ [points]: 1e-5 of x's scale in float64, and 3e-4 in float32."""
-    return (1e-5 if x.dtype == torch.float64 else 3e-4) * (0.1 + norm(x))
 
 
 def _unit(rows: Tensor) -> Tensor:
@@ -41,17 +37,20 @@ def _normals(point: Response, reach: Tensor) -> Tensor:
 
 
 def _is_short(oracle: Oracle, x: Tensor) -> bool:
-    """Whether x lies in a box, and few of its entries are off their bounds."""
-    if not oracle.terms.only_boxes:
+    """Whether x lies in boxes and simplices, and few of its entries are off their bounds."""
+    if not oracle.terms.polyhedral:
         return False
     low, high = oracle.terms.bounds(x)
     return bool((((x > low) & (x < high)).sum(1) <= _SHORT).all())
 
 
-def _update(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Tensor:
-    """The move of the x update with α = 1, for gradients [points, samples·m, nx]."""
+def _update(
+    oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor, tol: Tolerance
+) -> Tensor:
+    """The move of the x update in the units of ``tol``, for gradients [points, samples·m, nx]."""
+    gradients = gradients / tol.slopes.to(x).repeat(gradients.shape[1] // oracle.m)[:, None]
     if _is_short(oracle, x):
-        return _nearest_in_hull(oracle, x, gradients, normals)
+        return _nearest_in_hull(oracle, x, gradients, normals, tol)
     normals = normals[:, normals.any(2).any(0)]
     penalties = (
         _NORMAL_WEIGHT
@@ -59,22 +58,26 @@ def _update(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Te
         * torch.nn.functional.pad(normals, (0, 0, 1, 0))
     )
     directions = (gradients[:, None] + penalties[:, :, None]).flatten(1, 2)
-    owners = torch.eye(oracle.m).to(x).repeat(len(x), directions.shape[1] // oracle.m, 1)
-    origin = oracle.terms.project(x) if oracle.terms else torch.zeros_like(x)
-    return update_x(oracle.terms, origin, directions, 1.0, owners=owners)[0] - origin
+    return scaled_update(oracle.terms, x, directions, tol.slopes, tol.length)[0].to(x)
 
 
-def _nearest_in_hull(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor) -> Tensor:
-    """The same for a box, by nonnegative least squares, which is far quicker for many gradients."""
-    rooms = [(end - x).abs() <= neighbourhood(x)[:, None] for end in oracle.terms.bounds(x)]
-    combined = []
+def _nearest_in_hull(
+    oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tensor, tol: Tolerance
+) -> Tensor:
+    """The same for a polyhedral X, by nonnegative least squares, which suits many gradients."""
+    near = tol.neighbourhood(x.to(tol.slopes.dtype))[:, None]
+    rooms = [(end - x).abs() <= near for end in oracle.terms.bounds(x)]
+    combined, sums = [], oracle.terms.sums()
     for own, sides, low, high in zip(*map(as_array, (gradients, normals, *rooms)), strict=True):
         size, sides = np.linalg.norm(own, axis=1).max() or 1.0, sides[sides.any(1)]
         rows = np.vstack([own / size, _NORMAL_WEIGHT * sides])
         # An entry that all of them press against its bound adds nothing to the length.
         free = ~((low > 0) & (rows >= 0).all(0) | (high > 0) & (rows <= 0).all(0))
-        eye = np.eye(free.sum())
-        columns = np.vstack([rows[:, free], -eye[low[free] > 0], eye[high[free] > 0]])
+        free |= sums.any(0)
+        eye, along = np.eye(free.sum()), sums[:, free]
+        columns = np.vstack(
+            [rows[:, free], -eye[low[free] > 0], eye[high[free] > 0], along, -along]
+        )
         # With a last row of ones, the least-squares weights are the nearest point's, scaled.
         system = np.vstack([columns.T, np.arange(len(columns)) < len(own)])
         weights = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(columns))[0][: len(rows)]
@@ -82,28 +85,31 @@ def _nearest_in_hull(oracle: Oracle, x: Tensor, gradients: Tensor, normals: Tens
         weights[len(own) :] /= max(weights[len(own) :].sum(), 1)
         combined.append(size * weights @ rows)
     direction = tensor_like(combined, x)
-    return oracle.terms.project(x - direction) - x if oracle.terms else -direction
+    if not oracle.terms:
+        return -direction
+    return (oracle.terms.project(x - tol.length * direction) - x) / tol.length
 
 
-def known_stationarity(oracle: Oracle, point: Response, others: Tensor) -> Tensor:
+def known_stationarity(oracle: Oracle, point: Response, others: Tensor, tol: Tolerance) -> Tensor:
     """The stationarity with the neighbours' gradients ``others`` [points, samples, m, nx]."""
     gradients = torch.cat([point.gradients, others.flatten(1, 2)], 1)
-    normals = _normals(point, neighbourhood(point.x)[:, None])
-    return norm(_update(oracle, point.x, gradients.nan_to_num(0, 0, 0), normals))
+    normals = _normals(point, tol.neighbourhood(point.x)[:, None])
+    return norm(_update(oracle, point.x, gradients.nan_to_num(0, 0, 0), normals, tol))
 
 
 def steepest_move(
-    oracle: Oracle, point: Response, tol: float, reach: Tensor | None = None
-) -> Tensor:
-    """The update's move [points, nx], whose length is the stationarity.
+    oracle: Oracle, point: Response, tol: Tolerance, reach: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The update's move [points, nx], whose length is the stationarity in the units of ``tol``,
+    and the gradients and normals that it mixes.
 
     It looks at neighbours, ``reach`` or else δ away, until the move is within ``tol`` or holds.
     """
     x = point.x.to(widest_float(point.x.device))
-    reach = (neighbourhood(point.x) if reach is None else reach)[:, None]
+    reach = (tol.neighbourhood(point.x) if reach is None else reach)[:, None]
     gradients, normals = point.gradients.to(x).nan_to_num(0, 0, 0), _normals(point, reach).to(x)
-    move = _update(oracle, x, gradients, normals)
-    going, idle = (norm(move) > tol) & point.solved, torch.zeros_like(x[:, 0])
+    move = _update(oracle, x, gradients, normals, tol)
+    going, idle = (norm(move) > tol.value) & point.solved, torch.zeros_like(x[:, 0])
     short = _is_short(oracle, x)
     count = lower_level(oracle).neighbours
     for _ in range(min(count + 6 * x.shape[1], _MOST_NEIGHBOURS) if short and count else count):
@@ -121,19 +127,26 @@ def steepest_move(
             [normals, x.new_zeros(len(x), *edges.shape[1:]).index_copy(0, rows, edges)], 1
         )
         normals = normals[:, normals.any(2).any(0)]
-        shorter = _update(oracle, x[rows], gradients[rows], normals[rows])
+        shorter = _update(oracle, x[rows], gradients[rows], normals[rows], tol)
         idle[rows] = (idle[rows] + 1) * (norm(shorter) >= 0.99 * norm(move[rows]))
-        going[rows] = (norm(shorter) > tol) & (idle[rows] < (_PATIENCE if short else 1))
+        going[rows] = (norm(shorter) > tol.value) & (idle[rows] < (_PATIENCE if short else 1))
         move = move.index_copy(0, rows, shorter)
-    return move.to(point.x)
+    return move.to(point.x), gradients, normals
 
 
-def measured_stationarity(oracle: Oracle, point: Response, tol: float) -> Tensor:
-    """‖d_ℓ(x)‖ [points] at accurately solved points, across any kinks and constraints."""
+def measured_stationarity(oracle: Oracle, point: Response, tol: Tolerance) -> tuple[Tensor, Tensor]:
+    """‖d_ℓ(x)‖ [points] at accurately solved points, across any kinks and constraints: in the units
+    of ``tol``, and in the problem's own."""
     if point.limits is not None or lower_level(oracle).neighbours:
-        return norm(steepest_move(oracle, point, tol))
+        move, gradients, normals = steepest_move(oracle, point, tol)
+        if not tol.near:
+            return norm(move), norm(move)
+        plain = tol.replace(slopes=torch.ones_like(tol.slopes), length=1.0)
+        own = _update(oracle, point.x.to(gradients), gradients, normals, plain)
+        return norm(move), norm(own).to(move)
     gradients = choose_rows(point.usable, point.gradients, point.x.new_zeros(()))
-    return stationarity(oracle.terms, point.x, gradients)
+    scaled = stationarity(oracle.terms, point.x, gradients, tol.slopes, tol.length)
+    return scaled, stationarity(oracle.terms, point.x, gradients) if tol.near else scaled
 
 
 def rescued(oracle: Oracle, point: Response, *, probe: bool) -> Response:

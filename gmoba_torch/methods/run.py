@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from gmoba_torch.core.budget import Budget
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import Rows
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.lower import Response
+from gmoba_torch.lower import Guess, Response
 from gmoba_torch.methods.state import State, StopRule
+from gmoba_torch.methods.tolerance import Tolerance
 
 DEFAULT_POINTS = 100
 
@@ -70,6 +70,7 @@ class Goal:
     earlier: Mapping[str, Any] = field(default_factory=dict)  # what ``kept`` left in init's front
     max_evaluations: int | None = None
     began: float = field(default_factory=time.monotonic, compare=False)
+    relative: bool = False  # tol is on the front's scale, and not in the problem's units
 
     @property
     def budget(self) -> Budget:
@@ -85,11 +86,6 @@ class Goal:
     def all_preferences(self, m: int) -> Tensor:
         """The preferences [points, m] of all processes' points: those given, or even ones."""
         return even_weights(self.points, m) if self.preferences is None else self.preferences
-
-
-def default_tolerance(dtype: torch.dtype) -> float:
-    """The stationarity that counts as converged."""
-    return 1e-4 if dtype == torch.float64 else 1e-3
 
 
 @dataclass(frozen=True)
@@ -117,9 +113,8 @@ class Outcome(Rows):
     # Points met on the way, which replace worse final ones. With one objective, each has its own.
     starts: Response | None = None
     doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
-    # The method's own last, accurate evaluation and its cost. That cost is left out of the count,
-    # as the measurement's is. The evidence never rests on it.
-    measured: tuple[Response, int] | None = None
+    tolerance: Tolerance | None = None  # with the front's scale, if the run has found that
+    undefined: Guess | None = None  # places past the front's ends where a gradient is NaN
     cautions: tuple[str, ...] = ()  # further warnings for the user
     # The run fills in the rest.
     method: str = "Method"

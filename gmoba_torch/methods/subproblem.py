@@ -183,22 +183,42 @@ def update_x(
     return dual.point(weights).to(x.dtype), weights.to(x.dtype)
 
 
-def stationarity(terms: NonsmoothTerms, x: Tensor, gradients: Tensor) -> Tensor:
-    """‖d_ℓ(x)‖ with ℓ = 1, as [points]: the length of the update with α = 1."""
+def scaled_update(
+    terms: NonsmoothTerms, x: Tensor, directions: Tensor, slopes: Tensor, length: float
+) -> tuple[Tensor, Tensor]:
+    """The move over ``length`` and the λ of the update with α = ``length``, for each objective over
+    its ``slopes`` [m]. ``directions`` [points, k·m, nx] are already in those units."""
     wide = widest_float(x.device)  # a short move from a long x would round to zero
     # x is in X only to its own rounding, and a steep objective would count even that way back.
     origin = terms.project(x.to(wide)) if terms else torch.zeros_like(x, dtype=wide)
-    return norm(update_x(terms, origin, gradients.to(wide), 1.0)[0] - origin).to(x.dtype)
+    owners = torch.diag(1 / slopes.to(wide)).repeat(len(x), directions.shape[1] // len(slopes), 1)
+    moved, weights = update_x(terms, origin, directions.to(wide), length, owners=owners)
+    return (moved - origin) / length, weights
+
+
+def stationarity(
+    terms: NonsmoothTerms,
+    x: Tensor,
+    gradients: Tensor,
+    slopes: Tensor | None = None,
+    length: float = 1.0,
+) -> Tensor:
+    """‖d_ℓ(x)‖ with ℓ = 1, as [points]: the length of the update with α = 1.
+
+    With ``slopes`` [m] and ``length``, it is that of Φ_i/(slopes_i·length) in x/length.
+    """
+    slopes = x.new_ones(gradients.shape[1]) if slopes is None else slopes
+    return norm(scaled_update(terms, x, gradients / slopes[:, None], slopes, length)[0]).to(x.dtype)
 
 
 def stationarity_bound(
-    terms: NonsmoothTerms, x: Tensor, gradients: Tensor, weights: Tensor
+    terms: NonsmoothTerms, x: Tensor, gradients: Tensor, weights: Tensor, length: float = 1.0
 ) -> Tensor:
     """An upper bound on ``stationarity`` from the dual at any λ, which is tight at the best one."""
     wide = widest_float(x.device)
     origin, weights = terms.project(x.to(wide)), weights.to(wide)
     direction = mix(weights, gradients.to(wide))
-    point = terms.prox(origin - direction, weights, origin.new_ones(len(x), 1))
+    point = terms.prox(origin - length * direction, weights, origin.new_full((len(x), 1), length))
     fall = dot(direction, origin - point) + dot(weights, terms.values(origin) - terms.values(point))
-    squared = dot(point - origin, point - origin)
-    return torch.maximum(2 * fall - squared, squared).sqrt().to(x.dtype)
+    squared = dot(point - origin, point - origin) / length**2
+    return torch.maximum(2 * fall / length - squared, squared).sqrt().to(x.dtype)

@@ -27,13 +27,13 @@ def adapt(
         problem: one whose levels take an episode.
         x: one point's, as from ``front.point(index)``.
         episode: a single one, without the leading axis of a batch.
-        method: the one that trained x. It may be left out if no other has run on this problem
-            object.
+        method: the one that trained x. It may be left out for an x from ``front.point``, or if
+            no other has run on this problem object.
     """
     if not isinstance(method, EpisodicGMOBA | None):
         raise InputError(f"method must be an instance of EpisodicGMOBA, but got {method!r}.")
     require_plain_levels(problem)
-    unrolling = _as_trained(problem) if method is None else unrolling_of(method)
+    unrolling = _as_trained(problem, x) if method is None else unrolling_of(method)
     with autograd_enabled():
         (x_layout, y_layout), like, y = one_start(problem, 0, [t for _, t in leaves(x, "x")])
         shapes = {path: tuple(tensor.shape) for path, tensor in leaves(x, "x")}
@@ -67,7 +67,10 @@ def adapt(
     return y_layout.unflatten(found.y[0].detach())
 
 
-def _as_trained(problem: BilevelProblem) -> Unrolling | None:
+def _as_trained(problem: BilevelProblem, x: Variable) -> Unrolling | None:
+    for _, tensor in leaves(x, "x"):
+        if settings := getattr(tensor, "gmoba_adaptation", None):
+            return unrolling_of(EpisodicGMOBA(**settings))
     known: set[Unrolling | None] = vars(problem).get("_unrollings", set())
     if len(known) != 1:
         raise InputError(

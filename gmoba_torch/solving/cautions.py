@@ -10,7 +10,7 @@ _VISIBLE = 0.05  # of an objective's range; a trained point that loses by less h
 
 
 def front_warnings(front: Front, goal: Goal, outcome: Outcome) -> list[str]:
-    expected = {Status.CONVERGED, Status.TRAINED, Status.INTERPOLATED}
+    expected = {Status.CONVERGED, Status.SETTLED, Status.TRAINED, Status.INTERPOLATED}
     expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
     wrong = not expected.issuperset(front.status) or bool(front.returned_start.any())
     wrong = wrong or not front.feasible.all() or (outcome.placed and _has_dominated(front))

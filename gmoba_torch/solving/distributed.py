@@ -45,6 +45,7 @@ def gather(front: Front, points: int) -> Front:
     joined = tree_map(lambda *columns: torch.cat(columns)[order].to(device), *tensors)
     info = dataclasses.replace(
         front.info,
+        tol=max(info.tol for info in infos),
         evaluations=sum(info.evaluations for info in infos),
         notes={k: note for info in infos for k, note in info.notes.items()},
     )

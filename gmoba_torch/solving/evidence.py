@@ -13,10 +13,16 @@ from gmoba_torch.derivatives.oracle import Oracle
 # The statuses that a wrong derivative can cause.
 _RESTING_ON_DERIVATIVES = (
     Status.CONVERGED,
+    Status.SETTLED,
     Status.STALLED,
     Status.LOWER_NOT_CONVEX,
     Status.LOWER_NOT_SOLVED,
 )
+
+
+def finished(codes: Tensor) -> Tensor:
+    """Where a status says that nothing is left to do."""
+    return (codes == Status.CONVERGED.code) | (codes == Status.SETTLED.code)
 
 
 def final_codes(measured: Tensor, ended: Tensor) -> Tensor:
@@ -38,9 +44,7 @@ def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
     values = x.new_full((len(x), oracle.m), torch.nan)
     with suppress(OutOfBudgetError):
         for rows in torch.arange(len(x), device=x.device).split(oracle.chunk):
-            values[rows] = oracle.at(x[rows], y[rows]).objectives[
-                :, : oracle.m
-            ] + oracle.terms.values(x[rows])
+            values[rows] = oracle.objectives(x[rows], y[rows])
     return values
 
 
@@ -58,9 +62,7 @@ def checked(oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor
         try:
             wrong = mismatches(oracle, x[rows], y[rows])
         except OutOfBudgetError:
-            codes[rows] = codes[rows].where(
-                codes[rows] != Status.CONVERGED.code, Status.TIME_LIMIT.code
-            )
+            codes[rows] = codes[rows].where(~finished(codes[rows]), Status.TIME_LIMIT.code)
         else:
             codes[rows] = codes[rows].where(~wrong.any(1), Status.DERIVATIVE_MISMATCH.code)
             faults |= wrong.any(0)

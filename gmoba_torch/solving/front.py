@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import moocore
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_leaves, tree_map
 
 from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.errors import InputError, import_extra
@@ -19,7 +19,7 @@ from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front_file import load_fields, save_fields
-from gmoba_torch.solving.interpolation import blend_among, blend_for
+from gmoba_torch.solving.interpolation import blend_among, blend_for, spans_hole
 from gmoba_torch.training.branches import Branches
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _PER_POINT += ["violation", "feasible"]
 _DOMINATED = "Another point dominates this one; front.nondominated() drops it."
 _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
-    "Try more steps, or TwinGMOBA(tuning=1)."
+    "Try more steps or, with a lower_optimizer, TwinGMOBA(tuning=1)."
 )
 
 
@@ -48,12 +48,14 @@ class RunInfo:
     """How a front was made."""
 
     method: str = ""
-    tol: float = 0.0
+    tol: float = 0.0  # the stationarity that every converged point meets
     batching: str = ""  # "vmap", "loop" or "traced"
     evaluations: int = 0  # gradients and Hessian-vector products, summed over the points
     measured_on: str = ""  # the data behind the objectives and the stationarity
     note: str = ""  # on the status non_finite
     notes: dict[str, str] = field(default_factory=dict, hash=False)  # on others, by status
+    tol_given: bool = True  # else it follows from the front's scale
+    constrained: bool = False  # a blend of its points could break a constraint at either level
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -212,7 +214,10 @@ class Front:
         if self.branches is not None and self.preferences is not None:
             x = tree_map(lambda tensor: tensor[index], self.x)
             return x, self.branches.at(self.preferences[index])[1]  # with its batch statistics
-        return tree_map(lambda tensor: tensor[index], (self.x, self.y))
+        x, y = tree_map(lambda tensor: tensor[index], (self.x, self.y))
+        for tensor in tree_leaves(x) if "adaptation" in self._state else ():
+            tensor.gmoba_adaptation = self._state["adaptation"]  # how adapt must find its y
+        return x, y
 
     @host_by_default()
     def at(
@@ -220,7 +225,8 @@ class Front:
     ) -> tuple[Variable, Variable]:
         """(x, y) for any m weights, where a larger one makes that objective matter more.
 
-        It is interpolated between the nearest points, and nothing is measured. A front that was
+        It is interpolated between the nearest points, and nothing is measured. Where a blend could
+        break a constraint or lie in a hole, it is the nearest point itself. A front that was
         solved for given preferences goes by those, and warns of one outside them. With the
         ``problem``, it is corrected and checked as ``solve`` would, which warns if that fails.
         A front of networks needs ``TwinGMOBA(shared=…)``, and has nothing to correct.
@@ -243,12 +249,16 @@ class Front:
             )
         if problem is not None:
             start = self if len(rows) == len(self) and len(self.names) > 1 else self[rows]
-            tol = self.info.tol or None
+            tol = (self.info.tol or None) if self.info.tol_given else None
             return self.solver(problem, preferences=wanted, init=start, tol=tol).point(0)
         if self.preferences is None or len(self.names) == 1:
             blend = blend_for(self._minimised[rows], wanted[0])
         else:  # its points need not reach the ends, which a preference refers to
             blend = blend_among(self.preferences.cpu().double()[rows], wanted[0])
+        if self.info.constrained or (
+            self.preferences is None and spans_hole(self._minimised[rows], blend)
+        ):
+            return self.point(int(rows[blend.argmax()]))
         return tree_map(lambda t: torch.tensordot(blend.to(t), t[rows], 1), (self.x, self.y))
 
     def sound_rows(self) -> Tensor:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from gmoba_torch.core.migrations import migrated
 from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
@@ -36,6 +37,7 @@ def save_fields(path: PathLike, fields: Mapping[str, Any]) -> None:
 
 def load_fields(path: PathLike, info_type: type) -> dict[str, Any]:
     with open_tensors(path, "front") as (tensors, details):
+        info = migrated("front", details["format_version"], tensors | details)["info"]
         found = {
             n: Layout.from_json(n, details[n]).unflatten(tensors[n]) for n in "xy" if n in details
         }
@@ -49,6 +51,6 @@ def load_fields(path: PathLike, info_type: type) -> dict[str, Any]:
             "status": [Status(status) for status in details["status"]],
             "names": details["names"],
             "maximize": tuple(details.get("maximize", ())),
-            "info": info_type(**details["info"]),
+            "info": info_type(**info),
             "_state": {**section(tensors, "state"), **details["state"]},
         }

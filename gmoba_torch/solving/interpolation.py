@@ -8,10 +8,11 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from gmoba_torch.core.status import ConvergenceWarning
-from gmoba_torch.methods.adaptive.places import pick_anchors, thinned
+from gmoba_torch.methods.adaptive.places import gaps, pick_anchors, thinned
 from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.methods.adaptive.surface import for_preferences
 
+_HOLE = 1.8  # times the usual gap
 _OUTSIDE = 1e4  # the price of missing the preference, which no choice of neighbours outweighs
 
 
@@ -31,6 +32,15 @@ def blend_for(values: Tensor, preference: Tensor) -> Tensor:
         else for_preferences(values[rows], among, preference[None]).linear[0]
     )
     return values.new_zeros(len(values)).index_copy(0, rows, blend)
+
+
+def spans_hole(values: Tensor, blend: Tensor) -> bool:
+    """Whether a blend [points] mixes neighbours on a curve [points, 2] that lie far apart, as at
+    the ends of two pieces. What lies between those is dominated."""
+    if values.shape[1] != 2 or len(values) < 4:
+        return False
+    scaled = (values - values.amin(0)) / (values.amax(0) - values.amin(0))
+    return bool(gaps(scaled[blend > 0]).nan_to_num(0, 0).max() > _HOLE * gaps(scaled).median())
 
 
 def blend_among(preferences: Tensor, preference: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ from gmoba_torch.core.status import Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.methods.run import Goal, Outcome, default_tolerance
+from gmoba_torch.methods.run import Goal, Outcome
 from gmoba_torch.methods.state import State
+from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.result import measured_front
@@ -49,7 +50,7 @@ def measure_points(
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
         goal, state = (
-            Goal(len(flat_x), tol or default_tolerance(flat_x.dtype), 1),
+            Goal(len(flat_x), tol or default_tolerance(flat_x.dtype), 1, relative=not tol),
             State.at(oracle, flat_x, flat_y),
         )
         steps = torch.zeros_like(state.residual, dtype=torch.long)

@@ -10,11 +10,17 @@ from gmoba_torch.core.status import CUT_SHORT, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.probing import probe_gradients
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.measurement import Measured, agree, measure
+from gmoba_torch.methods.measurement import (
+    Measured,
+    agree,
+    solved_at,
+    tolerance_at,
+    with_stationarity,
+)
 from gmoba_torch.methods.run import Comparison, Goal, Outcome
 from gmoba_torch.problem import non_finite_data
-from gmoba_torch.solving.best_seen import no_worse_than, with_most_hypervolume
-from gmoba_torch.solving.evidence import checked, final_codes, objectives_at
+from gmoba_torch.solving.best_seen import best_points
+from gmoba_torch.solving.evidence import checked, final_codes, finished, objectives_at
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
 
@@ -23,6 +29,11 @@ _UNMEASURED = (
     "network, define lower_optimizer: it is then trained, with no second derivative."
 )
 _NOT_FEASIBLE_YET = "Some points do not meet the constraints yet; front.feasible marks the others."
+_NAN_GRADIENT = (
+    "Here the objectives are finite and a derivative is NaN, so no step can go on. torch.where "
+    "does this if its other branch is undefined: write torch.where(y > 0, y**2.5, 0) as "
+    "y.clamp_min(0)**2.5, or guard the branch's input in the same way."
+)
 _GIVEN_Y = (
     "With max_steps=0, the objectives are those of the given y, which does not solve the lower "
     "level at every point."
@@ -39,16 +50,23 @@ def measured_front(
 ) -> Front:
     """``limits`` are those of the measurement and of the checks after it."""
     names = list(oracle.check.names)
-    evaluations -= outcome.measured[1] if outcome.measured else 0
+    tol = goal.tol
     if outcome.comparison is None:
         with oracle.tally.within(limits[0]):
-            found = _best_measured(oracle, outcome, goal)
+            found, tol = _best_measured(oracle, outcome, goal, start)
         with oracle.tally.within(limits[1]):
-            evidence = _checked(oracle, outcome.replace(x=found.x), found, goal, start)
+            # A point that took another's place did not settle there.
+            moved = (found.x != outcome.x).any(1) & finished(outcome.codes)
+            codes = outcome.codes.masked_fill(moved, Status.STALLED.code)
+            evidence = _checked(oracle, outcome.replace(x=found.x, codes=codes), found, goal, start)
     else:
         evidence = _compared(outcome, outcome.comparison)
     status = [list(Status)[code] for code in evidence.pop("codes").tolist()]
     note = non_finite_data(oracle.problem) if Status.NON_FINITE in status else ""
+    lost = torch.tensor([own == Status.NON_FINITE for own in status])
+    if not note and evidence["objectives"].cpu()[lost].isfinite().all(1).any():
+        note = _NAN_GRADIENT
+    term = oracle.lower_term
     notes = evidence.pop("notes", {})
     if faults := " ".join(oracle.check.messages().values()):
         notes |= {own.value: f"{notes.get(own, '')} {faults}".strip() for own in set(status)}
@@ -64,12 +82,16 @@ def measured_front(
             names=names,
             info=RunInfo(
                 outcome.method,
-                goal.tol,
+                tol,
                 oracle.plan.name,
                 evaluations,
                 oracle.describe_sample(),
                 note,
                 notes,
+                tol_given=not goal.relative,
+                constrained=oracle.columns > oracle.m
+                or oracle.lower_limits > 0
+                or bool(term and term.has_set),
             ),
             **evidence,
         )
@@ -78,14 +100,26 @@ def measured_front(
     )
 
 
-def _best_measured(oracle: Oracle, outcome: Outcome, goal: Goal) -> Measured:
-    found = measure(oracle, Guess(outcome.x, outcome.y, outcome.v), goal.tol)
-    if not (seen := outcome.starts):
-        return found
-    unfinished = any((outcome.codes == status.code).any() for status in CUT_SHORT)
-    if unfinished and goal.preferences is None and goal.ranks == 1 and oracle.m > 1:
-        return with_most_hypervolume(oracle, seen, found, goal.tol)
-    return no_worse_than(oracle, seen, found, goal.tol)
+def _best_measured(
+    oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts
+) -> tuple[Measured, float]:
+    """The points to return, and the stationarity that the converged ones meet."""
+    given = None
+    # The paper's methods and their rivals return their own iterates, as they were published.
+    if start.given and outcome.placed and goal.max_steps and oracle.m > 1:
+        zeros = start.y.new_zeros(len(start.y), oracle.columns, start.y.shape[1])
+        given = Guess(start.x, start.y, zeros)
+    found = best_points(oracle, outcome, goal, given)
+    if outcome.undefined is not None and goal.preferences is None:
+        # Each takes the nearest point's place, so that the front shows where it is cut off.
+        slots = torch.cdist(outcome.undefined.x, found.x).argmin(1)
+        found = found.put(slots, solved_at(oracle, outcome.undefined))
+    tol = outcome.tolerance
+    if tol is None:
+        tol = tolerance_at(oracle, found, goal.tol, relative=goal.relative)
+    found = with_stationarity(oracle, found, tol)
+    met = found.stationarity[found.codes == Status.CONVERGED.code].tolist()
+    return found, max([tol.bound, *met]) if goal.relative else goal.tol
 
 
 def _checked(
@@ -101,7 +135,7 @@ def _checked(
         with suppress(OutOfBudgetError):
             probe_gradients(oracle, outcome.x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0))
         if oracle.check.misleads:  # with a gradient of 0, every point would count as stationary
-            codes = codes.where(codes != Status.CONVERGED.code, Status.DERIVATIVE_MISMATCH.code)
+            codes = codes.where(~finished(codes), Status.DERIVATIVE_MISMATCH.code)
     if goal.max_steps == 0 and not start.predicted:
         y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
         # The evidence is for the solved y, so it does not hold for a start with another.

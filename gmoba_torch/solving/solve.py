@@ -14,8 +14,9 @@ from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.methods.base import Method
-from gmoba_torch.methods.run import Goal, default_tolerance
+from gmoba_torch.methods.run import Goal
 from gmoba_torch.methods.state import State, StopRule
+from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving import arguments
 from gmoba_torch.solving.cautions import front_warnings
@@ -63,7 +64,8 @@ def solve(
             else ``AdaptiveGMOBA()``.
         init: an initializer, an earlier front, or (x, y) with a leading points axis.
         preferences: [points, m]; a larger entry makes that objective matter more.
-        tol: the stationarity that counts as converged: 1e-4 in float64, 1e-3 in float32.
+        tol: the stationarity that counts as converged, in the objectives' own units. The default
+            is on the front's scale instead: 1e-4 of it in float64, and 1e-3 in float32.
         max_steps: by default 3,000; 20,000 for ``GMOBA``, 10,000 for the baselines, and 1,000 for
             networks and episodes. 0 returns the starts, measured.
             For ``TwinGMOBA``, it is the length of one plain training. With episodes, it counts
@@ -128,6 +130,7 @@ def solve(
             ranks=ranks,
             memory=budget.memory,
             max_evaluations=budget.evaluations,
+            relative=tol is None,
         )
         settings = type(method).__name__, method.stored_settings()
         saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, settings, goal, like)

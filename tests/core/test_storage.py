@@ -50,6 +50,12 @@ def test_front_version_1():
     )
 
 
+def test_front_version_5():
+    front = Front.load(FIXTURES / "front_v5.safetensors")
+    assert (front.info.tol_given, front.info.constrained) == (False, True)
+    assert float(front.at([3, 2])[0]) in front.x.flatten().tolist()
+
+
 def test_front_version_2():
     front = Front.load(FIXTURES / "front_v2.safetensors")
     assert front.status == ["trained"] * 2
@@ -91,7 +97,8 @@ def test_initializer_version_3():
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(1, "gmoba"), (1, "adaptive"), (2, "adaptive"), (3, "adaptive")]
+    ("version", "name"),
+    [(1, "gmoba"), (1, "adaptive"), (2, "adaptive"), (3, "adaptive"), (5, "adaptive")],
 )
 def test_solve_checkpoints(version, name, tmp_path):
     fixture = FIXTURES / f"solve_checkpoint_v{version}_{name}.safetensors"

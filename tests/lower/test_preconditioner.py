@@ -2,13 +2,14 @@ import pytest
 import torch
 
 from gmoba_torch import solve
+from gmoba_torch.core.status import RUNNING
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.lower.preconditioner import Preconditioner
-from gmoba_torch.methods.measurement import measure
+from gmoba_torch.methods import Goal, Outcome
 from gmoba_torch.problems import Quadratic
-from gmoba_torch.solving.best_seen import no_worse_than
+from gmoba_torch.solving.best_seen import best_points
 from tests.support.known import Given, ill_conditioned, normal, two_wells
 
 
@@ -42,7 +43,9 @@ def test_a_point_that_is_worse_than_a_start_gives_way_to_it():
     )
     guess = Guess(x, y, torch.zeros(3, 2, 2).double())
     starts, points = lower_level(oracle).respond(guess.take(slice(1))), guess.take(slice(1, 3))
-    x = no_worse_than(oracle, starts, measure(oracle, points, 1e-4), 1e-4).x
+    codes = torch.full((2,), RUNNING)
+    outcome = Outcome(points.x, points.y, points.v, codes, 0 * codes, starts=starts)
+    x = best_points(oracle, outcome, Goal(2, 1e-4, 1), None).x
     assert x.flatten().tolist() == pytest.approx([1.5, 0.9])
 
 

@@ -73,7 +73,7 @@ def test_several_folds_at_once():
 
 
 def test_scikit_learn_as_the_users_solver():
-    front = solve(wide(squared, lower_solver=lambda x, y: lasso_fit(x).numpy()), 1)
+    front = solve(wide(squared, lower_solver=lambda x, y: lasso_fit(x).numpy()), 1, tol=1e-4)
     assert front.converged.all()
     torch.testing.assert_close(front.y[0], lasso_fit(front.x[0]), atol=1e-6, rtol=0)
 

@@ -142,7 +142,7 @@ def test_a_converged_point_is_stationary(seed, scales, region, sparse):
     problem = known.curved(
         m=len(scales), seed=seed, scales=scales, regularizers=terms, constraint=region
     )
-    front = solve(problem, 4, seed=seed)
+    front = solve(problem, 4, seed=seed, tol=1e-4)
     assert front.converged.any()
     for x, y in zip(front.x[front.converged], front.y[front.converged], strict=True):
         assert known.independent_stationarity(problem, x, y) < 1.2e-4

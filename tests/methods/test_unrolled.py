@@ -1,7 +1,15 @@
 import pytest
 import torch
 
-from gmoba_torch import BilevelProblem, ConvergenceWarning, EpisodicGMOBA, InputError, adapt, solve
+from gmoba_torch import (
+    BilevelProblem,
+    ConvergenceWarning,
+    EpisodicGMOBA,
+    Front,
+    InputError,
+    adapt,
+    solve,
+)
 from tests.support.known import normal
 
 TARGETS = 2 + normal(1, 8, 3)
@@ -44,6 +52,19 @@ def test_adapt_takes_the_same_steps():
     torch.testing.assert_close(adapt(problem, x, target, EpisodicGMOBA()), target)
     solve(problem, method=METHOD, max_steps=1)
     torch.testing.assert_close(adapt(problem, x, target), expected)
+
+
+@pytest.mark.parametrize(("method", "kept"), [(METHOD, KEPT), (None, 0)])
+def test_a_point_is_adapted_as_it_was_trained_on_any_problem_object(method, kept, tmp_path):
+    front, target = solve(Pulled(), method=method, max_steps=2), TARGETS[0, 0]
+    front.save(tmp_path / "front")
+    torch.save(front.point(0)[0], tmp_path / "x")
+    loaded = (
+        Front.load(tmp_path / "front").point(0)[0],
+        torch.load(tmp_path / "x", weights_only=True),
+    )
+    for x in (front.point(0)[0], *loaded):
+        torch.testing.assert_close(adapt(Pulled(), x, target), target + kept * (x - target))
 
 
 def test_adapt_does_not_guess_how_x_was_trained():

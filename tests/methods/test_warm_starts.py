@@ -26,16 +26,19 @@ def assert_as_good(front, cold):
 
 def test_its_own_ends_on_kinks_are_not_searched_again():
     problem = ElasticNet(20, 20, seed=1)
-    again = solve(problem, init=solve(problem, 4))
+    front = solve(problem, 4)
+    again = solve(problem, init=front)
     assert again.converged.all()
-    assert again.info.evaluations == 0  # as the final measurement is never counted
+    assert torch.equal(again.x, front.x)
+    assert not again.steps.any()
 
 
 @pytest.mark.parametrize("as_pair", [False, True])
 def test_its_own_front_is_only_measured(solved, as_pair):
     problem, cold = solved
     again = solve(problem, POINTS, init=(cold.x, cold.y) if as_pair else cold)
-    assert again.info.evaluations <= 0.1 * cold.info.evaluations
+    assert not again.steps.any()
+    assert again.info.evaluations <= 15 * POINTS  # one accurate solve for each
     assert again.converged.all()
     torch.testing.assert_close(again.x, cold.x, atol=0, rtol=0)
 

@@ -18,8 +18,8 @@ from gmoba_torch.experiments.comparison.plan import Found, Limits
 from gmoba_torch.experiments.store import Run
 from gmoba_torch.lower import Guess
 from gmoba_torch.methods import default_method
-from gmoba_torch.methods.measurement import measure
-from gmoba_torch.methods.run import default_tolerance
+from gmoba_torch.methods.measurement import solved_at, tolerance_at, with_stationarity
+from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, episode_loader
 from gmoba_torch.solving.points import train_points
 
@@ -57,6 +57,7 @@ class Judge:
             batching = FIRST_ORDER if self.trains else "auto"
             self.oracle, self.like, self.first_y = first_start(problem, batching=batching)
         self.tol = default_tolerance(self.like.dtype) if limits.tol is None else limits.tol
+        self.relative = limits.tol is None
         self.starts = lru_cache(self._starts)
 
     def _starts(self, points: int, seed: int) -> Judged:
@@ -69,7 +70,9 @@ class Judge:
         self.oracle.memory.clear()  # so that no method's points shape another's measurement
         with autograd_enabled(), kept_modes(self.problem):
             v = y.new_zeros(len(y), self.oracle.columns, y.shape[1])
-            found = measure(self.oracle, Guess(x, y, v), self.tol)
+            found = solved_at(self.oracle, Guess(x, y, v))
+            tol = tolerance_at(self.oracle, found, self.tol, relative=self.relative)
+            found = with_stationarity(self.oracle, found, tol)
         status = [None if code == RUNNING else list(Status)[code] for code in found.codes.tolist()]
         status = [
             None if own == Status.INFEASIBLE and 0 < violation < self.allowance else own

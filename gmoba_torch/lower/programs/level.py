@@ -167,10 +167,12 @@ class Programs(LowerLevel):
             _flags([getattr(p, name) for p in points], x) for name in ("solved", "infeasible")
         )
         response = Response(x, y, guess.v, values, direct + indirect, unique, solved)
-        response = response.replace(accurate=torch.ones_like(solved)).split(
-            oracle.m, direct, right_side
+        response = response.replace(accurate=torch.ones_like(solved)).constrained(
+            oracle, direct, right_side
         )
-        return with_violation(response, local.x, limits, tensor_like(lengths, x), infeasible)
+        return with_violation(
+            oracle, response, local.x, limits, tensor_like(lengths, x), infeasible
+        )
 
     def _indirect_gradients(
         self, local: Lagrangian, points: list[_Point], right_side: Tensor

@@ -41,7 +41,7 @@ def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
         return found
     noise = torch.randn(found.x.shape, generator=make_generator(oracle.seed, "nudge"))
     noise[1::2] = -noise[:-1:2]  # so that one of each pair leaves a bound
-    width = PLANNER.nudge * torch.where(found.x != 0, found.x.abs(), 1.0)
+    width = PLANNER.nudge * oracle.extent.entry_sizes(found.x)
     x = oracle.terms.project(found.x + width * noise.to(width))
     return found.replace(x=x.lerp(x.mean(0), PLANNER.nudge))
 
@@ -60,25 +60,26 @@ def with_centre(oracle: Oracle, chosen: Guess, starts: Guess) -> Guess:
 
 def without_outliers(starts: Response) -> Response:
     """Without the starts that are far steeper than most, which would set the units for all."""
-    slopes = norm(starts.gradients).amax(1)
-    usual = slopes.where(starts.usable, torch.inf).quantile(0.25, interpolation="lower")
-    return starts.take(~(slopes > PLANNER.outlier * usual)) if 0 < usual < torch.inf else starts
+    slopes = norm(starts.gradients)
+    usual = slopes.where(starts.usable[:, None], torch.inf).quantile(0.25, 0, interpolation="lower")
+    return starts.take(~((slopes > PLANNER.outlier * usual) & (usual > 0)).any(1))
 
 
-def measured_by(archive: Archive, starts: Response) -> Archive:
+def measured_by(oracle: Oracle, archive: Archive, starts: Response) -> Archive:
     """With these evaluated starts, whose slopes give the first units."""
     good = starts.take(starts.usable)
     if not len(good):
         return archive.replace(starts=starts)
-    size, scale = float(norm(good.x).max()), _slope_scale(good)
+    size = float((norm(good.x) + oracle.extent.sizes(good.x)).max())
+    scale = _slope_scale(oracle, good)
     # An x that has grown so much has kept few of its start's digits.
-    bound = (1 + size) * torch.finfo(scale.dtype).eps ** -0.7
+    bound = size * torch.finfo(scale.dtype).eps ** -0.7
     return archive.replace(starts=starts, scale=scale, bound=bound)
 
 
-def _slope_scale(starts: Response) -> Tensor:
+def _slope_scale(oracle: Oracle, starts: Response) -> Tensor:
     """How much each objective would change over x's own length, [m]."""
-    scale = norm(starts.gradients).amax(0) * (float(norm(starts.x).max()) or 1.0)
+    scale = norm(starts.gradients).amax(0) * oracle.extent.sizes(starts.x).max()
     return scale.where(scale > 0, 1.0)
 
 
@@ -158,7 +159,11 @@ def _restarts(task: Task, archive: Archive, count: int) -> Guess:
     generator = make_generator(oracle.seed, "scatter")
     far = torch.randn(starts.x.shape, generator=generator).to(starts.x)
     share = torch.rand(starts.x.shape, generator=generator).to(starts.x)
-    far = oracle.terms.project(starts.x + PLANNER.scatter * (1 + starts.x.abs()) * far)
+    reach = oracle.extent.entry_sizes(starts.x)
+    if oracle.terms.only_boxes:
+        low, high = oracle.terms.bounds(starts.x)
+        reach = reach.where(~(high - low).isfinite(), high - low)
+    far = oracle.terms.project(starts.x + PLANNER.scatter * reach * far)
     return starts.replace(x=oracle.terms.project(starts.x.lerp(far, share)))
 
 
@@ -182,7 +187,7 @@ def extreme_round(task: Task, archive: Archive, last: Iterates) -> Round:
         # The tries may have shown too little of an objective's range. In such units it would
         # outweigh the others and never grow, so these searches are repeated in the starts' units.
         again = all_but_one.repeat(PLANNER.second_extremes, 1)
-        slopes = _slope_scale(archive.starts.take(archive.starts.usable))
+        slopes = _slope_scale(task.oracle, archive.starts.take(archive.starts.usable))
         target = target.join([Target.toward(ideal + 0 * again, again, again, slopes, augmentation)])
         point = evaluate(task.oracle, _restarts(task, archive, len(target)), False, first=True)
         return Round(EXTREMES, anchors.join([task.iterates(point, target)]))

@@ -91,6 +91,23 @@ class Archive(Rows):
         return Nodes(points, values[rows], anchors, ideal, scale, real)
 
 
+def improved(best: Response, new: Response, count: int) -> Response:
+    """The best feasible points so far: for one objective each search's own, and otherwise at most
+    twice ``count`` undominated ones."""
+    good = new.usable & new.feasible & new.solved
+    if new.values.shape[1] == 1:
+        if not len(best):
+            return new
+        kept = best.usable & best.feasible & (best.values <= new.values)[:, 0]
+        return new.where(good & ~kept, best)
+    if not len(both := best.join([new.take(good)])):
+        return best
+    ranges = both.values.amax(0) - both.values.amin(0)
+    values = on_host(both.values, ranges.where(ranges > 0, 1.0))
+    rows = thinned(values, undominated(values), pick_anchors(values, PLANNER.tied), PLANNER.tied)
+    return both.take(rows[: 2 * count].to(good.device))
+
+
 def on_host(values: Tensor, scale: Tensor, ideal: Tensor | None = None) -> Tensor:
     """Values [points, m] from the ``ideal``, or else their least, in units of ``scale``."""
     origin = values.amin(0) if ideal is None else ideal
@@ -146,5 +163,7 @@ class Nodes:
         blend = at.safe_blend(point.x)
         x, y, v = (torch.tensordot(blend, t, dims=1) for t in (point.x, point.y, point.v))
         trial = Guess(task.oracle.terms.project(x), y, v)
-        found = points.take(at.linear.argmax(1).to(scale.device)).redirected(target, trial)
+        # Rounded, so that a place midway between two nodes takes the same one in any units.
+        nearest = at.linear.round(decimals=4).argmax(1).to(scale.device)
+        found = points.take(nearest).redirected(target, trial)
         return found.replace(kind=torch.full_like(found.kind, RESTART)) if restart else found

@@ -17,8 +17,10 @@ from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.direction import Proposal, propose
 from gmoba_torch.methods.adaptive.scalarization import SOFTNESS, Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR
-from gmoba_torch.methods.kinks import neighbourhood, rescued, steepest_move
+from gmoba_torch.methods.adaptive.undefined import note_undefined_gradients
+from gmoba_torch.methods.kinks import rescued, steepest_move
 from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
+from gmoba_torch.methods.tolerance import Tolerance
 
 # What a trial is: a proposed step; a prediction to take if it is better; the same x solved
 # accurately; a restart to take anyway, as it may lie in another basin; a step onto or along a kink.
@@ -36,6 +38,7 @@ class Iterates(Rows):
     history: History
     bundle: Bundle
     weights: Tensor  # μ, [points, m]
+    size: Tensor  # the length of a long move
     radius: Tensor  # the longest step allowed
     gain: Tensor  # the fall in the scalarizing function that a full step promises
     promised: Tensor  # the same for the trial
@@ -49,29 +52,30 @@ class Iterates(Rows):
     def at(
         cls,
         point: Response,
+        size: Tensor,
         target: Target,
         history: History,
         bundle: Bundle,
         penalties: Tensor | None = None,
     ) -> "Iterates":
         """New iterates. A constraint's first penalty makes it outweigh the objectives."""
-        size = norm(point.x)
         if point.limits is not None and point.limit_gradients is not None and not bundle.slots:
-            reach = 1 + size[:, None]
+            reach = size[:, None]
             steep = norm(target.mixing @ point.gradients).amax(1, keepdim=True).clamp_min(1 / reach)
             slopes = torch.maximum(norm(point.limit_gradients), point.limits.abs() / reach)
             first = (CORRECTOR.first_penalty * ratio(steep, slopes)).nan_to_num(0)
             target = target.limited(first.where(first > 0, 1.0) if penalties is None else penalties)
-        radius = CORRECTOR.first_radius * torch.where(size > 0, size, 1.0)
+        radius = CORRECTOR.first_radius * size
         never, zero = torch.full_like(radius, torch.inf), torch.zeros_like(radius, dtype=torch.long)
         return cls(
-            point, point.guess, zero + PREDICTION, target, history, bundle, target.prior, radius,
-            never, never, never, never, zero, zero, zero,
+            point, point.guess, zero + PREDICTION, target, history, bundle, target.prior, size,
+            radius, never, never, never, never, zero, zero, zero,
         )  # fmt: skip
 
     def redirected(self, target: Target, trial: Guess | None = None) -> "Iterates":
         """The same points and histories with a new target, about to try ``trial``, if any."""
-        fresh = Iterates.at(self.point, target, self.history, self.bundle, self.target.penalties)
+        kept = self.history, self.bundle, self.target.penalties
+        fresh = Iterates.at(self.point, self.size, target, *kept)
         trial = trial or fresh.trial
         return fresh.replace(trial=trial, radius=fresh.radius.maximum(norm(trial.x - self.point.x)))
 
@@ -103,12 +107,13 @@ def evaluate(
     guess: Guess,
     exact: Tensor | bool,
     first: bool = False,
-    sizes: Tensor | None = None,
+    sizes: tuple[Tensor, Tensor] | None = None,
 ) -> Response:
     """Φ_i = φ_i + g_i and ∇φ_i, solved accurately in the rows where ``exact`` holds.
 
-    The other rows are solved until their values' errors are small beside ``sizes`` [points, m], or
-    beside the values themselves. A row that stays far from its ``sizes`` gets NaN as its values.
+    The other rows are solved until their values' errors are small beside their change over a long
+    move. ``sizes`` holds the least [points, m] and the most [m] that this change is taken to be,
+    and with them a row that stays far off gets NaN as its values.
     """
     share = CORRECTOR.first_reduction if first else CORRECTOR.reduction
     loose = guess.x.new_full((len(guess),), share)
@@ -117,7 +122,11 @@ def evaluate(
     for count in range(CORRECTOR.refinements + 1):
         if point.error is None:
             break
-        allowed = CORRECTOR.trusted_error * (point.values.abs() if sizes is None else sizes)
+        spans = _spans(oracle, point)
+        spans = spans if sizes is None else torch.fmin(spans + sizes[0], sizes[1])
+        allowed = (
+            CORRECTOR.trusted_error * spans + torch.finfo(spans.dtype).eps * point.values.abs()
+        )
         far = (point.error[:, : oracle.m] > allowed).any(1) & ~point.accurate & point.usable
         if not len(rows := far.nonzero()[:, 0]):
             break
@@ -132,6 +141,11 @@ def evaluate(
     return point.replace(values=point.values + terms, error=None)
 
 
+def _spans(oracle: Oracle, point: Response) -> Tensor:
+    """How much each objective would change over a long move, [points, m]."""
+    return norm(point.gradients) * oracle.extent.sizes(point.x)[:, None]
+
+
 def _responses(oracle: Oracle, guess: Guess, reduction: Tensor, *, probe: bool) -> Response:
     found = []
     for rows in torch.arange(len(guess), device=reduction.device).split(oracle.chunk):
@@ -139,7 +153,9 @@ def _responses(oracle: Oracle, guess: Guess, reduction: Tensor, *, probe: bool) 
         # Near the end, a step gains less than even an accurate y's error changes the values by.
         point = lower_level(oracle).respond(guess.take(rows), own, probe=probe, corrected=True)
         found.append(rescued(oracle, point, probe=probe))
-    return found[0].join(found[1:])
+    whole = found[0].join(found[1:])
+    note_undefined_gradients(oracle, whole)
+    return whole
 
 
 def change_of_values(
@@ -160,13 +176,15 @@ def change_of_values(
 class Corrector:
     oracle: Oracle
     slack: float  # how far from its target a point may end, in the scalarizing function's units
-    tol: float
+    tol: Tolerance
     hessians: Tensor  # [m, nx, nx], or no rows
     scale: Tensor  # each objective's range, [m]
 
     def begin(self, iterates: Iterates) -> Iterates:
         """Propose a step for the points that have no trial of their own. It evaluates nothing."""
-        idle = iterates.usable & iterates.untried & (iterates.trial.x == iterates.point.x).all(1)
+        x = iterates.point.x
+        rounding = CORRECTOR.rounding * torch.finfo(x.dtype).eps * (norm(x) + iterates.size)
+        idle = iterates.usable & iterates.untried & (norm(iterates.trial.x - x) <= rounding)
         rows = idle.nonzero()[:, 0]
         return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
 
@@ -176,14 +194,16 @@ class Corrector:
         proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
         if not lower_level(self.oracle).neighbours:
             return proposed
-        return _onto_kinks(self._along_kinks(proposed, iterates.kind), iterates, found)
+        return _onto_kinks(self._along_kinks(proposed, iterates.kind), iterates, found, self.tol)
 
     def tried(self, iterates: Iterates, exact: Tensor) -> Response:
-        old = iterates.point
-        # After a steep start the ranges are too large, so the point's own values bound them.
-        change = norm(old.gradients) * norm(iterates.trial.x - old.x)[:, None]
-        sizes = torch.fmin(self.scale, old.values.abs() + change)
-        return evaluate(self.oracle, iterates.trial, exact, sizes=sizes)
+        before = _spans(self.oracle, iterates.point)
+        return evaluate(self.oracle, iterates.trial, exact, sizes=(before, self.scale))
+
+    def reassessed(self, iterates: Iterates) -> Iterates:
+        """The same points with new proposals and residuals, for another tolerance."""
+        afresh = iterates.replace(least_residual=iterates.residual + torch.inf)
+        return in_chunks(self._proposed, afresh, self.oracle.chunk).where(iterates.usable, iterates)
 
     def verified(self, iterates: Iterates) -> Iterates:
         """The same points, with y and v solved accurately."""
@@ -233,28 +253,31 @@ class Corrector:
         history = iterates.history.appended(informative, move, new.gradients - old.gradients)
         if (misled := stepping & (rejections == CORRECTOR.rejections_for_history)).any():
             history = history.replace(moves=history.moves * ~misled[:, None, None])
-            radius = torch.where(misled, torch.maximum(radius, eps**0.5 * size), radius)
+            radius = torch.where(misled, torch.maximum(radius, eps**0.5 * iterates.size), radius)
         standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
         accurate, solved = old.accurate | verifying, old.solved & ~verifying
         point = found.where(accepted, iterates.point.replace(accurate=accurate, solved=solved))
         iterates = iterates.replace(point=point, history=history, rejections=rejections)
+        iterates = iterates.replace(size=self.oracle.extent.sizes(point.x))
         return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
 
     def _residual(self, iterates: Iterates, proposal: Proposal) -> Tensor:
         """The stationarity. With terms it is costly, so the weights bound it until the end."""
         terms, own, point = self.oracle.terms, iterates.point, iterates.point.joined()
+        units = self.tol.slopes, self.tol.length
         if not terms and own.limits is None:
-            return stationarity(terms, own.x, own.gradients)
+            return stationarity(terms, own.x, own.gradients, *units)
         weights = mix(proposal.weights, iterates.target.mixing)
-        weights = weights / weights[:, : self.oracle.m].sum(1, keepdim=True)
+        weights = weights / (weights[:, : self.oracle.m] @ self.tol.slopes)[:, None]
         padded = terms.padded(self.oracle.columns)
-        bound = stationarity_bound(padded, own.x, point.gradients, weights)
+        bound = stationarity_bound(padded, own.x, point.gradients, weights, self.tol.length)
         rows = (
             (proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= CORRECTOR.rejections_for_kink)
         ).nonzero()[:, 0]
         if own.limits is not None or not len(rows):
             return bound
-        return bound.index_copy(0, rows, stationarity(terms, own.x[rows], own.gradients[rows]))
+        exact = stationarity(terms, own.x[rows], own.gradients[rows], *units)
+        return bound.index_copy(0, rows, exact)
 
     def _proposed(self, iterates: Iterates) -> Iterates:
         point, target, m = iterates.point.joined(), iterates.target, self.oracle.m
@@ -303,7 +326,7 @@ class Corrector:
 
     def _along_kinks(self, iterates: Iterates, tried: Tensor) -> Iterates:
         """Where steps keep failing at a kink, measure the stationarity there, and step along it."""
-        least, rejections = neighbourhood(iterates.point.x), iterates.rejections
+        least, rejections = self.tol.neighbourhood(iterates.point.x), iterates.rejections
         on_kink = torch.where(rejections > 0, iterates.radius <= least, tried == KINK)
         blocked = (rejections >= CORRECTOR.rejections_for_kink) & (
             iterates.radius < CORRECTOR.kink_reach * least
@@ -314,9 +337,9 @@ class Corrector:
             return iterates
         own, close = iterates.take(rows), on_kink[rows]
         reach = least[rows].where(close, own.radius)
-        move = steepest_move(self.oracle, own.point, self.tol, reach)
+        move = steepest_move(self.oracle, own.point, self.tol, reach)[0]
         length = norm(move)
-        slides, share = length > self.tol, ratio(CORRECTOR.growth * reach, length)
+        slides, share = length > self.tol.value, ratio(CORRECTOR.growth * reach, length)
         x = self.oracle.terms.project(own.point.x + move * share[:, None])
         taken = slides & (own.rejections % 2 == 0) & (sliding[rows] | (own.rejections > 0))
         x = choose_rows(taken, x, own.trial.x)
@@ -331,7 +354,7 @@ class Corrector:
         return iterates.put(rows, own)
 
 
-def _onto_kinks(iterates: Iterates, before: Iterates, found: Response) -> Iterates:
+def _onto_kinks(iterates: Iterates, before: Iterates, found: Response, tol: Tolerance) -> Iterates:
     """After a rejected step, try where the tangents at its ends meet, which is where a kink is."""
     old, new = before.point.joined(), found.joined()
     move, weights = new.x - old.x, mix(before.weights, before.target.mixing)
@@ -339,7 +362,7 @@ def _onto_kinks(iterates: Iterates, before: Iterates, found: Response) -> Iterat
     share = (last - dot(weights, new.values - old.values)) / (last - first)
     crossed = (iterates.rejections > before.rejections) & (first < 0) & (last > 0) & (share < 1)
     crossed &= new.usable & (iterates.kind == STEP)
-    crossed &= share * norm(move) > neighbourhood(old.x) / 2
+    crossed &= share * norm(move) > tol.neighbourhood(old.x) / 2
     trial = iterates.trial.replace(x=old.x + share[:, None] * move)
     cut = iterates.replace(trial=trial, kind=0 * before.kind + KINK, promised=-share * first)
     return cut.where(crossed, iterates)

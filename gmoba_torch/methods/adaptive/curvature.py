@@ -119,7 +119,7 @@ class Hessians(Rows):
         if self.allowance > 0 or not (smooth and small):
             return self.replace(allowance=self.allowance - len(points))
         point = points.guess.take(torch.full((size + 1,), len(points) // 2, device=points.x.device))
-        width = torch.finfo(point.x.dtype).eps ** 0.3 * (1 + norm(point.x[0]))
+        width = torch.finfo(point.x.dtype).eps ** 0.3 * 2 * oracle.extent.sizes(point.x)[0]
         moved = point.replace(x=point.x + width * torch.eye(size + 1, size).to(point.x))
         lower, reduction, chunk = lower_level(oracle), CORRECTOR.first_reduction / 10, oracle.chunk
         found = in_chunks(

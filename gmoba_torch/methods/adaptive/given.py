@@ -19,19 +19,11 @@ from gmoba_torch.methods.adaptive.places import across, pick_anchors, undominate
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.methods.adaptive.task import GIVEN, Round, Task
-from gmoba_torch.methods.kinks import measured_stationarity, neighbourhood
-from gmoba_torch.methods.subproblem import update_x
+from gmoba_torch.methods.kinks import measured_stationarity
+from gmoba_torch.methods.subproblem import scaled_update
+from gmoba_torch.methods.tolerance import Tolerance, front_tolerance
 
-Measured = tuple[Response, int]  # with the evaluations that it took
 Stored = Mapping[str, Any]  # what ``to_store`` left with an earlier front
-
-
-def values_at(task: Task, starts: Guess) -> Tensor:
-    """Φ [points, m] at the starts' own y. It takes no derivative."""
-    oracle = task.oracle
-    chunks = zip(starts.x.split(oracle.chunk), starts.y.split(oracle.chunk), strict=True)
-    values = torch.cat([torch.stack(oracle.upper(*rows), 1).detach() for rows in chunks])
-    return values + oracle.terms.values(starts.x)
 
 
 def _normalized(values: Tensor) -> Tensor:
@@ -55,20 +47,32 @@ def spread_rows(values: Tensor, count: int) -> Tensor:
     return farthest_first(values, min(max(count, len(first)), len(values)), first)
 
 
-def _are_anchors(task: Task, point: Response) -> bool:
+def _are_anchors(task: Task, point: Response, tol: Tolerance) -> bool:
     """Whether the best point in each objective is a minimum of it, by a tiny step downhill."""
     m, oracle, usual = task.oracle.m, task.oracle, norm(point.gradients).amax(0)
     rows = pick_anchors(_normalized(point.values), PLANNER.final_augmentation)
     own, eye = point.take(rows.to(usual.device)), torch.eye(m).to(usual)
-    reach = 10 * neighbourhood(own.x)
+    reach = 10 * tol.neighbourhood(own.x)
     step = ratio(reach, usual)[:, None]
     x = oracle.terms.prox(own.x - step * mix(eye, own.gradients), eye, step)
     fall = (own.values - evaluate(oracle, own.guess.replace(x=x), False).values).diagonal()
     return not (fall > PLANNER.anchor_slope**2 * reach * usual).any()
 
 
-def already_solved(task: Task, starts: Guess, values: Tensor, earlier: Stored) -> Measured | None:
-    """The starts' measurement and its cost, if they are the answer. One point is tried first."""
+def tolerance(task: Task, points: Guess, values: Tensor, earlier: Stored) -> Tolerance:
+    """For the front that these points show, unless they are still those of an ``earlier`` one."""
+    if not task.relative:
+        return Tolerance.absolute(task.tol, task.oracle.m, values)
+    if "tolerance.near" in earlier and has_changed_little(values, earlier, PLANNER.tied):
+        stored = Tolerance.absolute(task.tol, task.oracle.m, values)
+        return stored.restored(earlier, values, "tolerance.").replace(value=task.tol)
+    return front_tolerance(task.oracle, task.tol, points, values)
+
+
+def already_solved(
+    task: Task, starts: Guess, values: Tensor, earlier: Stored
+) -> tuple[Response, Tolerance] | None:
+    """The starts' measurement and its tolerance, if they are the answer. One is tried first."""
     oracle, scaled = task.oracle, _normalized(values)
     if earlier:  # a front that this method finished may be uneven on purpose, as one in pieces is
         placed = earlier.get("placed", True) and has_changed_little(values, earlier, PLANNER.tied)
@@ -78,21 +82,22 @@ def already_solved(task: Task, starts: Guess, values: Tensor, earlier: Stored) -
     if len(starts) != task.points or task.ranks > 1 or not placed or task.tol == 0:
         return None
     order, found = norm(across(scaled)).argsort(stable=True).to(starts.x.device), []
-    first, before = starts.take(order[:1]), oracle.tally.evaluations
+    first = starts.take(order[:1])
     # If y has moved, a rough solve shows it for much less than an accurate one.
     moved = norm(evaluate(oracle, first, False).y - first.y)
     if not moved <= torch.finfo(moved.dtype).eps ** 0.5 * (1 + norm(first.y)):
         return None
+    tol = tolerance(task, starts, values, earlier)
     for rows in filter(len, (order[:1], order[1:])):
         found.append(point := evaluate(oracle, starts.take(rows), True))
         sound = point.usable & point.solved & point.feasible
-        if not (sound & (measured_stationarity(oracle, point, task.tol) <= task.tol)).all():
+        if not (sound & (measured_stationarity(oracle, point, tol)[0] <= task.tol)).all():
             return None
-    point, cost = found[0].join(found[1:]).take(order.argsort()), oracle.tally.evaluations - before
+    point = found[0].join(found[1:]).take(order.argsort())
     # At a limit or a kink, a step downhill says little, so this method's own ends are trusted.
     trusted = earlier and (point.limits is not None or oracle.has_kinks)
     whole = oracle.m == 1 or len(task.preferences) or trusted
-    return (point, cost) if whole or _are_anchors(task, point) else None
+    return (point, tol) if whole or _are_anchors(task, point, tol) else None
 
 
 def still_holds(task: Task, stored: Response) -> bool:
@@ -155,7 +160,7 @@ def is_near(archive: Archive, anchors: Iterates) -> bool:
 def given_round(task: Task, archive: Archive, count: int) -> Round:
     """The anchors, and given starts between them that each head for the front where they are."""
     oracle, nodes = task.oracle, archive.nodes(archive.augmentation, math.inf)
-    rows = spread_rows(values_at(task, archive.given), count)[oracle.m :]
+    rows = spread_rows(oracle.objectives(archive.given.x, archive.given.y), count)[oracle.m :]
     known, scale = archive.points, nodes.scale
     starts = archive.given.take(rows.sort().values.to(scale.device))
     anchors = nodes.points.take(nodes.anchors.to(scale.device))
@@ -166,10 +171,14 @@ def given_round(task: Task, archive: Archive, count: int) -> Round:
     starts = starts if starts.v.any() else starts.replace(v=nearest.point.v)
     point = evaluate(oracle, starts, False, first=True)
     # The weights at which a point is nearest to stationary are its first multipliers.
-    prior = update_x(oracle.terms, point.x, point.gradients.nan_to_num(0, 0, 0), 1.0)[1] * scale
-    prior, share = prior / prior.sum(1, keepdim=True), torch.full_like(prior, 1 / oracle.m)
+    sizes = oracle.extent.sizes(point.x)
+    slopes = scale / (length := float(sizes.max()))
+    directions = point.gradients.nan_to_num(0, 0, 0) / slopes[:, None]
+    prior = scaled_update(oracle.terms, point.x, directions, slopes, length)[1].to(scale)
+    share = torch.full_like(prior, 1 / oracle.m)
     target = Target.toward(point.values, share, prior, scale, archive.augmentation)
-    inner = Iterates.at(point, target, nearest.history, nearest.bundle, nearest.target.penalties)
+    kept = nearest.history, nearest.bundle, nearest.target.penalties
+    inner = Iterates.at(point, sizes, target, *kept)
     whole = anchors.join([inner])
     order = whole.point.values[:, 0].argsort() if oracle.m == 2 else slice(None)
     return Round(GIVEN, whole.take(order))

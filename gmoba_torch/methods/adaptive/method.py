@@ -10,11 +10,12 @@ from torch import Tensor
 from gmoba_torch.core.errors import require_count
 from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.methods.adaptive import given
-from gmoba_torch.methods.adaptive.archive import Archive
+from gmoba_torch.methods.adaptive.archive import Archive, improved
 from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
 from gmoba_torch.methods.adaptive.curvature import Hessians
 from gmoba_torch.methods.adaptive.planner import Planner
@@ -32,9 +33,11 @@ from gmoba_torch.methods.adaptive.task import (
     Round,
     Task,
 )
+from gmoba_torch.methods.adaptive.undefined import beyond_the_front
 from gmoba_torch.methods.base import FrontMethod
 from gmoba_torch.methods.run import Goal, Outcome
 from gmoba_torch.methods.state import State
+from gmoba_torch.methods.tolerance import Tolerance, measure_extent
 
 _SHORTEST_HISTORY = 3
 # For all points' histories. A budget of memory holds eight, as a step copies them, but one that is
@@ -51,11 +54,15 @@ class AdaptiveState(State):
     work: Round
     done: Tensor  # which of the round's points have finished
     steps: Tensor  # the step at which each was last worked on
-    measured: Tensor  # the evaluations of its accurate solve, if it has not moved since; else 0
+    centre: Tensor  # with the widths, x's extent
+    widths: Tensor
+    tolerance: Tolerance
+    incumbents: Response  # with upper constraints, the best feasible points so far
     hessians: Hessians
     preconditioner: Preconditioner  # the lower level's, so that a resumed run repeats exactly
     goal: Goal  # its budget is not stored, so that a run can be extended
     began: int = 0  # the round's first step
+    rescalings: int = 0  # of one objective's tolerance, at the places that the points have reached
 
 
 @dataclass(frozen=True)
@@ -86,7 +93,8 @@ class AdaptiveGMOBA(FrontMethod):
         pair_bytes = goal.points * (m + 1) * x.shape[1] * x.element_size()
         length = min(self.history, max(_SHORTEST_HISTORY, room // pair_bytes))
         wanted = x.new_zeros(0, m) if goal.preferences is None else goal.preferences.to(x)
-        task = Task(oracle, goal.points, goal.tol, wanted, length, goal.rank, goal.ranks)
+        ranks = goal.rank, goal.ranks
+        task = Task(oracle, goal.points, goal.tol, wanted, length, *ranks, goal.relative)
         starts, no = Guess(x, state.flat_y, state.zero_adjoints()), x[:0, 0].bool()
         none, values, slopes = starts.take(slice(0)), wanted[:0], x.new_zeros(0, m, x.shape[1])
         point = Response(none.x, none.y, none.v, values, slopes, no, no, accurate=no)
@@ -101,7 +109,10 @@ class AdaptiveGMOBA(FrontMethod):
             work=Round(STARTS, empty),
             done=no,
             steps=no.long(),
-            measured=x[:0, 0],
+            centre=oracle.extent.centre,
+            widths=oracle.extent.widths,
+            tolerance=Tolerance.absolute(goal.tol, m, x),
+            incumbents=point,
             hessians=Hessians(x.new_zeros(0, 1, 1)),
             preconditioner=Preconditioner.identity(state.flat_y),
             goal=goal,
@@ -114,9 +125,12 @@ class AdaptiveGMOBA(FrontMethod):
             state = super().restore(blank, stored)
             point, slots = state.work.iterates.point, bundle_slots(blank.oracle)
             whole = not slots or len(state.work.iterates.bundle) == len(point)  # version 3 has none
+            if state.work.name == STARTS:
+                return state.replace(task=blank.task)
+            whole &= state.task.relative == blank.task.relative
             if whole and given.still_holds(state.task, point.take(point.accurate & point.solved)):
                 return state
-            # The problem or its corrector has changed, so only the places mean anything.
+            # The problem, its corrector or the kind of tolerance has changed, so only places count.
             points = point.guess
         x, y = points.x.to(blank.flat_x), points.y.to(blank.flat_x)
         state = State.at(blank.oracle, blank.oracle.terms.project(x), y)
@@ -126,6 +140,13 @@ class AdaptiveGMOBA(FrontMethod):
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
         oracle.memory["preconditioner"] = state.preconditioner
         state = state.replace(task=state.task.replace(oracle=oracle))
+        if state.work.name == STARTS:
+            extent = measure_extent(
+                oracle, Guess(state.flat_x, state.flat_y, state.zero_adjoints())
+            )
+            state = state.replace(centre=extent.centre, widths=extent.widths)
+        elif not oracle.knows_extent:  # a resumed run, or a step with another problem
+            oracle.extent = Extent(state.centre, state.widths)
         state = _opened(state) if state.work.name == STARTS else _corrected(state)
         while (following := _next_round(state)) is not None:
             state = following
@@ -155,6 +176,7 @@ class AdaptiveGMOBA(FrontMethod):
             return Outcome(state.flat_x[rows], state.flat_y[rows], v[rows], codes, 0 * codes)
         finished, reasons = state.done & (task.tol > 0), tuple[str, ...]()
         seen = archive.seen(work.iterates)
+        tolerance = state.tolerance if work.name == FINAL and finished.all() else None
         if work.name == FINAL and finished.all():
             reasons, seen = doubts(task, archive, work.iterates), seen.take(slice(0))
         elif work.name != FINAL:
@@ -164,17 +186,19 @@ class AdaptiveGMOBA(FrontMethod):
             finished = torch.zeros_like(work.iterates.usable)
         own, best = work.iterates, archive.starts
         point = own.trial.where(own.untried, own.point.guess)
-        codes = torch.where(finished, Status.STALLED.code, RUNNING)
+        codes = torch.where(finished & (own.stuck | finished.all()), Status.STALLED.code, RUNNING)
+        settled = finished & (own.gain <= CORRECTOR.last_gain) & task.relative
+        codes = torch.where(settled, Status.SETTLED.code, codes)
         codes = torch.where(archive.escaped(own), Status.DIVERGED.code, codes)
         steps = torch.where(finished, state.steps if finished.any() else 0, state.iteration)
         if task.oracle.m > 1:
             best = _ends_and_middle(best.take(best.usable), archive.scale)
-            spreads = task.ranks == 1 and not len(task.preferences)
-            best = best.join([seen if spreads else _ends_and_middle(seen, archive.scale)])
-        known = bool(finished.all() and state.measured.all())
-        measured = (own.point, round(float(state.measured.sum()))) if known else None
-        found = Outcome(point.x, point.y, point.v, codes, steps, doubts=reasons, measured=measured)
-        return replace(found, starts=best) if state.iteration > 1 or not known else found
+            best = best.join([seen, state.incumbents])
+        elif len(state.incumbents):
+            best = state.incumbents
+        found = Outcome(point.x, point.y, point.v, codes, steps, doubts=reasons, starts=best)
+        undefined = beyond_the_front(task.oracle, own.point.take(own.usable), archive.scale)
+        return found.replace(tolerance=tolerance, undefined=undefined)
 
     def kept(self, state: AdaptiveState) -> dict[str, Any]:
         own = state.work.iterates
@@ -183,7 +207,8 @@ class AdaptiveGMOBA(FrontMethod):
         if not self.finished(state) or not own.usable.all() or state.task.ranks > 1:
             return {}
         matrices = state.hessians.matrices
-        measured = {"hessians": matrices.float()} if len(matrices) else {}
+        measured: dict[str, Any] = {"hessians": matrices.float()} if len(matrices) else {}
+        measured |= state.tolerance.contents("tolerance.") if state.task.relative else {}
         return given.to_store(state.task, own) | measured | {"multimodal": state.archive.multimodal}
 
     def initialized_starts(self, points: int, m: int) -> int:
@@ -210,13 +235,13 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
     task, archive, earlier = state.task, state.archive, state.goal.earlier
     starts = archive.given or Guess(state.flat_x, state.flat_y, state.zero_adjoints())
     if len(archive.given):
-        values = given.values_at(task, starts)
+        values = task.oracle.objectives(starts.x, starts.y)
         if solved := given.already_solved(task, starts, values, earlier):
-            point, cost = solved
+            point, tolerance = solved
             work = Round(FINAL, task.iterates(point, Target.even(point.values, archive.scale)))
             state = state.replace(archive=archive.replace(starts=point), work=work)
-            measured = torch.full_like(values[:, 0], cost / len(point))
-            return state.replace(done=point.usable, steps=0 * work.iterates.idle, measured=measured)
+            state = state.replace(tolerance=tolerance, rescalings=PLANNER.rescalings)
+            return state.replace(done=point.usable, steps=0 * work.iterates.idle)
         archive = archive.found_multimodal() if earlier.get("multimodal") else archive
         if not given.looks_like_a_front(values):
             archive = archive.without_given()
@@ -233,14 +258,25 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
 
 def _corrector(state: AdaptiveState) -> Corrector:
     task, slack = state.task, Planner(state.task).slack(state.work)
-    tol, scale = PLANNER.final_margin * task.tol, state.archive.scale
+    tol = state.tolerance.replace(value=PLANNER.final_margin * task.tol)
     kind = SQPCorrector if bundle_slots(task.oracle) else Corrector
-    return kind(task.oracle, slack, tol, state.hessians.matrices, scale)
+    return kind(task.oracle, slack, tol, state.hessians.matrices, state.archive.scale)
+
+
+def _tolerance(state: AdaptiveState, archive: Archive, work: Round) -> Tolerance:
+    """For a new round. Until the anchors are known, the starts' slopes stand for the ranges."""
+    task, known = state.task, archive.points.point
+    if not task.relative or (work.name == FINAL and work.level):
+        return state.tolerance
+    if work.name in (ANCHORS, EXTREMES) or not len(known):
+        size = float(work.iterates.size.nan_to_num(0, 0).max()) or 1.0
+        return Tolerance.relative(task.tol, archive.scale, size, size)
+    return given.tolerance(task, known.guess, known.values, {})
 
 
 def _entered(state: AdaptiveState, archive: Archive, work: Round) -> AdaptiveState:
-    own, began = work.iterates, state.iteration + 1
-    state = state.replace(archive=archive, work=work, began=began, measured=0 * own.radius)
+    own, began, tolerance = work.iterates, state.iteration + 1, _tolerance(state, archive, work)
+    state = state.replace(archive=archive, work=work, began=began, tolerance=tolerance)
     work = work.replace(iterates=_corrector(state).begin(own))
     return _reviewed(state.replace(work=work, steps=torch.full_like(own.idle, began)))
 
@@ -251,22 +287,35 @@ def _corrected(state: AdaptiveState) -> AdaptiveState:
     if not len(active):
         return state
     rows = own if len(active) == len(own) else own.take(active)
-    verifying, before = (rows.kind == VERIFICATION).all(), state.oracle.tally.evaluations
+    verifying = (rows.kind == VERIFICATION).all()
     # Most final points arrive at once, with no need of better curvature.
     if not verifying and (state.work.name != FINAL or state.iteration > state.began + 2):
         state = state.replace(hessians=state.hessians.renewed(state.oracle, rows.point))
     moved = _corrector(state).step(rows)
-    # An accurate solve is a point's measurement, unless it moves again.
-    cost = (state.oracle.tally.evaluations - before) / len(rows) if verifying else 0.0
-    measured = (state.measured[active] + cost) * moved.point.accurate
-    state = state.replace(measured=state.measured.index_copy(0, active, measured))
     work = state.work.replace(iterates=moved if rows is own else own.put(active, moved))
     steps = state.steps.index_fill(0, active, state.iteration + 1)
     return _reviewed(state.replace(work=work, steps=steps))
 
 
+def _rescaled(state: AdaptiveState) -> AdaptiveState | None:
+    """One objective has no front to give a scale, so it is probed where the searches have ended.
+    They go on if that scale is finer, as after a steep start."""
+    task, own = state.task, state.work.iterates
+    if task.oracle.m > 1 or not task.relative or state.rescalings >= PLANNER.rescalings:
+        return None
+    sound = own.point.take(state.archive.admissible(own))
+    found = given.tolerance(task, sound.guess, sound.values, {})
+    if state.rescalings and not found.slopes < state.tolerance.slopes / 2:
+        return None
+    state = state.replace(tolerance=found, rescalings=state.rescalings + 1)
+    work = state.work.replace(iterates=_corrector(state).reassessed(own))
+    return _reviewed(state.replace(work=work))
+
+
 def _reviewed(state: AdaptiveState) -> AdaptiveState:
     own, steps = state.work.iterates, max(state.iteration - state.began, 0)
+    if own.point.limits is not None:  # a step may leave the feasible set for a long while
+        state = state.replace(incumbents=improved(state.incumbents, own.point, state.task.points))
     arrived = Planner(state.task).arrived(state.archive, state.work, steps) & own.point.feasible
     done = arrived | own.stuck | state.archive.escaped(own) | ~own.usable
     if state.work.name == FINAL and done.all():
@@ -283,7 +332,9 @@ def _next_round(state: AdaptiveState) -> AdaptiveState | None:
     spent = (state.iteration + 2) / max(goal.max_steps, 1)
     spent = max(spent, goal.budget.spent(state.oracle.tally))
     if work.name == FINAL:
-        moved = state.iteration > 0 or not state.measured.all()
+        if settled and (rescaled := _rescaled(state)) is not None:
+            return rescaled
+        moved = state.iteration > 0 or not work.iterates.point.accurate.all()
         open_to_repair = settled and moved and spent < PLANNER.repairs_share
         again = repaired(state.task, state.archive, work) if open_to_repair else None
         return again and _entered(state, *again)

@@ -29,7 +29,7 @@ class Planner:
         """Evaluate the few starts that the first round needs, for an archive without any."""
         task, oracle, m, count = self.task, self.task.oracle, self.task.oracle.m, 1
         if len(archive.given) and m > 1:
-            rows = given.spread_rows(given.values_at(task, archive.given), m + 1)
+            rows = given.spread_rows(oracle.objectives(archive.given.x, archive.given.y), m + 1)
             starts = archive.given.take(rows.to(starts.x.device))
             own = [] if earlier else anchors.own_starts(oracle, starts, m * anchors.tries(oracle))
             if own and given.is_no_better(task, starts.take(slice(-1, None)), own[0]):
@@ -43,7 +43,7 @@ class Planner:
         if not point.usable.any() and m > 1:
             point = evaluate(oracle, starts, False, first=True)
         point = anchors.without_outliers(point) if count > 1 else point
-        archive = anchors.measured_by(archive, point)
+        archive = anchors.measured_by(oracle, archive, point)
         if m > 1 and point.usable.any():
             work = anchors.anchor_round(task, point, archive.scale, count)
         else:  # with one objective, each start is a search of its own

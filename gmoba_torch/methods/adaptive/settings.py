@@ -19,7 +19,7 @@ class CorrectorSettings:
     trusted_error: float = 0.1  # the largest correction of a value that is believed
     refinements: int = 4  # further solves that a larger correction gets
 
-    first_radius: float = 0.1  # of x's length, which is short enough to stay in the start's basin
+    first_radius: float = 0.1  # of x's size, which is short enough to stay in the start's basin
     armijo: float = 1e-4  # the share of the promised fall that a step must deliver
     good_quality: float = 0.25  # a step that delivers this share lets the radius grow
     growth: int = 4  # the factor on the radius, and on a penalty that proves too light
@@ -182,6 +182,8 @@ class PlannerSettings:
     floor_weight: float = 20.0  # by this factor on that objective
     wide_gap: float = 1.5  # times the usual one; a miss in a narrower gap was only a bad start
     least_break: float = 0.5  # of the places' spacing; a narrower break is not worth a place
+
+    rescalings: int = 4  # of one objective's tolerance; each may gain the tolerance's own factor
 
     # Repairs.
     repairs: int = 4  # later ones gain next to nothing

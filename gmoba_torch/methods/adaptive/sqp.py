@@ -6,6 +6,7 @@ function plus an exact penalty on the constraints.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -27,7 +28,7 @@ from gmoba_torch.methods.adaptive.corrector import (
 from gmoba_torch.methods.adaptive.curvature import InverseHessian
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, SQP
 from gmoba_torch.methods.adaptive.sqp_step import CuttingPlanes
-from gmoba_torch.methods.kinks import known_stationarity, neighbourhood
+from gmoba_torch.methods.kinks import known_stationarity
 
 
 def bundle_slots(oracle: Oracle) -> int:
@@ -36,7 +37,7 @@ def bundle_slots(oracle: Oracle) -> int:
     A long x suits it if it only sets the followers' limits. Few of those bind, so few entries move.
     """
     size = oracle.x_layout.size
-    suits = (oracle.has_kinks or oracle.columns > oracle.m) and oracle.terms.only_boxes
+    suits = (oracle.has_kinks or oracle.columns > oracle.m) and oracle.terms.polyhedral
     sparse = oracle.x_only_limits and size * oracle.columns <= SQP.largest_plane
     if not suits or (size > SQP.longest and not sparse):
         return 0
@@ -58,7 +59,7 @@ class SQPCorrector(Corrector):
         """Factors [points, columns] that make each constraint as steep as the target."""
         point, m = iterates.point.joined(), self.oracle.m
         slopes = torch.cat([point.gradients[:, None], iterates.bundle.gradients], 1)
-        slopes, reach = norm(slopes).nan_to_num(0).amax(1), 1 + norm(point.x)[:, None]
+        slopes, reach = norm(slopes).nan_to_num(0).amax(1), iterates.size[:, None]
         steep = dot(iterates.target.mixing, slopes[:, None, :m]).amax(1, True).clamp_min(1 / reach)
         units = ratio(steep, torch.maximum(slopes, point.values.abs() / reach)[:, m:])
         return torch.cat([torch.ones_like(slopes[:, :m]), units.where(units > 0, 1.0)], 1)
@@ -113,12 +114,12 @@ class SQPCorrector(Corrector):
             accepted
             & stepping
             & (fall > dot(weights, noise))
-            & (length > neighbourhood(old.x) / 100)
+            & (length > self.tol.neighbourhood(old.x) / 100)
         )
         standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
         iterates = iterates.replace(
             point=point, history=history, bundle=bundle, rejections=rejections
-        )
+        ).replace(size=self.oracle.extent.sizes(point.x))
         return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
 
     def _inverse(self, iterates: Iterates) -> Tensor:
@@ -146,7 +147,7 @@ class SQPCorrector(Corrector):
         errors = errors * (errors.abs() > self._precision * values[:, :1].abs())
         bend = norm(slopes - slopes[:, :1]) * norm(offsets)[..., None]
         # A plane from afar is lowered, so that it binds later. One from past a ridge is no bound.
-        afar = norm(offsets) / (norm(point.x) + iterates.radius)[:, None]
+        afar = norm(offsets) / (iterates.size + iterates.radius)[:, None]
         lowered = torch.maximum(errors.abs(), SQP.locality * afar[..., None] * bend)
         errors = lowered.where(errors >= -SQP.concavity * bend, torch.inf)
         return values[:, 0], slopes.nan_to_num(0), errors, norm(offsets).nan_to_num(0)
@@ -156,10 +157,17 @@ class SQPCorrector(Corrector):
         units, x = self._units(iterates), point.x
         *planes, distances = self._planes(iterates, units)
         low, high = self.oracle.terms.bounds(x)
+        planes_of = partial(CuttingPlanes, sums=self.oracle.terms.sums())
         models = *planes, target.mixing, target.excess(point.values), self._inverse(iterates)
-        others = distances, iterates.radius, neighbourhood(x), norm(x), bundle.penalty
+        others = (
+            distances,
+            iterates.radius,
+            self.tol.neighbourhood(x),
+            iterates.size,
+            bundle.penalty,
+        )
         rows = [
-            self._assessed(CuttingPlanes(*own[: -len(others)]), *own[-len(others) :])
+            self._assessed(planes_of(*own[: -len(others)]), *own[-len(others) :])
             for own in zip(*map(as_array, (*models, low - x, high - x, *others)), strict=True)
         ]
         move, weights, multipliers, used, promised, gain, residual, penalty = (
@@ -170,7 +178,7 @@ class SQPCorrector(Corrector):
             residual = self._across_kinks(iterates, residual, gain, *planes[1:], distances)
             early = (gain > SQP.drawing_gain) & (iterates.rejections == 0)
             trial = _drawn_off_plateaus(trial, planes[1][:, 0], low, high, early)
-            beyond, probing = _past_plateaus(iterates)
+            beyond, probing = _past_plateaus(iterates, self.scale)
             trial, gain = choose_rows(probing, beyond, trial), gain.where(~probing, torch.inf)
         improved = residual < CORRECTOR.progress * iterates.least_residual
         planned = iterates.replace(
@@ -196,13 +204,13 @@ class SQPCorrector(Corrector):
             return residual
         slopes, errors, distances = (own[rows] for own in planes)
         point, m = iterates.point.take(rows), self.oracle.m
-        slopes, near = slopes[:, :, :m], neighbourhood(point.x)[:, None]
+        slopes, near = slopes[:, :, :m], self.tol.neighbourhood(point.x)[:, None]
         within = (
             errors[:, :, :m] <= near[..., None] * norm(slopes - slopes[:, :1]) / SQP.move_margin
         )
         within = within.all(2) & (distances <= SQP.plane_reach * near)
         others = slopes.where(within[..., None, None], slopes[:, :1])
-        known = known_stationarity(self.oracle, point, others)
+        known = known_stationarity(self.oracle, point, others, self.tol)
         return residual.index_copy(0, rows, residual[rows].minimum(known))
 
     def _assessed(
@@ -233,14 +241,14 @@ class SQPCorrector(Corrector):
         gain = max(promised, min(model.newton_gain(slope), farthest))
         forces = step.multipliers * np.linalg.norm(model.slopes[0], axis=1).clip(1e-300)
         used = (forces > SQP.least_force * forces.max()).any(1)
-        residual = steepness / max(multipliers[:m].sum(), 1e-300)
+        residual = steepness / max(multipliers[:m] @ as_array(self.tol.slopes), 1e-300)
         if used[1:].any() or (forces[:, m:] > SQP.least_force * forces.max()).any():
             # Kinks and constraints count as evidence only within δ, and planes only from nearby.
             reach = max(
                 distances[used].max(initial=0) / SQP.plane_reach,
                 SQP.move_margin * np.linalg.norm(step.move),
             )
-            residual = max(residual, self.tol * reach / near)
+            residual = max(residual, self.tol.value * reach / near)
         if self.oracle.has_kinks and radius * len(slope) ** 0.5 < SQP.least_radius * near:
             residual = gain = 0.0  # no step can tell more than the measurement will
         return step.move, step.weights, multipliers, used[1:], promised, gain, residual, penalty
@@ -264,11 +272,11 @@ def _drawn_off_plateaus(
     return x.lerp(goal, SQP.drawing).where(flat & bounded & goal.isfinite() & mask[:, None], x)
 
 
-def _past_plateaus(iterates: Iterates) -> tuple[Tensor, Tensor]:
+def _past_plateaus(iterates: Iterates, scale: Tensor) -> tuple[Tensor, Tensor]:
     """For points that have just reached a wholly flat place, an x farther along their way."""
     point, way = iterates.point, iterates.history.moves.sum(1)
-    level = norm(point.gradients) * norm(way)[:, None] <= SQP.flatness * point.values.abs()
+    level = norm(point.gradients) * norm(way)[:, None] <= SQP.flatness * scale
     probing = level.all(1) & way.any(1) & point.feasible
-    length = norm(point.x) * SQP.growth ** (1 + iterates.rejections)
+    length = iterates.size * SQP.growth ** (1 + iterates.rejections)
     beyond = point.x + way * ratio(length, norm(way))[:, None]
     return beyond, probing & (iterates.rejections < SQP.probes)

@@ -3,7 +3,7 @@
     min_d  max_r M_r·(Φ + z − reference) + dᵀBd/2 + ρ·s
 
 Here z_i is the largest of objective i's planes at d, and s the largest scaled plane of a
-constraint, or 0. d keeps x in its box and within a trust region.
+constraint, or 0. d keeps x in its boxes and simplices, and within a trust region.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +25,7 @@ class Step:
     move: Array  # [nx]
     weights: Array  # of the Chebyshev function's rows, [m]
     multipliers: Array  # of the planes, [planes, columns]
+    sum_multipliers: Array
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class CuttingPlanes:
     inverse: Array  # of B, [nx, nx], or of its diagonal, [nx]
     low: Array  # the box of d, [nx]
     high: Array
+    sums: Array  # the rows that d must keep at 0, [simplices, nx]
 
     def outcome(self, move: Array) -> tuple[float, float, float]:
         """The rise of the Chebyshev function, and the violation before and after the move."""
@@ -51,7 +53,7 @@ class CuttingPlanes:
 
     def slope(self, step: Step) -> Array:
         """The Lagrangian's gradient, without the entries that the box holds."""
-        slope = np.tensordot(step.multipliers, self.slopes, 2)
+        slope = np.tensordot(step.multipliers, self.slopes, 2) + step.sum_multipliers @ self.sums
         return slope * np.where(slope > 0, step.move != self.low, step.move != self.high)
 
     def newton_gain(self, slope: Array) -> float:
@@ -63,13 +65,14 @@ class CuttingPlanes:
         slopes = self.slopes[np.isfinite(self.errors)]
         # An entry that every plane presses against its bound stays there.
         pinned = (self.low == 0) & (slopes >= 0).all(0) | (self.high == 0) & (slopes <= 0).all(0)
-        free = ~pinned | (np.arange(len(pinned)) == 0)
+        free = ~pinned | self.sums.any(0) | (np.arange(len(pinned)) == 0)
         errors = self.errors.copy()
         errors[1:][(self.slopes[1:] == self.slopes[0]).all(2)] = np.inf
         own = replace(
             self,
             slopes=self.slopes[..., free],
             errors=errors,
+            sums=self.sums[:, free],
             low=self.low[free].clip(-radius),
             high=self.high[free].clip(None, radius),
         )
@@ -103,7 +106,7 @@ class CuttingPlanes:
         ends = (violation * (column >= m) - offsets[plane, column]) / spans[column]
         vectors = {
             "c": np.append(np.zeros(size + m), [1.0, _FIRM_PENALTY]),
-            "b": np.zeros(0),
+            "b": np.zeros(len(self.sums)),
             "h_u": np.append((self.excess.max() - self.excess) / unit, ends).clip(None, _FAR),
             "x_l": np.r_[low / radius, np.full(m + 1, -np.inf), -min(violation / unit, _FAR)],
             "x_u": np.r_[high / radius, np.full(m, 4.0), np.inf, np.inf],
@@ -113,7 +116,8 @@ class CuttingPlanes:
             hessian = np.pad(curvature, (0, m + 2))
         else:
             hessian = sparse.diags_array(np.pad(curvature.diagonal(), (0, m + 2)))
-        solver = interior_solver(hessian, rows[:0], rows, dense, vectors, SQP.accuracy)
+        equalities = np.pad(self.sums, ((0, 0), (0, m + 2)))
+        solver = interior_solver(hessian, equalities, rows, dense, vectors, SQP.accuracy)
         solver.solve()
         result, multipliers = solver.result, np.zeros_like(self.errors)
         multipliers[plane, column] = result.z_u[m:] * unit / spans[column]
@@ -122,4 +126,4 @@ class CuttingPlanes:
         move = np.where(result.z_bl[:size] > (move - low) / radius, low, move)
         move = np.where(result.z_bu[:size] > (high - move) / radius, high, move)
         weights = result.z_u[:m] / max(result.z_u[:m].sum(), _TINY)
-        return Step(*map(np.nan_to_num, (move, weights, multipliers)))
+        return Step(*map(np.nan_to_num, (move, weights, multipliers, result.y * unit / radius)))

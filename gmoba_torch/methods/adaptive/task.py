@@ -41,6 +41,7 @@ class Task(Rows):
     history: int
     rank: int = 0
     ranks: int = 1
+    relative: bool = False
 
     @property
     def spare(self) -> int:
@@ -58,4 +59,5 @@ class Task(Rows):
 
     def iterates(self, point: Response, target: Target) -> Iterates:
         history = History.empty(point.joined().gradients, self.history)
-        return Iterates.at(point, target, history, Bundle.empty(point, bundle_slots(self.oracle)))
+        bundle = Bundle.empty(point, bundle_slots(self.oracle))
+        return Iterates.at(point, self.oracle.extent.sizes(point.x), target, history, bundle)

@@ -65,6 +65,9 @@ class EpisodicGMOBA(StagedMethod):
     def stored_settings(self) -> dict[str, Any]:
         return dict(vars(self)) if self.unrolled else {"shared": self.shared}  # as older ones have
 
+    def kept(self, state: Any) -> dict[str, Any]:
+        return {"adaptation": dict(vars(self))}  # Front.point hands it to adapt
+
     def numbers_per_point(self, oracle: Oracle) -> int:
         return _COPIES * oracle.x_layout.size // 4 + oracle.y_layout.size
 
