@@ -200,7 +200,8 @@ class ContextEncoder(nn.Module):
 
         def cause(k: int) -> str:
             if not outside[k].any():
-                return f"it lies {distances[k] / self.farthest:.2g} times as far out as any of them"
+                far = float(distances[k] / self.farthest)
+                return f"it lies {far:.2g} times as far out as any of them"
             return _first_beyond(self.shapes, rows[k], self.low, self.high)
 
         return {k: _unlike(cause(k)) for k in unlike.nonzero()[:, 0].tolist()}
@@ -213,9 +214,8 @@ def _beyond(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def _first_beyond(shapes: Shapes, row: Tensor, low: Tensor, high: Tensor) -> str:
     k = int(_beyond(row, low, high).nonzero()[0])
-    return (
-        f"{entry_name(shapes, k)} is {row[k]:.4g}, and training saw {low[k]:.4g} to {high[k]:.4g}"
-    )
+    value, least, most = (float(own[k]) for own in (row, low, high))
+    return f"{entry_name(shapes, k)} is {value:.4g}, and training saw {least:.4g} to {most:.4g}"
 
 
 def _unlike(cause: str) -> Doubt:
