@@ -5,6 +5,7 @@ All are in float32, and come after a warm-up. Each reading of the clock waits fo
 
 import copy
 import statistics
+import warnings
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from itertools import pairwise
@@ -12,7 +13,7 @@ from itertools import pairwise
 import torch
 
 from gmoba_torch import GMOBA, metrics, solve
-from gmoba_torch.core.status import Status
+from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.timing import Stopwatch
 from gmoba_torch.problems import Quadratic
@@ -114,7 +115,9 @@ def predict(device, size, place):
     generator = torch.Generator().manual_seed(0)
     problems = [Member(generator, size.n).to(place) for _ in range(size.members)]
     work = partial(network.predict, problems, even_weights(size.points, 2))
-    return {"seconds": median_seconds(work, place, size.repeats)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)  # or it would time solves
+        return {"seconds": median_seconds(work, place, size.repeats)}
 
 
 def beside_the_cpu(work, name, device):

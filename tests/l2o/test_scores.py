@@ -9,6 +9,7 @@ import torch
 from gmoba_torch import ConvergenceWarning, evaluate_initializer, metrics, solve
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.l2o.amortized import validation
+from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.amortized.validation import Reference
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from tests.support.families import Sampler, Wells
@@ -66,6 +67,18 @@ def test_a_solve_that_the_network_beats_backs_no_score(trained, tmp_path):
 @pytest.mark.parametrize("count", [8, 30])
 def test_members_that_were_seen_or_are_too_few_give_no_score(count, tmp_path):
     assert scores_of([Wells(seed) for seed in range(count)], tmp_path)[1].empty
+
+
+def test_members_that_predict_would_solve_give_no_score(tmp_path, monkeypatch):
+    points = AmortizedInitializer.feasible_points
+
+    def with_an_infeasible_point(*arguments):
+        rows = points(*arguments)
+        return rows.replace(feasible=torch.arange(len(rows)) > 0)
+
+    assert not scores_of(Wells(), tmp_path / "feasible", 1)[1].empty
+    monkeypatch.setattr(AmortizedInitializer, "feasible_points", with_an_infeasible_point)
+    assert scores_of(Wells(), tmp_path / "infeasible", 1)[1].empty
 
 
 def test_a_poor_network_is_reported_without_a_score(monkeypatch):

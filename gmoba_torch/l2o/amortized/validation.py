@@ -43,11 +43,11 @@ def _preferences(m: int) -> Tensor:
 
 def predicted_values(
     network: LearntFront, members: Members, chosen: Sequence[Member]
-) -> tuple[Tensor, float]:
-    """Φ [members, points, m] at even preferences and a solved y, infinite for a point that is not
-    feasible, and NaN where y was not solved; and the points' mean violation before their repair."""
+) -> tuple[Tensor, dict[str, float]]:
+    """Φ [members, points, m] at even preferences and a solved y: infinite for a point that is not
+    feasible, and NaN where y was not solved. With them come figures for the curves."""
     wanted, violations = _preferences(network.objectives).to(members.like), []
-    found: dict[Member, Tensor] = {}
+    found, doubted = dict[Member, Tensor](), 0
     for batch in members.batches(chosen, len(chosen)):
         rows = network.feasible_points(batch, wanted.repeat(len(batch), 1))
         point = lower_level(batch.oracle).respond(Guess(rows.x, rows.y, rows.v))
@@ -56,8 +56,14 @@ def predicted_values(
         values = values.where((point.usable & rows.feasible)[:, None], torch.inf)
         found.update(zip(batch.members, values.split(len(wanted)), strict=True))
         violations.append(rows.violation)
+        marks = ~rows.feasible if rows.far is None else ~rows.feasible | rows.far
+        doubted += int(marks.view(len(batch), -1).any(1).sum())
     values = torch.stack([found[member] for member in chosen]).cpu().double()
-    return values, float(torch.cat(violations).nanmean())
+    figures = {"validation_doubted": doubted / len(chosen)}
+    if members.first.columns > members.first.m:
+        figures["validation_violation"] = float(torch.cat(violations).nanmean())
+        figures["validation_infeasible"] = float(values.isinf().any(2).double().mean())
+    return values, figures
 
 
 def minimised(front: Front) -> Tensor:

@@ -223,25 +223,25 @@ class FrontModule(TrainingModule):
             kept.copy_(now)
         super().on_train_batch_end()
 
-    def _values(self, network: LearntFront, chosen: Sequence[Member]) -> tuple[Tensor, float]:
+    def _values(
+        self, network: LearntFront, chosen: Sequence[Member]
+    ) -> tuple[Tensor, dict[str, float]]:
         with autograd_enabled():
             return predicted_values(network.eval(), self.members, chosen)
 
     def keep_if_best(self) -> dict[str, float]:
-        values, violation = self._values(self.average, self._held_out())
+        values, figures = self._values(self.average, self._held_out())
         self.history.append(values)
         # Better ends move the ranges, so the earlier fronts are judged anew.
         *earlier, now = scores(torch.stack(self.history)).tolist()
         # The loss needs no solve. It starts at 1, and is least where the fronts beat all before.
         behind = now - min(earlier) if earlier else 0.0
         lowest = self.best["loss"] if earlier else 1.0
-        figures = {"validation_loss": lowest * math.exp(behind)}
+        figures = {"validation_loss": lowest * math.exp(behind), **figures}
         self.best["loss"] = min(lowest, figures["validation_loss"])
         if behind <= _TIED:
-            self.best |= {"weights": copied_weights(self.average), "values": values}
-        if self.members.first.columns > self.members.first.m:
-            figures["validation_violation"] = violation
-            figures["validation_infeasible"] = float(values.isinf().any(2).double().mean())
+            own = {"weights": copied_weights(self.average), "values": values}
+            self.best |= own | {"step": self.curves[-1]["step"] if self.curves else 0}
         return figures
 
     def result(self) -> L2OInitializer:
@@ -263,7 +263,9 @@ class FrontModule(TrainingModule):
         for row in validated:
             row["validation_hypervolume"] = None
         for row, own in zip(validated[::-1], self.history[::-1], strict=False):
-            row["validation_hypervolume"] = self._score(references, own)
+            # For a doubted member, predict hands out a solve in place of these points.
+            if row.get("validation_doubted") == 0:
+                row["validation_hypervolume"] = self._score(references, own)
         self._warn_if_poor(references, values)
         self.initializer.scope = self.members.scope
         return self.initializer.cpu()
@@ -290,7 +292,8 @@ class FrontModule(TrainingModule):
         if not share < _POOR:
             return
         finding = "solves of a few members found clearly better fronts"
-        if (score := self._score(references, values)) is not None:
+        row = self.curves[self.best["step"]] if "step" in self.best else {}
+        if (score := row.get("validation_hypervolume")) is not None:
             finding = f"on held-out members it has {score:.2f} of the solved fronts' hypervolume"
         warnings.warn(
             f"The network is poor: {finding}. {self._remedy(share)}",
