@@ -136,3 +136,25 @@ def test_layers_that_diverge_are_solved_from(layers):
     with pytest.warns(ConvergenceWarning, match="worse than the plain start.*slower"):
         _, y = network.predict(problem, EVEN)
     torch.testing.assert_close(y, EVEN @ problem.centres, atol=0.05, rtol=0)
+
+
+def with_own_wall(seed):
+    problem, cap = Wells(seed), 1 + seed % 7 / 10
+    problem.upper_constraints = lambda x, y: y[0] - cap
+    problem.context = lambda: torch.cat([problem.centres.flatten(), torch.tensor([cap])])
+    return problem
+
+
+@pytest.mark.filterwarnings("error:.*slower")
+def test_each_member_keeps_the_methods_that_were_attached_to_it():
+    network = trained(Sampler(with_own_wall), steps=1)
+    network.centre[0] += 3
+    for seeds in ([0, 1, 2, 9, 16], [5, 3]):  # the last three of the first have one wall
+        x, _ = network.predict([with_own_wall(seed) for seed in seeds], EVEN)
+        caps = [1 + seed % 7 / 10 for seed in seeds]
+        assert x[..., 0].amax(1).tolist() == pytest.approx(caps, abs=0.15)
+        assert (x[..., 0].amax(1) <= x.new_tensor(caps) + 1e-6).all()
+    walled = Wells()
+    walled.upper_constraints = lambda x, y: y[0]
+    with pytest.raises(InputError, match="has upper_constraints, and training had no"):
+        trained(Sampler(Wells), steps=1).predict([Wells(), walled], EVEN)
