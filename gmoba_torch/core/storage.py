@@ -22,7 +22,7 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "front": 5,
-    "initializer": 4,
+    "initializer": 5,
     "solve checkpoint": 5,
     "training checkpoint": 1,
     "experiment run": 2,

@@ -1,6 +1,7 @@
 """What ``predict`` hands out is feasible, and belongs to the problem that it was given."""
 
 import copy
+import json
 from functools import cache
 
 import pytest
@@ -16,8 +17,9 @@ from gmoba_torch import (
     train_initializer,
 )
 from gmoba_torch.core.weights import even_weights
-from tests.support.families import AnySize, MeanPooling, Sampler, Wells
+from tests.support.families import AnySize, Cloud, MeanPooling, Sampler, Wells
 from tests.support.known import hooked
+from tests.support.processes import ROOT
 
 EVEN = even_weights(5, 2)
 pytestmark = pytest.mark.filterwarnings("ignore:The network is poor")
@@ -136,6 +138,21 @@ def test_layers_that_diverge_are_solved_from(layers):
     with pytest.warns(ConvergenceWarning, match="worse than the plain start.*slower"):
         _, y = network.predict(problem, EVEN)
     torch.testing.assert_close(y, EVEN @ problem.centres, atol=0.05, rtol=0)
+
+
+def test_files_of_version_5_know_their_problem_and_their_ranges():
+    folder, wanted = ROOT / "tests/fixtures", [[1, 0], [1, 3]]
+    stored = json.loads((folder / "initializer_v5_outputs.json").read_text())
+    one = L2OInitializer.load(folder / "initializer_v5_one.safetensors")
+    own = L2OInitializer.load(folder / "initializer_v5_own.safetensors", MeanPooling())
+    for name, network, problem in ("one", one, AnySize()), ("own", own, Cloud()):
+        x, _ = network.predict(problem, wanted)
+        assert x.flatten().tolist() == pytest.approx(stored[name], abs=1e-4)
+    with pytest.raises(InputError, match="learnt one problem"):
+        one.predict(hooked(AnySize(), upper=lambda x, y: y.square()), wanted)
+    problem.offsets = problem.offsets + 100
+    with pytest.warns(ConvergenceWarning, match="unlike"):
+        own.predict(problem, wanted)
 
 
 def with_own_wall(seed):
