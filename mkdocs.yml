@@ -66,4 +66,5 @@ nav:
       - reference/metrics.md
       - reference/extending.md
       - formats.md
+      - CHANGELOG.md
   - contributing.md

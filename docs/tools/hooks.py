@@ -15,8 +15,9 @@ EQUATION = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](</\
 
 def on_files(files: Files, config: Any) -> Files:
     """The README is the home page, and the files that pages link to come along."""
-    home = re.sub(r'(\]\(|src=")docs/', r"\1", (ROOT / "README.md").read_text())
-    files.append(File.generated(config, "index.md", content=home))
+    for source, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = re.sub(r'(\]\(|src=")docs/', r"\1", (ROOT / source).read_text())
+        files.append(File.generated(config, page, content=text))
     for path in (path for pattern in LINKED for path in ROOT.glob(pattern)):
         name = path.relative_to(ROOT).as_posix()
         files.append(File.generated(config, name, abs_src_path=str(path)))
