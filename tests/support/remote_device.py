@@ -154,8 +154,10 @@ class Literals(torch.overrides.TorchFunctionMode):
         if func is torch.Tensor.new_tensor and args[0].device.type == DEVICE.type:
             func, kwargs = torch.tensor, {"dtype": args[0].dtype, "device": DEVICE, **kwargs}
             args = args[1:]
-        if func is torch.Tensor.__getitem__ and isinstance(args[1], list):
-            args = args[0], torch.tensor(args[1], device="cpu")
+        indexes = func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__)
+        if indexes and isinstance(args[1], list):
+            index = torch.tensor(args[1], device="cpu", dtype=None if args[1] else torch.long)
+            args = args[0], index, *args[2:]
         literal = func in (torch.tensor, torch.as_tensor) and not torch.is_tensor(args[0])
         if literal and torch.device(kwargs.get("device") or "cpu").type == DEVICE.type:
             return func(*args, **{**kwargs, "device": "cpu"}).to(DEVICE)
