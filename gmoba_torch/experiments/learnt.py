@@ -167,7 +167,7 @@ def judged(
                 "predict_seconds": seconds,
                 "cold_seconds": solved.seconds,
                 "stopped_seconds": solved.seconds_to_reach(share) if timed else math.nan,
-                "unlike_training": any("unlike" in str(own.message) for own in caught),
+                "unlike_training": any("slower" in str(own.message) for own in caught),
             }
         )
     columns = {name: torch.from_numpy(np.array([row[name] for row in rows])) for name in rows[0]}

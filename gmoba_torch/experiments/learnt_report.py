@@ -41,7 +41,7 @@ class Evaluation:
         nearest_hypervolume: the same share for the nearest solved member's x; NaN without one.
         predict_seconds, cold_seconds: for one call of ``predict``, and of ``solve``.
         stopped_seconds: for a solve that stops at the network's hypervolume, on a few members.
-        unlike_training: whether ``predict`` warned of the member's context.
+        unlike_training: whether ``predict`` did not trust its answer, and solved the member.
         fronts: each member's solved and predicted ``Front``.
     """
 

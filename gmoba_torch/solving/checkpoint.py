@@ -14,7 +14,7 @@ from gmoba_torch.core.storage import PathLike, load_state, require_writable, sav
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.fingerprint import Probe, fingerprint, has_changed, probe, require_resumable
 from gmoba_torch.methods.run import Goal, Run
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.problem import draws_starts
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def checkpoint_for(
         "processes": goal.ranks,
     }
     start = None
-    if getattr(oracle.problem.initial_point, "__func__", None) is BilevelProblem.initial_point:
+    if not draws_starts(oracle.problem):
         layouts = oracle.x_layout, oracle.y_layout
         start = layouts, like.new_zeros(1, layouts[0].size), like.new_zeros(1, layouts[1].size)
     probe_now = partial(probe, oracle.problem, start)

@@ -48,18 +48,18 @@ def arguments(function):
     ]
 
 
-def public_objects(shown):
-    """The exported names, and their members, that are among the words ``shown``."""
+def public_objects(shown=None):
+    """The exported names and their members: all, or those among the words ``shown``."""
     for suffix in MODULES:
         module = importlib.import_module(f"gmoba_torch.{suffix}".rstrip("."))
-        for name in shown.intersection(module.__all__):
+        for name in module.__all__ if shown is None else shown.intersection(module.__all__):
             value = getattr(module, name)
             if inspect.ismodule(value):
                 continue
             yield f"{module.__name__}:{name}", value
             for owner in getattr(value, "__mro__", ()):
                 for member in vars(owner) if owner.__module__.startswith("gmoba_torch") else ():
-                    if member in shown and not member.startswith("_"):
+                    if (shown is None or member in shown) and not member.startswith("_"):
                         yield f"{module.__name__}:{name}.{member}", getattr(value, member)
 
 

@@ -74,7 +74,7 @@ def minimised(front: Front) -> Tensor:
 
 
 def reference_solve(problem: BilevelProblem, points: int, **options: Any) -> tuple[Front, bool]:
-    """A quiet solve, and whether all its points converged, with no hole and no doubt."""
+    """A quiet solve, and whether all its points finished, with no hole and no doubt."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         front = solve(problem, points, progress=False, **options)
@@ -82,7 +82,7 @@ def reference_solve(problem: BilevelProblem, points: int, **options: Any) -> tup
     if Status.INTERRUPTED in front.status:
         raise KeyboardInterrupt
     doubted = any(issubclass(own.category, ConvergenceWarning) for own in caught)
-    return front, bool(front.converged.all()) and not doubted
+    return front, {Status.CONVERGED, Status.SETTLED}.issuperset(front.status) and not doubted
 
 
 @dataclass(frozen=True)
