@@ -5,35 +5,11 @@ import json
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader, TensorDataset
 
-from gmoba_torch import BilevelProblem, prox
 from gmoba_torch.fingerprint import has_changed, probe
 from gmoba_torch.problems import get_problem
 from tests.support.known import normal
-
-
-def ridge(data, *, unit=1.0, shift=0.0, start=0.0, noise=None, loader=False, bound=None):
-    """None of its data is an attribute."""
-
-    class Ridge(BilevelProblem):
-        def initial_point(self, generator):
-            return unit * torch.randn(3, generator=generator) + start, unit * torch.ones(3)
-
-        def upper(self, x, y, batch=(data,)):
-            rows = batch[0].to(y) + (noise() if noise else 0)
-            return shift + (rows - y / unit).square().mean(), (x / unit).square().sum()
-
-        def lower(self, x, y):
-            return ((y - x) / unit).square().sum()
-
-        if bound:
-
-            def lower_term(self, x):
-                return prox.Box(-bound, bound)
-
-    batches = DataLoader(TensorDataset(data), 2, shuffle=True) if loader else None
-    return Ridge(upper_loader=batches, measure_batches=2)
+from tests.support.stored import ridge
 
 
 def changed(before, after):

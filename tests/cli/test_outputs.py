@@ -9,8 +9,8 @@ import pytest
 from gmoba_torch import GMOBA
 from gmoba_torch.cli import evaluate
 from gmoba_torch.problems import Quadratic
-from tests.core.test_output_folder import contents
 from tests.support.processes import FIXTURES
+from tests.support.stored import contents
 
 SOLVE = ("evaluate", "problem.n=2", "points=2")
 TRAIN = ("train", "problem.n=2", "l2o.layers=1", "trainer.max_steps=1")

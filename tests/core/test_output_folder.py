@@ -15,15 +15,9 @@ from gmoba_torch.experiments.comparison import Results, compare
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from tests.support.known import Given, follow, normal
 from tests.support.processes import FIXTURES
-from tests.test_probe import ridge
+from tests.support.stored import contents, ridge
 
 TINY = TrainingSettings(layers=1, batch_size=2)
-
-
-def contents(folder):
-    """Of the files that a user sees."""
-    names = (path.relative_to(folder) for path in Path(folder).rglob("*") if path.is_file())
-    return {str(n): Path(folder, n).read_bytes() for n in names if not str(n).startswith(".")}
 
 
 def run(folder, text, *names, error=None, **options):
