@@ -20,7 +20,7 @@ from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 from gmoba_torch.tables.encoding import Encoder
 from gmoba_torch.tables.frames import as_inputs, as_table, is_frame
-from gmoba_torch.tables.words import as_words, counted, merged
+from gmoba_torch.tables.words import as_words, counted
 
 
 def checked_inputs(features: Any, texts: bool) -> Any:
@@ -91,10 +91,6 @@ class FrontClassifier(ClassifierMixin, BaseEstimator):
         """Note the columns and the classes, and give each label's code."""
         self._notes: list[str] = []
         self._note_columns(table)
-        if all(isinstance(label, str) for label in pd.unique(labels)):
-            labels = merged(pd.Series(labels, dtype=object), self._notes, "y").to_numpy(
-                labels.dtype
-            )
         self.classes_, codes = class_codes(labels)
         self.summary_ = [f"Classes: {counted(as_words(pd.Series(labels)))}."]
         return codes

@@ -16,7 +16,7 @@ from gmoba_torch.core.status import TableWarning
 from gmoba_torch.tables.arrays import dense
 from gmoba_torch.tables.columns import CATEGORIES, DATES, Column, Conventions, recognise
 from gmoba_torch.tables.frames import as_table, with_columns
-from gmoba_torch.tables.words import as_words, category_key, listed, merged
+from gmoba_torch.tables.words import as_words, category_key, listed
 
 _MOST_CATEGORIES = 100  # of a column; the rarer ones, and those seen once, get no feature
 # So many columns of much the same range are one measurement, such as pixels, counts or a spectrum.
@@ -131,7 +131,7 @@ def _numbers(frame: pd.DataFrame, places: list[int], kinds: list[Column], notes:
 
 def _common(cells: pd.Series, notes: list[str]) -> list[str]:
     """The categories that get a feature."""
-    counts = merged(as_words(cells), notes, repr(cells.name), category_key).value_counts(sort=False)
+    counts = as_words(cells).value_counts(sort=False)
     common = counts[counts > 1].sort_values(ascending=False, kind="stable")[:_MOST_CATEGORIES]
     if len(rare := counts.drop(common.index)):
         notes.append(

@@ -1,7 +1,7 @@
 """The table in a file as people save it: under a title, and among totals and notes."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -13,12 +13,13 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.tables.cells import HEAD, read_cells
 from gmoba_torch.tables.columns import Conventions
 from gmoba_torch.tables.numbers import read_numbers
-from gmoba_torch.tables.words import folded, listed, plain_name, tidy
+from gmoba_torch.tables.words import ABSENT, NO, YES, as_words, folded, listed, plain_name, tidy
 
 _TOTAL = re.compile(
     r"(\S+ ){0,2}(sub-?|zwischen|gesamt)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|average"
     r"|avg|mean|median|итого|合計|合计|总计)\b(\W.{0,30})?"
 )
+_MOST_LETTER_PAIRS = 4  # with more pairs such as a and A, the classes are an alphabet
 _LAST = 3  # rows, among which a total may have every cell filled
 
 
@@ -127,3 +128,31 @@ def _totals(cells: pd.DataFrame) -> pd.Series:
 def _sum(words: pd.Series, mark: str) -> float:
     counts = words.value_counts()
     return float((read_numbers(counts.index.to_series(), mark) * counts).sum())
+
+
+def merged(words: pd.Series, notes: list[str], name: str, key: Any = folded) -> pd.Series:
+    """With the spellings of one word, such as male and Male, all as the most common of them."""
+    spellings = defaultdict(list)
+    for word in words.value_counts(sort=False).sort_values(ascending=False, kind="stable").index:
+        spellings[key(word)].append(word)
+    several = {own: found for own, found in spellings.items() if len(found) > 1}
+    letters = sum(len(own) == 1 for own in several) > _MOST_LETTER_PAIRS
+    if not several or letters or len(spellings.keys() - {""}) < 2:  # as with AA, Aa and aa
+        return words
+    usual = {word: found[0] if own else "" for own, found in several.items() for word in found}
+    changes = [f"{old!r} as {new!r}" for old, new in usual.items() if old != new and new]
+    if changes:
+        notes.append(f"In {name}, took {listed(changes)}.")
+    return words.map(lambda word: usual.get(word, word))
+
+
+def as_labels(column: pd.Series, notes: list[str], name: str) -> pd.Series:
+    """A file's classes or groups as they were typed, and the empty text where one is missing."""
+    words = as_words(column)
+    found = set(words.unique())
+    present = {word for word in found if folded(word) not in ABSENT}
+    if present and all(
+        re.fullmatch("[A-Z]{2,5}", w) and folded(w) not in YES | NO for w in present
+    ):
+        present.add("NA")  # among codes such as EU, it is one too
+    return merged(words.where(words.isin(present), ""), notes, name)

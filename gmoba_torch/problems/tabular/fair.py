@@ -14,7 +14,7 @@ from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.reweighting import Reweighting, Rows
 from gmoba_torch.problems.tabular.model import scores_of
 from gmoba_torch.solving.front import Front
-from gmoba_torch.tables.words import as_words, counted, merged
+from gmoba_torch.tables.words import as_words, counted
 
 CRITERIA = ("demographic_parity", "equalized_odds")
 _MOST_GROUPS = 100
@@ -31,9 +31,7 @@ _FEWEST, _FEWEST_SHARE = 30, 0.05  # a group with fewer rows than both has no ra
 def group_words(groups: Any, notes: list[str]) -> pd.Series:
     """Each row's group; several columns give their combinations."""
     frame = pd.DataFrame(groups)
-    first, *others = (
-        merged(as_words(frame.iloc[:, j]), notes, "the groups") for j in range(frame.shape[1])
-    )
+    first, *others = (as_words(frame.iloc[:, j]) for j in range(frame.shape[1]))
     words = first.str.cat(others, sep=" & ") if others else first
     if not 2 <= words.nunique() <= _MOST_GROUPS:
         raise InputError(

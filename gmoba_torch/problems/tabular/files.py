@@ -30,8 +30,8 @@ from gmoba_torch.problems.tabular.stacking import Learner, boosted_trees
 from gmoba_torch.solving.front import Front
 from gmoba_torch.tables.columns import recognise
 from gmoba_torch.tables.encoding import Encoder
-from gmoba_torch.tables.reading import column_named, read_table
-from gmoba_torch.tables.words import NO, YES, as_labels, counted, folded, listed
+from gmoba_torch.tables.reading import as_labels, column_named, read_table
+from gmoba_torch.tables.words import NO, YES, counted, folded, listed
 
 _FEWEST_ROWS = 20
 _MODELS = ("linear", "boosted")
