@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_front
+from gmoba_torch.estimators.scales import require_same_scale
 from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.tabular.clean import MarginWeights, stacked_rows
 from gmoba_torch.problems.tabular.stacking import Learner, joined, with_learner
@@ -29,14 +30,19 @@ class CleanClassifier(FrontClassifier):
     def __init__(self, points: int = 3, random_state: Any = 0, estimator: Any = None) -> None:
         self.points, self.random_state, self.estimator = points, random_state, estimator
 
-    def fit(self, X: Any, y: Any, trusted: tuple[Any, Any] | None = None) -> Self:
-        """``trusted`` is (X, y) with sure labels. Without it, the surest rows stand in."""
+    def fit(self, X: Any, y: Any, trusted: Any = None, trusted_labels: Any = None) -> Self:
+        """``trusted`` is (X, y) with sure labels. Without it, the surest rows stand in.
+
+        With ``trusted_labels``, it is X alone, as a pipeline's ``transform_input`` needs.
+        """
+        trusted = trusted if trusted_labels is None else (trusted, trusted_labels)
         tables, seed = [self._inputs(X)], self._seed()
         given = [checked_labels(y, tables[0].shape[0])]
         if trusted is not None:
             if not isinstance(trusted, tuple | list) or len(trusted) != 2:
                 raise InputError("trusted must be a pair (X, y) of rows with sure labels.")
             tables.append(self._inputs(trusted[0]))
+            require_same_scale(*tables)
             given.append(checked_labels(trusted[1], tables[1].shape[0]))
             if len({isinstance(labels[0], str) for labels in given}) > 1:
                 raise InputError("y and the trusted labels mix strings and numbers. Use one kind.")

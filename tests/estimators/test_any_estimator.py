@@ -13,10 +13,9 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import LinearSVC
 
-from gmoba_torch import ConvergenceWarning, InputError, TableWarning
+from gmoba_torch import ConvergenceWarning, InputError
 from gmoba_torch.estimators import CleanClassifier, FairClassifier, TableModel
 from tests.support.processes import FIXTURES
-from tests.support.tables import people
 
 TREES = HistGradientBoostingClassifier(max_iter=25, learning_rate=0.25, max_leaf_nodes=12)
 
@@ -80,15 +79,6 @@ def test_a_pipeline_gets_its_texts(tmp_path):
         model.model_.save(tmp_path / "a.safetensors")
     with pytest.raises(InputError, match="predict_proba"):
         CleanClassifier(estimator=LinearSVC()).fit(words, labels)
-
-
-def test_one_stray_spelling_changes_nothing():
-    table, labels, group = people(300)
-    clean = FairClassifier(0.05, points=4).fit(table, labels, group)
-    labels[labels.argmax()], group[group.argmin()] = "Yes", "A"
-    with pytest.warns(TableWarning, match="'A' as 'a'|'Yes' as 'yes'"):
-        other = FairClassifier(0.05, points=4).fit(table, labels, group)
-    assert other.predict(table).tolist() == clean.predict(table).tolist()
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -14,7 +14,6 @@ from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.reweighting import Reweighting, Rows
 from gmoba_torch.problems.tabular.model import scores_of
 from gmoba_torch.solving.front import Front
-from gmoba_torch.tables.words import as_words, counted
 
 CRITERIA = ("demographic_parity", "equalized_odds")
 _MOST_GROUPS = 100
@@ -25,31 +24,26 @@ _ROUNDED_GAP = 0.003  # the gap's kink at 0 is rounded over so much
 _SHARPNESS = 8.0  # of the softplus that splits a signed weight
 _PRIOR = 2e-4  # keeps the weights finite
 _SAMPLE, _SAMPLE_PER_FEATURE = 10_000, 300  # rows to tune on; more would hardly move the fit
-_FEWEST, _FEWEST_SHARE = 30, 0.05  # a group with fewer rows than both has no rate worth the name
+_SMALL_GROUP = 30  # rows; with fewer, one decision moves a rate by more than the usual max_gap
+_SCORES = 4_000_000  # held at once
 
 
-def group_words(groups: Any, notes: list[str]) -> pd.Series:
-    """Each row's group; several columns give their combinations."""
-    frame = pd.DataFrame(groups)
-    first, *others = (as_words(frame.iloc[:, j]) for j in range(frame.shape[1]))
-    words = first.str.cat(others, sep=" & ") if others else first
-    if not 2 <= words.nunique() <= _MOST_GROUPS:
+def group_codes(groups: Any, notes: list[str]) -> Tensor:
+    """A number from 0 for each distinct value, or row of values. A missing one is a group too."""
+    columns = [pd.factorize(column)[0] for _, column in pd.DataFrame(groups).items()]
+    codes = torch.as_tensor(pd.MultiIndex.from_arrays(columns).factorize()[0], dtype=torch.long)
+    sizes = codes.bincount()
+    if not 2 <= len(sizes) <= _MOST_GROUPS:
         raise InputError(
-            f"There are {words.nunique()} groups, and there must be 2 to {_MOST_GROUPS}. Choose "
+            f"There are {len(sizes)} groups, and there must be 2 to {_MOST_GROUPS}. Choose "
             "another column, or bin a continuous one."
         )
-    return words
-
-
-def group_codes(words: pd.Series, training: Any, notes: list[str]) -> Tensor:
-    """Numbers from 0. A group with too few ``training`` rows to measure gets −1."""
-    counts = words[training].value_counts(sort=False)
-    large = counts.index[counts >= min(_FEWEST, _FEWEST_SHARE * counts.sum())]
-    if len(large) < 2:
-        large = counts.index
-    if (small := ~words.isin(large)).any():
-        notes.append(f"Too small to measure, and left out of the gap: {counted(words[small])}.")
-    return torch.as_tensor(large.get_indexer(words), dtype=torch.long)
+    if sizes.min() < min(_SMALL_GROUP, sizes.max() / 2):
+        notes.append(
+            f"The smallest group has {int(sizes.min())} row(s). It counts in the gap as any other "
+            "does, which can cost much accuracy. Merge it with another if that suits your purpose."
+        )
+    return codes
 
 
 class CellWeights(Reweighting):
@@ -63,17 +57,27 @@ class CellWeights(Reweighting):
 
     x is so short that the training rows serve to measure both. A long table is tuned on a sample
     that takes from each cell alike, with weights that undo this; ``decided`` reads any rows.
-    Rows of the group −1 count for the error alone.
+
+    If the features of ``train`` are held-out probabilities, ``served`` has the same rows as the
+    finished model sees them.
     """
 
     start_noise = 0.05
     scale: Tensor
 
-    def __init__(self, train: Split, test: Split | None, classes: int, criterion: str) -> None:
+    def __init__(
+        self,
+        train: Split,
+        test: Split | None,
+        classes: int,
+        criterion: str,
+        served: Split | None = None,
+    ) -> None:
         super().__init__()
         require_choice("criterion", criterion, CRITERIA)
         self.rows, self.test, self.classes, self.criterion = train, test, classes, criterion
-        self.groups = 1 + int(train.groups.max())
+        self.served = served
+        self.groups = 1 + max(int(own.groups.max()) for own in (train, test or train))
         most = max(_SAMPLE, _SAMPLE_PER_FEATURE * train.features.shape[1])
         rows, scale = _sample(self._cells(train), most)
         whole = len(rows) == len(train.targets)
@@ -84,7 +88,7 @@ class CellWeights(Reweighting):
         self.softness = _SOFTNESS * (len(rows) / _SOFT_ROWS) ** -0.25
 
     def _cells(self, data: Split) -> Tensor:
-        return data.groups % (self.groups + 1) * self.classes + data.targets
+        return data.groups * self.classes + data.targets
 
     def _weights(self, data: Split) -> Tensor:
         """How many of the table's rows each row stands for."""
@@ -100,8 +104,7 @@ class CellWeights(Reweighting):
         return self.validation
 
     def _row_weights(self, x: Tensor, rows: Rows) -> Tensor:
-        signed = 1 + torch.cat([x, x.mean(0, keepdim=True)])
-        own, other = (softplus(sign * signed, _SHARPNESS) for sign in (1, -1))
+        own, other = (softplus(sign * (1 + x), _SHARPNESS) for sign in (1, -1))
         same = torch.eye(self.classes, dtype=torch.bool, device=x.device)[:, None]
         by_cell = own.where(same, other / (self.classes - 1)).flatten(1)
         weights = by_cell.index_select(1, self._cells(self.validation)) * self.scale
@@ -113,25 +116,22 @@ class CellWeights(Reweighting):
     def _ridge_term(self, x: Tensor, y: Tensor) -> Tensor:
         return y.square().sum() / (2 * len(self.scale))
 
-    def _rates(self, data: Split, decisions: Tensor) -> tuple[Tensor, Tensor]:
-        """Each class's rate [classes, strata, groups], and which [strata, groups] have rows."""
+    def _rates(self, data: Split, decisions: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The rates [..., strata, groups] of decisions [..., rows], and which cells have rows."""
         strata = self.classes if self.criterion == "equalized_odds" else 1
-        width, weights = self.groups + 1, self._weights(data)
-        cells = (data.targets % strata) * width + data.groups % width
-        counts = weights.new_zeros(strata * width).index_add(0, cells, weights)
-        sums = decisions.new_zeros(self.classes, len(counts)).index_add(
-            1, cells, decisions * weights
-        )
-        rates = (sums / counts.clamp_min(1)).view(self.classes, strata, width)
-        return rates[..., :-1], counts.view(strata, width)[:, :-1] > 0
+        cells = ((data.targets % strata) * self.groups + data.groups).to(weights.device)
+        counts = weights.new_zeros(strata * self.groups).index_add(0, cells, weights)
+        sums = weights.new_zeros(*decisions.shape[:-1], len(counts))
+        rates = sums.index_add(-1, cells, decisions * weights) / counts.clamp_min(1)
+        return rates.unflatten(-1, (strata, -1)), counts.view(strata, -1) > 0
 
     def objectives_on(self, data: Split, x: Tensor, y: Tensor) -> Sequence[Tensor]:
         decisions = (scores_of(y, data.features, self.classes) / self.softness).softmax(0)
-        rates, filled = self._rates(data, decisions)
+        weights = self._weights(data)
+        rates, filled = self._rates(data, decisions, weights)
         means = rates.sum(2, keepdim=True) / filled.sum(1, keepdim=True).clamp_min(1)
         # For two groups and two classes, this is the difference of their rates.
         gap = (((rates - means) * filled).square().sum() + _ROUNDED_GAP**2).sqrt()
-        weights = self._weights(data)
         return 1 - (decisions.gather(0, data.targets[None])[0] * weights).sum() / weights.sum(), gap
 
     def _prior_term(self, x: Tensor) -> Tensor:
@@ -140,20 +140,24 @@ class CellWeights(Reweighting):
     def objective_names(self) -> Sequence[str]:
         return ["smooth error", "smooth gap"]
 
-    def decided(self, data: Any, y: Tensor) -> dict[str, float]:
-        """The accuracy, and the largest difference in a rate, of the classifier's own decisions."""
-        predicted = scores_of(y.to(data.features), data.features, self.classes).max(0).indices
-        rates, filled = self._rates(
-            data, torch.nn.functional.one_hot(predicted, self.classes).T.to(data.features)
-        )
-        gap = rates.where(filled, -torch.inf).amax(2) - rates.where(filled, torch.inf).amin(2)
-        return {
-            "accuracy": float((predicted == data.targets).float().mean()),
-            "gap": float(gap.max()),
-        }
+    def decided(self, data: Split, y: Tensor) -> dict[str, Tensor]:
+        """Each classifier's accuracy [points], and its largest difference in a rate.
+
+        In float64, as ``predict`` decides, so that both agree on a row near the boundary.
+        """
+        design, classes = data.features.cpu().double(), torch.arange(self.classes)[:, None]
+        accuracies, gaps = [], []
+        for part in y.cpu().double().split(1 + _SCORES // (len(design) * self.classes)):
+            predicted = scores_of(part, design, self.classes).max(1, keepdim=True).indices
+            rates, filled = self._rates(data, predicted == classes, design.new_ones(len(design)))
+            gaps.append(
+                (rates.where(filled, 0).amax(3) - rates.where(filled, 1).amin(3)).amax((1, 2))
+            )
+            accuracies.append((predicted[:, 0] == data.targets.cpu()).double().mean(1))
+        return {"accuracy": torch.cat(accuracies), "gap": torch.cat(gaps)}
 
     def test_figures(self, one: Front) -> dict[str, float]:
-        return self.decided(self.require_test(), one.y[0])
+        return {name: float(own) for name, own in self.decided(self.require_test(), one.y).items()}
 
 
 def _sample(cells: Tensor, most: int) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,7 @@ from gmoba_torch.core.status import TableWarning
 from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.tabular import choice
 from gmoba_torch.problems.tabular.clean import MarginWeights, stacked_rows
-from gmoba_torch.problems.tabular.fair import CRITERIA, CellWeights, group_codes, group_words
+from gmoba_torch.problems.tabular.fair import CRITERIA, CellWeights, group_codes
 from gmoba_torch.problems.tabular.model import (
     TableModel,
     class_codes,
@@ -141,27 +141,26 @@ class FairnessTable(CellWeights):
         columns = {"target": target, "group": group}
         file = _File(path, columns, ignore, test_share, seed, model, **form)
         name, training = repr(file.names["group"]), ~file.held
-        words = group_words(
-            as_labels(file.table[file.names["group"]], file.notes, name), file.notes
-        )
-        groups = group_codes(words, training, file.notes)
+        words = as_labels(file.table[file.names["group"]], file.notes, name)
+        groups = group_codes(words, file.notes)
         summary = file.summary(f"Groups in {name}: {counted(words)}.")
         encoder: Any = file.encoder
-        train = file.split(training, groups=groups)
+        train, served = file.split(training, groups=groups), None
         if file.boosted:
             encoder, design = file.learner(training).for_fairness(
                 train, len(file.classes), criterion
             )
             train = Split(design, train.targets, train.groups)
+            served = file.split(training, encoder, groups)
         super().__init__(
-            train, file.split(file.held, encoder, groups), len(file.classes), criterion
+            train, file.split(file.held, encoder, groups), len(file.classes), criterion, served
         )
         self.file, self.encoder, self._max_gap, self._summary = file, encoder, max_gap, summary
 
     def summary(self, front: Front | None = None) -> list[str]:
         if front is None:
             return self._summary
-        accuracy = self.decided(self.rows, front.y[self.chosen(front)])["accuracy"]
+        accuracy = float(self.decided(self.rows, front.y)["accuracy"][self.chosen(front)])
         return self._summary + majority_note(accuracy, majority_share(self.rows.targets))
 
     def refined(self, front: Front) -> Front:
@@ -183,7 +182,7 @@ class FairnessTable(CellWeights):
         rows = self.file.rows(
             prediction=self.file.classes[chances.argmax(1)], probability=chances.max(1)
         )
-        splits = {"train ": self.rows} | ({} if self.test is None else {"test ": self.test})
+        splits = {"train ": None} | ({} if self.test is None else {"test ": self.test})
         points = pd.concat(
             [
                 choice.figures_of(self, front.y, own).add_prefix(name)

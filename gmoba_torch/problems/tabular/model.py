@@ -33,8 +33,8 @@ def class_codes(labels: Any) -> tuple[Any, Tensor]:
 
 
 def scores_of(weights: Tensor, design: Tensor, classes: int) -> Tensor:
-    """[classes, rows]. With one row of weights too few, the first class scores 0."""
-    return torch.nn.functional.pad(weights @ design.T, (0, 0, classes - len(weights), 0))
+    """[..., classes, rows]. With one row of weights too few, the first class scores 0."""
+    return torch.nn.functional.pad(weights @ design.T, (0, 0, classes - weights.shape[-2], 0))
 
 
 def majority_share(labels: Tensor) -> float:

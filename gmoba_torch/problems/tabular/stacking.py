@@ -165,11 +165,10 @@ class Learner:
         labels, groups = rows.targets.numpy(), rows.groups.numpy()
         shuffled = np.random.default_rng(self.seed).permutation(len(labels))
         folds = np.lexsort((shuffled, groups, labels)).argsort() % FOLDS
-        measured, size = groups >= 0, int(groups.max()) + 1
-        by_class = [measured & (labels == c) for c in range(classes)]
-        strata = by_class if criterion == "equalized_odds" else [measured]
-        found = [self.cross_fitted(labels, classes, np.ones_like(measured), folds)]
-        found += [self.cross_fitted(groups.clip(0), size, among, folds) for among in strata]
+        every, size = np.ones(len(labels), bool), int(groups.max()) + 1
+        strata = [labels == c for c in range(classes)] if criterion == "equalized_odds" else [every]
+        found = [self.cross_fitted(labels, classes, every, folds)]
+        found += [self.cross_fitted(groups, size, among, folds) for among in strata]
         ensembles, chances = zip(*found, strict=True)
         return Stacked(self.base, ensembles), stacked_design(chances)
 
