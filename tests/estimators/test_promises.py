@@ -5,9 +5,9 @@ import sklearn
 from fairlearn.metrics import demographic_parity_difference, equalized_odds_difference
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
-from sklearn.tree import DecisionTreeClassifier
 
 from gmoba_torch import InputError
 from gmoba_torch.estimators import CleanClassifier, FairClassifier
@@ -18,6 +18,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::gmoba_torch.TableWarning")
 
 AWKWARD = ["AA", "Aa", "aa", "unknown", "Total", "-", "--", "+", "", " ", "NA", "None", "nan"]
 AWKWARD += ["1", "1.0", "01", "a & b", "a", "b", "é", "e\u0301", "yes ", "yes", "?"]
+
+
+@pytest.fixture(autouse=True)
+def few_steps(monkeypatch):
+    """The promises hold however far the solve gets."""
+    for module in ("fair", "clean"):
+        monkeypatch.setattr(f"gmoba_torch.estimators.{module}._MOST_STEPS", 5)
 
 
 def unequal_groups(sizes, seed=0):
@@ -46,7 +53,10 @@ def test_a_small_group_counts_and_costs_no_more_than_thresholds_by_group():
 @pytest.mark.parametrize(
     ("options", "measure"),
     [
-        ({"estimator": DecisionTreeClassifier(max_depth=6)}, demographic_parity_difference),
+        (
+            {"estimator": RandomForestClassifier(10, min_samples_leaf=5)},
+            demographic_parity_difference,
+        ),
         ({"criterion": "equalized_odds"}, equalized_odds_difference),
         ({"max_gap": 0.0, "points": 1}, demographic_parity_difference),
     ],

@@ -26,6 +26,7 @@ _REDUCTION = 1e-3  # of the error in a blended y
 _HELD_OUT_COST = 1.0  # the same for the held-out gap, which is what new rows will show
 _WORTH_LEAVING = 0.005  # a smaller gain from moving the coefficients themselves is mostly chance
 _POPULATION, _EVOLVED_ROWS, _GENERATIONS = 48, 150_000, (10, 150)  # the last two as for the tries
+_LEVELLINGS = 4  # as a move also changes the scores' spread
 _COSTS = (-1.0, 1.0)  # log₁₀ of the cost of an excess, in the first and the last generation
 
 
@@ -164,8 +165,9 @@ def _evolved(problem: CellWeights, starts: Tensor, max_gap: float) -> Tensor:
         return y[torch.randint(len(y), (_POPULATION,), generator=generator)]
 
     best, y = _constant(problem, starts), drawn(starts)
-    # Half begin on the way to the constant model, as a small group may allow nothing else.
-    y[::2] = torch.lerp(y, best, uniform().to(y))[::2]
+    # A small group may allow only thresholds by group, or a model near the constant one.
+    y[1::3] = torch.lerp(y, best, uniform().to(y))[1::3]
+    y[::3] = _levelled(y[::3], design.to(y), members.to(y), moves[:-1], uniform()[::3].to(y))
     figures, record = _figures(problem, y), _allowed_merit(_figures(problem, best), max_gap)[0]
     count = min(max(_EVOLVED_ROWS // len(problem.rows.targets), _GENERATIONS[0]), _GENERATIONS[1])
     for cost in torch.logspace(*_COSTS, count).tolist():
@@ -173,7 +175,7 @@ def _evolved(problem: CellWeights, starts: Tensor, max_gap: float) -> Tensor:
         leaders = torch.cat([y[merit.topk(_POPULATION // 8).indices], best])
         noise = torch.randn(*y.shape[:2], len(moves), generator=generator).to(y) @ moves
         tried = y + uniform() * (drawn(leaders) - y) + uniform() * (drawn(y) - drawn(y))
-        tried += uniform() ** 4 * noise
+        tried += uniform() ** 4 * noise * y.norm(dim=(1, 2), keepdim=True)
         new = _figures(problem, tried)
         if (allowed := _allowed_merit(new, max_gap)).max() > record:
             best, record = tried[allowed.argmax(), None], allowed.max()
@@ -181,3 +183,17 @@ def _evolved(problem: CellWeights, starts: Tensor, max_gap: float) -> Tensor:
         y = tried.where(better[:, None, None], y)
         figures = {name: own.where(better, figures[name]) for name, own in new.items()}
     return best.to(like)
+
+
+def _levelled(y: Tensor, design: Tensor, members: Tensor, moves: Tensor, levels: Tensor) -> Tensor:
+    """Each classifier, moved until its scores' quantile at its level is near 0 in every group."""
+    members = members[:, members.any(0)]
+    means = members.T @ design / members.sum(0)[:, None]
+    shifts = (
+        torch.linalg.pinv(moves @ means.T, rtol=_REDUCTION) @ moves
+    )  # each raises one group by 1
+    for _ in range(_LEVELLINGS):
+        ranked = [(y @ design[own > 0].T).sort().values for own in members.T]
+        quantiles = [own.take_along_dim((levels * own.shape[2]).long(), 2) for own in ranked]
+        y = y - torch.cat(quantiles, 2) @ shifts
+    return y
