@@ -16,3 +16,4 @@ problem:
 
 points: 16
 max_steps: 150
+tol: 1.0e-3  # in the objectives' own units, as both are rates
