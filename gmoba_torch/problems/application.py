@@ -80,7 +80,10 @@ class Application(BilevelProblem):
         return measure_points(self, x, y)
 
     def summary(self, front: Front | None = None) -> list[str]:
-        """What was understood of the data and, given the front, any caution on its choice."""
+        """What was understood of the data and, given the front, any caution on its choice.
+
+        Without a front it is printed. With one it goes into the report, which people share.
+        """
         return []
 
     def refined(self, front: Front) -> Front:

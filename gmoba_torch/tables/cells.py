@@ -3,26 +3,25 @@
 import csv
 import gzip
 import io
-import re
 import zipfile
 import zlib
 from collections import Counter
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
+from json import detect_encoding
 from pathlib import Path
 from typing import Any
 
 from gmoba_torch.core.errors import InputError, import_extra
-from gmoba_torch.core.text import NotUnicodeError, read_text
 from gmoba_torch.tables.words import plain_name
 
 LARGEST_FILE = 500_000_000  # bytes; for xlsx and gzip, once unpacked
 HEAD = 200  # rows, among which the separator and the header are sought
-_SEPARATORS = ",;\t|"
-_WESTERN, _LIKELY = "cp1252", 0.02  # it is the commonest, so it wins unless it reads much worse
-_LEGACY = [_WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman"]
-_LEGACY += ["cp932", "gb18030", "cp949", "cp950"]  # what spreadsheets write beside Unicode
-
+# What spreadsheets write beside Unicode. cp1252 is the commonest, so it wins a near tie.
+_LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman"]
+_LEGACY += ["cp932", "gb18030", "cp949", "cp950"]
+_ALIKE = 0.02  # in charset_normalizer's measure of garbled text
+_SOUND_BYTES = 8  # an older encoding does not pass for UTF-8 for longer
 Rows = list[list[str]]
 
 
@@ -38,9 +37,7 @@ def read_cells(path: Path, wanted: Any, encoding: str | None, notes: list[str]) 
 
 def _require_size(path: Path, size: int) -> None:
     if size > LARGEST_FILE:
-        raise InputError(
-            f"{path} holds over {LARGEST_FILE // 10**6} MB. Give a sample of its rows."
-        )
+        raise InputError(f"{path} is over {LARGEST_FILE // 10**6} MB. Give a sample of its rows.")
 
 
 def _unpacked(path: Path) -> bytes:
@@ -56,31 +53,25 @@ def _unpacked(path: Path) -> bytes:
 
 def _text(path: Path, content: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
-        return read_text(path, "table", encoding or "utf-8-sig", content)
+        return content.decode(encoding or detect_encoding(content))
     except LookupError as error:
         raise InputError(f"There is no encoding {encoding!r}. Name one such as cp1252.") from error
-    except NotUnicodeError as error:
-        guess = None if encoding else _legacy_encoding(content)
-        if guess is None:
-            remedy = "Or name its encoding, as in problem.encoding=cp1252."
-            raise InputError(f"{error} {remedy}") from error
-    notes.append(
-        f"The file is not UTF-8, and was read as {guess}. problem.encoding= names another."
-    )
-    return _text(path, content, guess, notes)
-
-
-def _legacy_encoding(content: bytes) -> str | None:
-    """None for a binary file, and for UTF-8 that is only damaged."""
-    tried = content.decode(errors="replace")
-    if b"\0" in content or len(re.findall("[^\0-\x7f]", tried)) > 4 * tried.count("\ufffd"):
-        return None
-    telling = b"\n".join(islice((li for li in content.splitlines() if not li.isascii()), HEAD))
-    detect = import_extra("charset_normalizer", "data").from_bytes
-    found, western = (detect(telling, cp_isolation=own).best() for own in (_LEGACY, [_WESTERN]))
-    if western is not None and western.chaos <= (found or western).chaos + _LIKELY:
-        return _WESTERN
-    return None if found is None else str(found.encoding)
+    except UnicodeDecodeError as error:
+        before = content[: error.start]
+        # Sound UTF-8 before the fault shows a damaged file, and not another encoding.
+        damaged = len(before) - len(before.decode(errors="ignore")) > _SOUND_BYTES
+        telling = b"\n".join(line for line in content.splitlines() if not line.isascii())
+        found = import_extra("charset_normalizer", "data").from_bytes(telling, cp_isolation=_LEGACY)
+        if encoding or damaged or not found:
+            line = before.count(b"\n") + 1
+            raise InputError(
+                f"Line {line} of {path} is not {error.encoding}. Save the file as UTF-8, or name "
+                "its encoding, as in problem.encoding=cp1252."
+            ) from error
+    alike = (own.could_be_from_charset for own in found if own.chaos < found.best().chaos + _ALIKE)
+    guess = "cp1252" if "cp1252" in chain(*alike) else found.best().encoding
+    notes.append(f"The file was read as {guess}. If letters look wrong, set problem.encoding=.")
+    return content.decode(guess)
 
 
 def _text_rows(path: Path, text: str) -> tuple[Rows, str]:
@@ -88,7 +79,7 @@ def _text_rows(path: Path, text: str) -> tuple[Rows, str]:
         raise InputError(f"{path} is not a CSV, TSV or xlsx file. Save it as one.")
 
     def reader(separator: str) -> Any:
-        stream = io.StringIO(text.rstrip("\x1a"))
+        stream = io.StringIO(text.rstrip("\x1a").removeprefix("\ufeff"), newline=None)
         return csv.reader(stream, delimiter=separator, skipinitialspace=True)
 
     def fit(separator: str) -> tuple[int, int]:
@@ -97,24 +88,22 @@ def _text_rows(path: Path, text: str) -> tuple[Rows, str]:
             widths.update(len(row) for row in islice(reader(separator), HEAD) if len(row) > 1)
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
-    separator = max(_SEPARATORS, key=fit)
-    width, rows, closed = fit(separator)[1], [], True
-    try:
+    separator = max(",;\t|", key=fit)
+    width, rows = fit(separator)[1], []
+    with suppress(csv.Error):  # an open quote can make a cell past the size limit
         for row in reader(separator):
             # An open quote swallows the rows after it.
             inner = (line for cell in row if "\n" in cell for line in cell.split("\n")[1:])
             lines = sum(line.count(separator) >= max(width - 1, 1) for line in inner)
-            if not (closed := lines < (2 if len(row) == width else 1)):
+            if lines >= (2 if len(row) == width else 1):
                 break
             rows.append(row)
-    except csv.Error:  # a cell past the size limit, for the same reason
-        closed = False
-    if not closed:
-        raise InputError(
-            f"Row {len(rows) + 1} of {path} opens a quote that it does not close, which would "
-            "hide the rows after it. Close the quote or remove it."
-        )
-    return rows, separator
+        else:
+            return rows, separator
+    raise InputError(
+        f"Row {len(rows) + 1} of {path} opens a quote that it does not close, which would "
+        "hide the rows after it. Close the quote or remove it."
+    )
 
 
 def _sheet_rows(path: Path, wanted: str, notes: list[str]) -> Rows:
@@ -136,14 +125,13 @@ def _sheet_rows(path: Path, wanted: str, notes: list[str]) -> Rows:
         named = any(wanted in map(plain_name, row) for row in islice(sheet.values, HEAD))
         return named, sum(any(cell is not None for cell in row) for row in sheet.values)
 
-    sheet = max(book.worksheets, key=merit) if len(book.worksheets) > 1 else book.worksheets[0]
+    sheet = max(book.worksheets, key=merit)
     if len(book.worksheets) > 1:
         notes.append(f"Of {len(book.worksheets)} sheets, read {sheet.title!r}.")
     if formulas := [c.coordinate for row in sheet.rows for c in row if c.data_type == "f"]:
         sheet = opened(True)[sheet.title]
-        if empty := [
-            at for at in formulas if sheet[at].value is None and sheet[at].data_type == "n"
-        ]:
+        empty = [at for at in formulas if sheet[at].value is None and sheet[at].data_type == "n"]
+        if empty:
             raise InputError(
                 f"The formula in cell {empty[0]} of {path} has no stored value, like "
                 f"{len(empty) - 1} others. Open the file in a spreadsheet program and save it."

@@ -1,10 +1,10 @@
 """The table in a file as people save it: under a title, and among totals and notes."""
 
 import re
-from collections import Counter, defaultdict
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -13,20 +13,15 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.tables.cells import HEAD, read_cells
 from gmoba_torch.tables.columns import Conventions
 from gmoba_torch.tables.numbers import read_numbers
-from gmoba_torch.tables.words import ABSENT, NO, YES, as_words, folded, listed, plain_name, tidy
+from gmoba_torch.tables.words import ABSENT, NO, YES, folded, listed, plain_name, tidy
 
-_TOTAL = re.compile(
-    r"(\S+ ){0,2}(sub-?|zwischen|gesamt)?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|average"
-    r"|avg|mean|median|итого|合計|合计|总计)\b(\W.{0,30})?"
-)
-_MOST_LETTER_PAIRS = 4  # with more pairs such as a and A, the classes are an alphabet
-_LAST = 3  # rows, among which a total may have every cell filled
+_TELLING_DIGITS = 4  # a row of data does not agree with a sum in so many by chance
+_SLIP, _CODE_SLIP = 1 / 3, 1 / 10  # the most that a slip occurs, beside the usual spelling
 
 
 def column_named(table: pd.DataFrame, name: Any, role: str) -> str:
-    found = [c for c in table.columns if c == str(name)] or [
-        c for c in table.columns if plain_name(c) == plain_name(name)
-    ]
+    alike = [c for c in table.columns if plain_name(c) == plain_name(name)]
+    found = [str(name)] if str(name) in alike else alike
     if len(found) != 1:
         known = {plain_name(column): column for column in table.columns}
         close = get_close_matches(plain_name(name), known, n=3, cutoff=0.3)
@@ -46,10 +41,7 @@ def read_table(
     decimal: str | None = None,
     dayfirst: bool | None = None,
 ) -> tuple[pd.DataFrame, Conventions]:
-    """The text around the column ``target``, indexed by a spreadsheet's row numbers.
-
-    Whatever was assumed or left out is added to ``notes``.
-    """
+    """The text around ``target``, by a spreadsheet's row numbers. Assumptions go to ``notes``."""
     path = Path(str(given)).expanduser()
     rows, separator = read_cells(path, target, encoding, notes)
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows[:HEAD]]
@@ -65,7 +57,9 @@ def read_table(
     cells = _without(cells, ~several & several.any(), "closing notes", notes)
     if cells.empty:
         raise InputError(f"{path} has no rows under its header. Check the file.")
-    cells = _without(cells, _totals(cells), "totals", notes)
+    key = next((name for name in cells if plain_name(name) == plain_name(target)), cells.columns[0])
+    for mark in decimal or ".,":
+        cells = _without(cells, _totals(cells, cells[key], mark), "totals", notes)
     if short := [row for row in cells.index if len(rows[row - 1]) < cells.shape[1]]:
         notes.append(f"Row(s) {listed(map(str, short))} end early; their last cells are missing.")
     return cells, Conventions(decimal, dayfirst, strict=True, points=separator in (",", ""))
@@ -89,70 +83,63 @@ def _under_header(rows: list[list[str]], top: int, path: Path, notes: list[str])
     kept = [j for j, name in enumerate(header) if name and not re.match(r"Unnamed: \d+$", name)]
     if unnamed := [str(j + 1) for j in range(width) if j not in kept and cells[j].any()]:
         notes.append(f"Column(s) {listed(unnamed)} have no name, and are left out.")
-    names = [header[j] for j in kept]
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+    names = pd.Index([header[j] for j in kept])
+    if len(repeated := names[names.duplicated()]):
         raise InputError(f"{path} has the column {repeated[0]!r} twice. Rename one.")
     return cells[kept].set_axis(names, axis=1)
 
 
-def _without(cells: pd.DataFrame, marked: pd.Series, what: str, notes: list[str]) -> pd.DataFrame:
+def _without(cells: pd.DataFrame, marked: Any, what: str, notes: list[str]) -> pd.DataFrame:
     if marked.any():
         notes.append(f"Skipped row(s) {listed(map(str, cells.index[marked]))} as {what}.")
     return cells[~marked]
 
 
-def _totals(cells: pd.DataFrame) -> pd.Series:
-    """Rows of numbers under a word such as Total, and a last row that is the sum of the others."""
-    blanks, marked = (cells == "").sum(axis=1), pd.Series(False, cells.index)
-    suspects = cells[(blanks > blanks.median()) | (np.arange(len(cells))[::-1] < _LAST)]
-    for name in cells.columns:
-        words = [word for word in suspects[name].unique() if _TOTAL.fullmatch(folded(word))]
-        # A word that whole rows have too is a category.
-        words = [
-            word for word in words if cells.index[cells[name] == word].isin(suspects.index).all()
-        ]
-        for row, own in suspects[suspects[name].isin(words)].drop(columns=name).iterrows():
-            marked[row] = all(
-                not cell or any(map(str.isdigit, cell)) for cell in own.replace("-", "")
-            )
-    if len(cells) > _LAST and not marked.iloc[-1] and blanks.iloc[-1] > blanks.median():
-        for mark in ".,":
-            last = read_numbers(cells.iloc[-1], mark).dropna()
-            sums = pd.Series(
-                {name: _sum(cells[name][:-1], mark) for name in last.index}, dtype=float
-            )
-            marked.iloc[-1] |= (np.isclose(last, sums, 1e-4) & (last != 0)).sum() > len(last) / 2
+def _totals(cells: pd.DataFrame, labels: pd.Series, decimal: str) -> Any:
+    """Marks the rows that sum the rows since the top or since an earlier total."""
+    codes, words = pd.factorize(text := cells.to_numpy().ravel())
+    numbers = read_numbers(pd.Series(words, dtype=object), decimal).to_numpy()[codes]
+    numbers, text = numbers.reshape(cells.shape), text.reshape(cells.shape)
+    known = np.isfinite(numbers)
+    values = np.stack([np.where(known, numbers, 0), known], 1)
+    above, sizes = values.cumsum(0) - values, np.abs(values[:, 0]).sum(1)
+    lone = ~labels.str.replace(r"\d", "0", regex=True).duplicated(keep=False).to_numpy()
+    large = sizes > np.roll(sizes, 1) + np.roll(sizes, 2) / 2
+    marked, starts = np.zeros(len(cells), bool), [0]
+    for row in np.flatnonzero(lone | large | (labels == "")):
+        sums, counts = (above[row] - above[starts]).swapaxes(0, 1)  # each [starts, columns]
+        # Data can lie at its own mean, so a mean counts only under a label unlike every other.
+        found = np.stack([sums, sums / counts.clip(1)] if lone[row] else [sums])
+        rounded = [found.round(places) == numbers[row] for places in range(3)]
+        agree = np.any([*rounded, np.isclose(found, numbers[row], 1e-4, 0)], (0, 1))
+        telling = known[row] & ((sums != 0) | (numbers[row] != 0))
+        agree &= telling & (counts > (not lone[row]))
+        shown = agree[agree.sum(1) > telling.sum(1) / 2].any(0)
+        if len(re.findall("[1-9]", "".join(text[row, shown]))) >= (lone[row] or _TELLING_DIGITS):
+            marked[row] = True
+            above[row + 1 :] -= values[row]
+            starts.append(row)
     return marked
 
 
-def _sum(words: pd.Series, mark: str) -> float:
-    counts = words.value_counts()
-    return float((read_numbers(counts.index.to_series(), mark) * counts).sum())
-
-
-def merged(words: pd.Series, notes: list[str], name: str, key: Any = folded) -> pd.Series:
-    """With the spellings of one word, such as male and Male, all as the most common of them."""
-    spellings = defaultdict(list)
-    for word in words.value_counts(sort=False).sort_values(ascending=False, kind="stable").index:
-        spellings[key(word)].append(word)
-    several = {own: found for own, found in spellings.items() if len(found) > 1}
-    letters = sum(len(own) == 1 for own in several) > _MOST_LETTER_PAIRS
-    if not several or letters or len(spellings.keys() - {""}) < 2:  # as with AA, Aa and aa
-        return words
-    usual = {word: found[0] if own else "" for own, found in several.items() for word in found}
-    changes = [f"{old!r} as {new!r}" for old, new in usual.items() if old != new and new]
-    if changes:
-        notes.append(f"In {name}, took {listed(changes)}.")
-    return words.map(lambda word: usual.get(word, word))
-
-
-def as_labels(column: pd.Series, notes: list[str], name: str) -> pd.Series:
-    """A file's classes or groups as they were typed, and the empty text where one is missing."""
-    words = as_words(column)
-    found = set(words.unique())
-    present = {word for word in found if folded(word) not in ABSENT}
-    if present and all(
-        re.fullmatch("[A-Z]{2,5}", w) and folded(w) not in YES | NO for w in present
-    ):
-        present.add("NA")  # among codes such as EU, it is one too
-    return merged(words.where(words.isin(present), ""), notes, name)
+def as_labels(cells: pd.Series, notes: list[str]) -> pd.Series:
+    """A file's classes, groups or categories with their slips mended. A missing one is empty."""
+    counts = cells.value_counts()
+    present = [word for word in counts.index if folded(word) not in ABSENT]
+    if all(re.fullmatch("[A-Z]{2,5}", w) and folded(w) not in YES | NO for w in present):
+        present += ["NA"] * ("NA" in counts)  # among codes such as EU, it is one too
+    spellings = pd.Index(present).groupby(np.array([*map(folded, present)], dtype=object))
+    several = {key: found for key, found in spellings.items() if len(found) > 1}
+    # Where several words come in two cases, as with yes, Yes, no and No, the case means nothing.
+    careless = len(several) > 1 and any(len(key) > 2 for key in several)
+    usual = {word: word for word in present}
+    for key, (first, *others) in several.items():
+        most = counts[first] * (_SLIP if len(key) > 2 or key in YES | NO else _CODE_SLIP)
+        rivals = {normalize("NFKC", w) for w in (first, *others) if counts[w] > most}
+        if len(spellings) > 1 and (careless or len(rivals) == 1 or not key.islower()):
+            usual |= dict.fromkeys(others, first)
+        else:
+            notes.append(f"In {cells.name!r}, kept {listed(map(repr, several[key]))} apart.")
+    if changes := [f"{old!r} as {new!r}" for old, new in usual.items() if old != new]:
+        notes.append(f"In {cells.name!r}, took {listed(changes)}.")
+    return cells.map(usual).fillna("").astype(object)

@@ -43,7 +43,6 @@ def assert_same(first, second, atol=1e-4):
         ("group-case.csv", "'male' as 'Male'"),
         ("target-case.csv", "'Yes' as 'yes'"),
         ("yen.csv", "Numbers: 'age', 'income'"),
-        ("total-noid.csv", "202 as totals"),
         ("codebook.xlsx", "sheets, read"),
         ("thousands-int.csv", "Numbers: 'age', 'income'"),
         ("id-alnum.csv", "Ignored: 'id'"),
@@ -187,8 +186,11 @@ def test_the_commands_say_what_they_understood(problem, command, capsys, tmp_pat
         "problem.model=boosted",
     )
     command("evaluate", *problem, *keys, "points=3", "output_dir=out")
-    for text in (capsys.readouterr().out, (tmp_path / "out/report.html").read_text()):
-        assert all(part in text for part in ("Kept 200 rows", "Dates: 'applied'", "'Yes' as 'yes'"))
+    printed, report = capsys.readouterr().out, (tmp_path / "out/report.html").read_text()
+    for text in (printed, report):
+        assert all(part in text for part in ("Kept 200 rows", "Dates: 'applied'"))
+    assert "'Yes' as 'yes'" in printed
+    assert "'Yes'" not in report
 
 
 def values_of(*cells):

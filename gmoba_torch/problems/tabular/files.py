@@ -1,5 +1,6 @@
 """The two table problems on a user's own file, with a test split held out."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -28,13 +29,39 @@ from gmoba_torch.problems.tabular.model import (
 )
 from gmoba_torch.problems.tabular.stacking import Learner, boosted_trees
 from gmoba_torch.solving.front import Front
-from gmoba_torch.tables.columns import recognise
+from gmoba_torch.tables.columns import CATEGORIES, recognise
 from gmoba_torch.tables.encoding import Encoder
 from gmoba_torch.tables.reading import as_labels, column_named, read_table
 from gmoba_torch.tables.words import NO, YES, counted, folded, listed
 
 _FEWEST_ROWS = 20
+_FEWEST_TO_NAME = 10  # rows that must have a value before a report names it
+_FAR = 3  # times a column's largest number
 _MODELS = ("linear", "boosted")
+
+
+def _refuse_stale_totals(table: pd.DataFrame, labels: pd.Series) -> None:
+    """Ask about a row with a label of its own that is unusually empty, or tops every column."""
+    if not (lone := ~labels.duplicated(keep=False)).any():
+        return
+    blanks = (table == "").sum(axis=1)
+    numbers = table.drop(columns=labels.name).apply(pd.to_numeric, errors="coerce")
+    beyond = numbers[lone] > _FAR * numbers[~lone].abs().max()
+    odd = (blanks[lone] > blanks[~lone].max()) & (blanks[lone] > 1)
+    odd |= beyond.sum(axis=1) > numbers[lone].count(axis=1) / 2
+    if odd.any():
+        raise InputError(
+            f"Row {odd.idxmax()} looks like a total, but is not the sum or the mean of the rows "
+            f"above it, and no other row has its label {labels[odd.idxmax()]!r}. Delete the row, "
+            "or empty its label to leave it out."
+        )
+
+
+def _census(words: pd.Series, shared: bool) -> str:
+    """Each value with its count. A ``shared`` census does not name the rare ones."""
+    rare = shared & (words.map(words.value_counts()) < _FEWEST_TO_NAME)
+    parts = [counted(words[~rare]), f"{rare.sum():,} rows with a rarer one" if rare.any() else ""]
+    return ", ".join(filter(None, parts))
 
 
 class _File:
@@ -65,7 +92,7 @@ class _File:
         ]
         if len(set(self.names.values())) < len(self.names):
             raise InputError(f"{' and '.join(self.names)} must be different columns.")
-        words = as_labels(table[self.names["target"]], self.notes, repr(self.names["target"]))
+        words = as_labels(table[self.names["target"]], self.notes)
         if len(unlabelled := table.index[words == ""]):
             rows = listed(map(str, unlabelled))
             self.notes.append(f"{len(unlabelled)} rows with no label are left out: {rows}.")
@@ -76,26 +103,35 @@ class _File:
             raise InputError(
                 f"The target {self.names['target']!r} differs in most rows. Bin it into classes."
             )
+        _refuse_stale_totals(self.table, self.words)
         self.classes, self.labels = class_codes(self.words)
         self.held = np.random.default_rng(seed).permutation(count) < test_share * count
         self.features = self.table.drop(columns=list({*self.names.values(), *self.ignored}))
         if not self.features.shape[1]:
             raise InputError(f"{path} has no column left to predict from.")
         kinds = recognise(self.features, conventions, self.notes)
+        for name, column in zip(self.features.columns, kinds, strict=True):
+            if column.kind == CATEGORIES:
+                self.features[name] = as_labels(self.features[name], self.notes)
         self.encoder = Encoder.fit(self.features[~self.held], self.notes, kinds)
 
-    def summary(self, *facts: str) -> list[str]:
-        """What was understood. Whatever was merged, assumed or left out is a warning too."""
+    def warn(self) -> None:
         for note in self.notes:
             warnings.warn(note, TableWarning, stacklevel=1)
-        return [
+
+    def summary(self, shared: bool, groups: pd.Series | None = None) -> list[str]:
+        """What was understood. A ``shared`` summary quotes no cell that only a few rows have."""
+        notes = [note for note in self.notes if not (shared and re.search("['\"]", note))]
+        if withheld := len(self.notes) - len(notes):
+            notes.append(f"{withheld} note(s) quote the table, and were only printed.")
+        lines = [
             f"Kept {len(self.table):,} rows, of which {self.held.sum():,} are held out to test.",
-            f"Classes in {self.names['target']!r}: {counted(self.words)}.",
-            *facts,
-            *self.encoder.summary(),
-            *([f"Ignored: {listed(map(repr, self.ignored))}."] if self.ignored else []),
-            *self.notes,
+            f"Classes in {self.names['target']!r}: {_census(self.words, shared)}.",
         ]
+        if groups is not None:
+            lines.append(f"Groups in {self.names['group']!r}: {_census(groups, shared)}.")
+        ignored = [f"Ignored: {listed(map(repr, self.ignored))}."] if self.ignored else []
+        return [*lines, *self.encoder.summary(), *ignored, *notes]
 
     def learner(self, rows: Any) -> Learner:
         return Learner(boosted_trees(self.seed), self.encoder, self.features.iloc[rows], self.seed)
@@ -140,10 +176,10 @@ class FairnessTable(CellWeights):
         require_choice("criterion", criterion, CRITERIA)
         columns = {"target": target, "group": group}
         file = _File(path, columns, ignore, test_share, seed, model, **form)
-        name, training = repr(file.names["group"]), ~file.held
-        words = as_labels(file.table[file.names["group"]], file.notes, name)
+        training = ~file.held
+        words = as_labels(file.table[file.names["group"]], file.notes)
         groups = group_codes(words, file.notes)
-        summary = file.summary(f"Groups in {name}: {counted(words)}.")
+        file.warn()
         encoder: Any = file.encoder
         train, served = file.split(training, groups=groups), None
         if file.boosted:
@@ -155,13 +191,14 @@ class FairnessTable(CellWeights):
         super().__init__(
             train, file.split(file.held, encoder, groups), len(file.classes), criterion, served
         )
-        self.file, self.encoder, self._max_gap, self._summary = file, encoder, max_gap, summary
+        self.file, self.encoder, self._max_gap, self._words = file, encoder, max_gap, words
 
     def summary(self, front: Front | None = None) -> list[str]:
+        summary = self.file.summary(front is not None, self._words)
         if front is None:
-            return self._summary
+            return summary
         accuracy = float(self.decided(self.rows, front.y)["accuracy"][self.chosen(front)])
-        return self._summary + majority_note(accuracy, majority_share(self.rows.targets))
+        return summary + majority_note(accuracy, majority_share(self.rows.targets))
 
     def refined(self, front: Front) -> Front:
         return choice.refined(self, front, self._max_gap)
@@ -218,7 +255,7 @@ class CleaningTable(MarginWeights):
         file = _File(path, columns, ignore, test_share, seed, model, **form)
         sure, classes = np.zeros_like(file.held), len(file.classes)
         if trusted is not None:
-            marks = as_labels(file.table[file.names["trusted"]], [], "trusted").map(folded)
+            marks = as_labels(file.table[file.names["trusted"]], []).map(folded)
             if len(odd := marks[~marks.isin(YES | NO)]):
                 raise InputError(
                     f"Row {odd.index[0]} has {odd.iloc[0]!r} as trusted. Write yes or no."
@@ -227,21 +264,22 @@ class CleaningTable(MarginWeights):
         doubtful, known = ~sure & ~file.held, sure & ~file.held
         if doubtful.sum() < _FEWEST_ROWS // 2:
             raise InputError("Nearly every row is trusted, so there is nothing to clean.")
-        summary = file.summary(f"{sure.sum():,} rows are trusted.")
+        file.warn()
         if file.boosted:
             rows = np.concatenate([np.flatnonzero(doubtful), np.flatnonzero(known)])
             learner, count = file.learner(rows), int(doubtful.sum())
             super().__init__(*stacked_rows(learner, file.labels[rows], count, classes))
         else:
             super().__init__(file.split(doubtful), file.split(known), None, classes)
-        self.file, self.sure, self.doubtful, self._summary = file, sure, doubtful, summary
+        self.file, self.sure, self.doubtful = file, sure, doubtful
         self._fitted: dict[bytes, TableModel] = {}
         self.test = file.split(
             file.held, self._point_model(self.untuned(), 0).encoder if file.boosted else None
         )
 
     def summary(self, front: Front | None = None) -> list[str]:
-        return self._summary + ([] if front is None else self.majority_note(front))
+        summary = [*self.file.summary(front is not None), f"{self.sure.sum():,} rows are trusted."]
+        return summary + ([] if front is None else self.majority_note(front))
 
     def _point_model(self, front: Front, index: int) -> TableModel:
         key = b"".join(part.cpu().numpy().tobytes() for part in front.point(index)[0].values())
