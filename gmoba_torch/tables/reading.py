@@ -128,7 +128,8 @@ def as_labels(cells: pd.Series, notes: list[str]) -> pd.Series:
     present = [word for word in counts.index if folded(word) not in ABSENT]
     if all(re.fullmatch("[A-Z]{2,5}", w) and folded(w) not in YES | NO for w in present):
         present += ["NA"] * ("NA" in counts)  # among codes such as EU, it is one too
-    spellings = pd.Index(present).groupby(np.array([*map(folded, present)], dtype=object))
+    keys = [folded(word).removesuffix(".") for word in present]
+    spellings = pd.Index(present).groupby(np.array(keys, dtype=object))
     several = {key: found for key, found in spellings.items() if len(found) > 1}
     # Where several words come in two cases, as with yes, Yes, no and No, the case means nothing.
     careless = len(several) > 1 and any(len(key) > 2 for key in several)

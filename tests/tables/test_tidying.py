@@ -56,7 +56,7 @@ def test_a_total_that_does_not_add_up_is_asked_about():
 @pytest.mark.parametrize(
     ("given", "expected"),
     [
-        ({"Male": 50, "male": 3, "Other": 9, "n/a": 2}, {"Male": 53, "Other": 9, "": 2}),
+        ({"Male": 50, "male": 2, "Male.": 1, "Other": 9, "n/a": 2}, {"Male": 53, "Other": 9, "": 2}),
         ({"yes": 20, "Yes": 19, "no": 9, "No": 8}, {"yes": 39, "no": 17}),
         ({"Köln": 20, "Ko\u0308ln": 19, "Bonn": 5}, {"Köln": 39, "Bonn": 5}),
         ({"++": 9, "+": 9, "-": 30, "--": 2}, None),
