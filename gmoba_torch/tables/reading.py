@@ -16,6 +16,7 @@ from gmoba_torch.tables.numbers import read_numbers
 from gmoba_torch.tables.words import ABSENT, NO, YES, folded, listed, plain_name, tidy
 
 _TELLING_DIGITS = 4  # a row of data does not agree with a sum in so many by chance
+_DATE_DIGITS = 6  # among labels with so many, a word is no class
 _SLIP, _CODE_SLIP = 1 / 3, 1 / 10  # the most that a slip occurs, beside the usual spelling
 
 
@@ -103,9 +104,11 @@ def _totals(cells: pd.DataFrame, labels: pd.Series, decimal: str) -> Any:
     known = np.isfinite(numbers)
     values = np.stack([np.where(known, numbers, 0), known], 1)
     above, sizes = values.cumsum(0) - values, np.abs(values[:, 0]).sum(1)
-    lone = ~labels.str.replace(r"\d", "0", regex=True).duplicated(keep=False).to_numpy()
+    forms = labels.str.replace(r"\d", "0", regex=True)
+    timeless = ~forms.str.contains("0") & (forms.str.count("0").median() >= _DATE_DIGITS)
+    lone = (~forms.duplicated(keep=False) | timeless).to_numpy()
     large = sizes > np.roll(sizes, 1) + np.roll(sizes, 2) / 2
-    marked, starts = np.zeros(len(cells), bool), [0]
+    starts = [0]
     for row in np.flatnonzero(lone | large | (labels == "")):
         sums, counts = (above[row] - above[starts]).swapaxes(0, 1)  # each [starts, columns]
         # Data can lie at its own mean, so a mean counts only under a label unlike every other.
@@ -116,10 +119,9 @@ def _totals(cells: pd.DataFrame, labels: pd.Series, decimal: str) -> Any:
         agree &= telling & (counts > (not lone[row]))
         shown = agree[agree.sum(1) > telling.sum(1) / 2].any(0)
         if len(re.findall("[1-9]", "".join(text[row, shown]))) >= (lone[row] or _TELLING_DIGITS):
-            marked[row] = True
             above[row + 1 :] -= values[row]
             starts.append(row)
-    return marked
+    return np.isin(range(len(cells)), starts[1:])
 
 
 def as_labels(cells: pd.Series, notes: list[str]) -> pd.Series:

@@ -56,7 +56,7 @@ def test_a_total_that_does_not_add_up_is_asked_about():
 @pytest.mark.parametrize(
     ("given", "expected"),
     [
-        ({"Male": 50, "male": 2, "Male.": 1, "Other": 9, "n/a": 2}, {"Male": 53, "Other": 9, "": 2}),
+        ({"Male": 50, "male": 2, "Male.": 1, "F": 9, "n/a": 2}, {"Male": 53, "F": 9, "": 2}),
         ({"yes": 20, "Yes": 19, "no": 9, "No": 8}, {"yes": 39, "no": 17}),
         ({"Köln": 20, "Ko\u0308ln": 19, "Bonn": 5}, {"Köln": 39, "Bonn": 5}),
         ({"++": 9, "+": 9, "-": 30, "--": 2}, None),
@@ -81,3 +81,10 @@ def test_shared_files_name_no_rare_value(command):
     for path in Path("out").glob("*.*"):
         assert b"secret " not in path.read_bytes().lower(), path
         assert b"@example.org" not in path.read_bytes(), path
+
+
+def test_a_mean_under_each_block_of_dates(tmp_path):
+    blocks = [PEOPLE[:70], PEOPLE[70:]]
+    parts = [part for block in blocks for part in (block, footer(block, "mean", applied="Ø"))]
+    pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
+    assert len(read_table(tmp_path / "a.csv", None, [])[0]) == 200
