@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 import sklearn
 from fairlearn.metrics import demographic_parity_difference, equalized_odds_difference
+from safetensors.numpy import load_file
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris, load_wine
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
@@ -72,6 +73,17 @@ def test_fit_keeps_predict_within_the_gap_on_a_sampled_table(options, measure, m
     assert model.meets_gap_
     assert gap <= model.max_gap
     assert model.score(table, labels) > (0.7 if model.max_gap else 0.5)
+
+
+def test_saved_trees_hold_no_rows_value(tmp_path):
+    table, labels, group = unequal_groups([400, 400])
+    trees = HistGradientBoostingClassifier(max_iter=3)
+    FairClassifier(1.0, points=1, estimator=trees).fit(table, labels, group).model_.save(
+        tmp_path / "a"
+    )
+    stored = [own for name, own in load_file(tmp_path / "a").items() if "threshold" in name]
+    assert stored
+    assert not np.isin(np.concatenate(stored), table).any()
 
 
 def test_groups_never_collide():

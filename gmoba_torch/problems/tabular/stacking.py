@@ -106,6 +106,22 @@ def stacked_design(chances: Sequence[Any]) -> Tensor:
     return torch.nn.functional.pad(torch.as_tensor(features).float(), (0, 1), value=1.0)
 
 
+def _round_thresholds(model: Any, inputs: Any) -> None:
+    """Move each split to a round number between the same two rows.
+
+    scikit-learn splits at quantiles, so a saved tree would list values of single rows.
+    """
+    ordered = np.sort(inputs.T, 1)
+    for nodes in (tree.nodes for trees in model._predictors for tree in trees):
+        for at in np.flatnonzero(nodes["is_leaf"] == 0):
+            values = ordered[nodes["feature_idx"][at]]
+            above = values.searchsorted(nodes["num_threshold"][at], "right")
+            low, high = values.take([above - 1, above], mode="clip")
+            if 0 < high - low < np.inf:
+                step = 2 ** np.floor(np.log2((high - low) / 2))
+                nodes["num_threshold"][at] = np.round((low + high) / 2 / step) * step
+
+
 class Learner:
     """A classifier with the rows that it may be fitted to."""
 
@@ -138,7 +154,10 @@ class Learner:
             and np.bincount(codes)[codes].min() < 2
         ):
             model.set_params(early_stopping=False)  # its split needs two rows of each class
-        return model.fit(self.rows(rows), codes, **options)
+        model = model.fit(self.rows(rows), codes, **options)
+        if type(model) is HistGradientBoostingClassifier and model.is_categorical_ is None:
+            _round_thresholds(model, np.asarray(self.inputs, float))
+        return model
 
     def fit_soft(self, rows: Any, targets: Any) -> Any:
         """To a weight for each class [rows, classes]: as weighted copies of each row, or, for a
