@@ -11,5 +11,6 @@ problem:
   dayfirst: null  # true or false, where dates such as 01/02/2024 leave it open
   hour_ending: null  # true if a time is the end of its period; by default, if the file shows it
   timezone: null  # the local clock, such as America/Denver, for a file in UTC or Unix time
+  keep_spikes: null  # true if readings far from their neighbours are real; by default, if they recur
 
 points: 20

@@ -31,6 +31,7 @@ class TariffDays(Sequence[Tariff]):
         dayfirst: whether 01/02/2024 is in February, where the file leaves it open.
         hour_ending: whether a time is the end of its period; by default, if the file shows it.
         timezone: the local clock, such as "America/Denver", for a file in UTC or Unix time.
+        keep_spikes: whether readings far from their neighbours are real; by default, if they recur.
         form: ``encoding`` and ``decimal``, as for any table.
     """
 
@@ -45,6 +46,7 @@ class TariffDays(Sequence[Tariff]):
         dayfirst: bool | None = None,
         hour_ending: bool | None = None,
         timezone: str | None = None,
+        keep_spikes: bool | None = None,
         **form: Any,
     ) -> None:
         if path is None:
@@ -53,8 +55,10 @@ class TariffDays(Sequence[Tariff]):
             import_extra("pandas", "data")  # which the made-up days do not need
             read, notes = import_module("gmoba_torch.tables.demand").read_demand, list[str]()
             clock = {"dayfirst": dayfirst, "hour_ending": hour_ending, "timezone": timezone}
-            found = read(path, time, zones, sun, notes, **clock, **form)
-            dates, numbers, self._summary = found.dates, found.rows, found.facts + notes
+            dates, numbers, facts = read(
+                path, time, zones, sun, notes, **clock, keep_spikes=keep_spikes, **form
+            )
+            self._summary = facts + notes
             for note in notes:
                 warnings.warn(note, TableWarning, stacklevel=2)
             load, shine = numbers[:, :-1].sum(1).mean(), numbers[:, -1].mean()

@@ -1,21 +1,27 @@
 """When each row of an hourly export begins, on the local clock."""
 
 import re
+from contextlib import suppress
 
 import pandas as pd
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.tables.numbers import looks_dated, read_dates
-from gmoba_torch.tables.words import folded
+from gmoba_torch.tables.words import folded, listed
 
 HOURS = 24
 _SERIAL_DAYS = (25_569, 73_051)  # a spreadsheet's numbers for 1970 and 2100
 _UNIX_SECONDS = (3e8, 4.2e9)  # about 1980 and 2100
 _SAMPLE = 48
-_ZONE = (
-    r"(?<=[\dMm])\s*(Z|[+-]\d\d:?\d\d|(?<=:\d\d)[+-]\d\d|\(?(?![AP]M\b)[A-Z]{2,5}([+-][\d:]+)?\)?)$"
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?"
+_ZONE = r"\s*(?:\(?(?![AP]M\b)[A-Z]{1,5}\b\)?|[+−-]\d[\d:]*|\[.*\])"
+_ZONED = rf"({_CLOCK}|(?<=\d[ T])(?:\d\d)+)(?:{_ZONE}){{1,3}}(?=$| \d{{4}}$)"
+_UTC = r"(?i)(?<![a-z])(?:z$|utc|gmt)(?![a-z]| ?[+-]0?[1-9])|[+-]00(?::?00)?$"
+_PERIOD_END = rf"(?<=[\dMm])\s*(?:[-–—/]|to|bis)\s*((?:[\d./-]{{8,10}}[ T])?{_CLOCK})"
+_COMPACT = (
+    r"^([12][09]\d\d)([01]\d)([0-3]\d)(?:[T ]?([0-2]\d)([0-5]\d)?(?:\d\d(?:\.\d+)?)?)?(?![\d:])"
 )
-_UTC = re.compile(r"(Z|UTC\)?|GMT\)?|[+-]00(:?00)?)$")
+_ISO = "{}-{}-{} {}:{}"
 _ENDING = re.compile(
     r"(?<![a-z])(he|(hour|interval|period|time)?_?end(ing|e|time)?|until|bis)(?![a-z])"
 )
@@ -28,12 +34,13 @@ def _words(name: object) -> str:
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
-    return pd.to_numeric(column.where(column != ""), errors="coerce")
+    return pd.to_numeric(column, errors="coerce")
 
 
-def _unix_unit(numbers: pd.Series) -> str | None:
+def _unix_unit(column: pd.Series) -> str | None:
+    numbers = _as_numbers(column).dropna()
     for unit, factor in (("s", 1), ("ms", 1e3)):
-        if len(numbers) and (numbers / factor).between(*_UNIX_SECONDS).all():
+        if numbers.nunique() > 1 and (numbers / factor).between(*_UNIX_SECONDS).all():
             return unit
     return None
 
@@ -44,41 +51,42 @@ def is_dated(column: pd.Series) -> bool:
 
 
 def _is_clock(column: pd.Series) -> bool:
-    form = r"\d\d?:\d\d(:\d\d)?( ?[AaPp][Mm])?( ?- ?\d\d?:\d\d)?"
-    return bool(column[column != ""].str.fullmatch(form).all() and (column != "").any())
+    return bool(column[column != ""].str.match(_CLOCK).all() and (column != "").any())
+
+
+def with_separators(column: pd.Series) -> pd.Series:
+    """Times such as 20240214T1800 as 2024-02-14 18:00, if the whole column has that form."""
+    iso = column.str.replace(_COMPACT, lambda own: _ISO.format(*own.groups("00")), regex=True)
+    return iso if ((iso != column) | (column == "")).all() else column
 
 
 def time_columns(cells: pd.DataFrame, chosen: str | None) -> list[str]:
     """The column of the times; or that of the dates, and then that of their hours."""
     if chosen is None:
         dated = [name for name in cells if is_dated(cells[name]) and not _is_clock(cells[name])]
-        counted = [
-            name
-            for name in cells
-            if _unix_unit(own := _as_numbers(cells[name]).dropna()) and own.nunique() > 1
-        ]
-
-        def merit(name: str) -> tuple[bool, ...]:
-            utc = re.search("utc|gmt", _words(name)) or _UTC.search(cells[name].iloc[0])
-            return _has_hours(cells[name]), not utc, not _ENDING.search(_words(name))
-
-        chosen = max(dated, key=merit) if dated else [*counted, cells.columns[0]][0]
+        unix = [name for name in cells if _unix_unit(cells[name])]
+        chosen = max(dated, key=lambda name: _merit(cells[name])) if dated else [*unix, *cells][0]
     numbers = _as_numbers(cells[chosen]).dropna()
     serial_days = len(numbers) and (numbers.between(*_SERIAL_DAYS) & (numbers % 1 == 0)).all()
     if _has_hours(cells[chosen]) or not (serial_days or is_dated(cells[chosen])):
         return [chosen]
-    hours = [name for name in cells if name != chosen and _is_clock(cells[name])] or [
-        name
-        for name in cells
-        if name != chosen
-        and _HOUR.search(_words(name))
-        and _as_numbers(cells[name]).dropna().isin(range(HOURS + 2)).all()
-    ]
-    return [chosen, *hours[:1]]
+    clocks = [name for name in cells if name != chosen and _is_clock(cells[name])]
+    named = [name for name in cells if name != chosen and _HOUR.search(_words(name))]
+    counts = [n for n in named if _as_numbers(cells[n]).dropna().isin(range(HOURS + 2)).all()]
+    return [chosen, *clocks, *counts][:2]
+
+
+def _merit(column: pd.Series) -> tuple[bool, ...]:
+    return _has_hours(column), not _in_utc(column), not _ENDING.search(_words(column.name))
 
 
 def _has_hours(column: pd.Series) -> bool:
     return column[: 50 * _SAMPLE].str.extract(r"[ T](\d\d?):\d\d", expand=False).nunique() > 1
+
+
+def _in_utc(column: pd.Series) -> bool:
+    named = re.search(_UTC, _words(column.name))
+    return bool(named or column[column != ""].str.contains(_UTC).all())
 
 
 def with_a_row_for_each_hour(cells: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -87,16 +95,11 @@ def with_a_row_for_each_hour(cells: pd.DataFrame, notes: list[str]) -> pd.DataFr
     hours = {name: match[3] for name, match in found.items() if match}
     if len(set(hours.values())) < HOURS:
         return cells
-    first, *_, last = hours
-    notes.append(f"Took the columns {first!r} to {last!r} as the hours of each row's day.")
-    others = [name for name in cells if name not in hours and not is_total(name)]
+    notes.append(f"Took the columns {listed(hours)} as the hours of each row's day.")
+    others = [name for name in cells if name not in hours]
     long = cells.melt(others, list(hours), "hour", "demand", ignore_index=False)
     long["hour"] = long["hour"].map(hours)
     return long[(long["demand"] != "") | (long["hour"] != "25")].sort_index(kind="stable")
-
-
-def is_total(name: object) -> bool:
-    return bool(re.search(r"(?<![a-z])(total|sum|summe|gesamt)(?![a-z])", _words(name)))
 
 
 def local_times(
@@ -111,53 +114,48 @@ def local_times(
     ``ending`` says whether a time is the end of its row's period. By default, it is if its column's
     name says so or if the hours run to 24. ``zone`` names the local clock, for times in UTC.
     """
-    column, names = cells.iloc[:, 0], " and ".join(map(repr, cells.columns))
-    numbers, past_23 = _as_numbers(column), False
+    in_utc = any(_in_utc(cells[name]) for name in cells)
+    cells = cells.loc[:, (cells != "UTC").any()]  # such a column only names the clock
+    names, last = " and ".join(map(repr, cells.columns)), cells.iloc[:, -1]
+    # In 18:00-07:00 the second part is an offset, unless it changes with the hour.
+    periods = last.str.extract(_PERIOD_END, expand=False).nunique() >= HOURS
+    cells = cells.replace(_PERIOD_END, "", regex=True) if periods else cells
+    column = cells.iloc[:, 0]
+    numbers, past_23 = _as_numbers(column), column.str.contains(r"[ T]24:00")
     if numbers.notna().all():
-        unit = _unix_unit(numbers)
-        in_utc: object = unit
+        unit = _unix_unit(column)
         if not (unit or numbers.between(*_SERIAL_DAYS).all()):
             raise InputError(
                 f"The column {column.name!r} holds numbers, not dates with hours. Name the right "
                 "one with problem.time=."
             )
-        origin = "unix" if unit else "1899-12-30"
+        origin, in_utc = "unix" if unit else "1899-12-30", in_utc or bool(unit)
         times = pd.to_datetime(numbers, unit=unit or "D", origin=origin).dt.round("min")
     else:
-        in_utc = column.str.contains(r"(?:Z|UTC\)?|GMT\)?|[+-]00:?00)$").all() or re.search(
-            "utc|gmt", _words(column.name)
-        )
-        text = column.where(~column.str.contains(":"), column.str.replace(_ZONE, "", regex=True))
-        midnight = text.str.contains(r"[ T]24:00")
-        times = _one_reading(
-            text.str.replace(r"(?<=[ T])24:00", "00:00", regex=True), column, dayfirst
-        )
-        times, past_23 = times + pd.to_timedelta(midnight.astype(int), "D"), bool(midnight.any())
+        text = column.replace(_ZONED, r"\1", regex=True).replace(r"[ T]24:00", " 00:00", regex=True)
+        times = _one_reading(text, column, dayfirst) + pd.to_timedelta(past_23.astype(int), "D")
     if cells.shape[1] > 1:
-        since_midnight = _since_midnight(cells.iloc[:, 1])
-        times = times.dt.normalize() + since_midnight
-        past_23 = since_midnight.max() >= pd.Timedelta(
-            hours=HOURS
-        ) and since_midnight.min() > pd.Timedelta(0)
-    if ending is None:
-        ending = bool(past_23 or _ENDING.search(_words(cells.columns[-1])))
+        hours = _since_midnight(cells.iloc[:, 1])
+        if hours.iloc[0] == 1 and hours.iloc[-1] == 0 and hours[times == times.max()].any():
+            hours = hours.replace(0, HOURS)  # each date's hours run from 1:00 to 0:00
+        times = times.dt.normalize() + pd.to_timedelta(hours, "h").dt.round("min")
+        past_23 = (hours >= HOURS) & (hours.min() > 0)
+    if ending is None and not periods:
+        ending = bool(past_23.any() or _ENDING.search(_words(last.name)))
+        bounds = f"{times.min():%H:%M} to {times.max():%H:%M}"
+        if not ending and re.fullmatch("(01:00|00:(?!00)..) to 00:00", bounds):
+            raise InputError(
+                f"The times in {names} run from {bounds}, so each may be the end of its period. "
+                "Say whether it is, with problem.hour_ending=true or false."
+            )
     if ending:
         times = times - pd.Timedelta(seconds=1)
-        notes.append(
-            f"Took {names} as the end of each period. problem.hour_ending=false says otherwise."
-        )
-    if zone is not None:
-        return _in_zone(times, zone, bool(in_utc), names)
-    if in_utc:
-        notes.append(
-            f"The times in {names} are in UTC, and are taken as the local clock. If that is "
-            "another, name it as in problem.timezone=America/Denver."
-        )
-    return times
+        notes.append(f"Took {names} as the end of each period; problem.hour_ending= overrules it.")
+    return _in_zone(times, zone, in_utc, names) if in_utc or zone is not None else times
 
 
 def _since_midnight(column: pd.Series) -> pd.Series:
-    parts = column.str.extract(r"^(\d\d?)(?:\.0)?(?::(\d\d))?(?::\d\d)?\s*([AaPp])?")
+    parts = column.str.extract(r"^(?:HE ?)?(\d\d?)(?!\d)(?::(\d\d))?(?::\d\d)?\s*([AaPp])?")
     if (odd := parts[0].isna()).any():
         raise InputError(
             f"Row {column.index[odd][0]} has {column[odd].iloc[0]!r} in the column "
@@ -166,21 +164,22 @@ def _since_midnight(column: pd.Series) -> pd.Series:
     hours = parts[0].astype(int)
     hours = hours.where(parts[2].isna(), hours % 12 + 12 * parts[2].isin(["p", "P"]))
     # The 25th hour of the day on which the clock goes back is averaged into that day's last.
-    return pd.to_timedelta(60 * hours.clip(upper=HOURS) + parts[1].fillna("0").astype(int), "min")
+    return hours.clip(upper=HOURS) + parts[1].fillna("0").astype(int) / 60
 
 
-def _in_zone(times: pd.Series, zone: str, in_utc: bool, names: str) -> pd.Series:
+def _in_zone(times: pd.Series, zone: str | None, in_utc: bool, names: str) -> pd.Series:
     if not in_utc:
         raise InputError(
             f"problem.timezone converts times from UTC, and nothing marks {names} as such. Omit it "
             "if they are local, or else put UTC in the column's name."
         )
-    try:
-        return times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
-    except (KeyError, ValueError, TypeError) as error:
-        raise InputError(
-            f"There is no time zone {zone!r}. Name one such as Europe/Paris."
-        ) from error
+    if zone is not None:
+        with suppress(KeyError, ValueError, TypeError):
+            return times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+    raise InputError(
+        f"The times in {names} are in UTC, and problem.timezone names no time zone. Prices follow "
+        "the local clock, so name it, as in problem.timezone=America/Denver. It may be UTC."
+    )
 
 
 def _one_reading(text: pd.Series, column: pd.Series, dayfirst: bool | None) -> pd.Series:

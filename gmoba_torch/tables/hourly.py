@@ -2,37 +2,59 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.tables.clock import HOURS
+from gmoba_torch.tables.words import listed
 
 _MOST_MENDED = 2  # missing hours in a day; with more, too much of it would be made up
 _FEWEST_DAYS = 2
 _NEIGHBOURS, _SPIKE = 7, 5.0  # readings around one, and the factor from their median that is wild
 
 
-def without_spikes(demand: pd.DataFrame, source: Any, notes: list[str]) -> pd.DataFrame:
-    """NaN for a reading that is far from its neighbours in time, and from its zone's usual ones."""
-    order = demand.index.argsort(kind="stable")
-    own = demand.iloc[order]
+def without_spikes(
+    own: pd.DataFrame, keep: bool | None, source: Any, notes: list[str]
+) -> pd.DataFrame:
+    """NaN for a reading that both its neighbours in time and the other days contradict.
+
+    ``keep`` settles it for all readings that are far from their neighbours, recurring or not.
+    """
     around = own.rolling(_NEIGHBOURS, center=True, min_periods=1).median()
     low, high = own.quantile(0.05), own.quantile(0.95)
     # A run of wild readings is its own neighbourhood, so it must lie much further out.
-    wild = ((own > _SPIKE * around) & (own > 2 * high)) | (own > _SPIKE**2 * high)
-    wild |= (own < around / _SPIKE) & (own < low / 2)
-    if count := int(wild.sum().sum()):
-        rows, columns = (own_list[:3] for own_list in wild.to_numpy().nonzero())
-        shown = ", ".join(
-            f"{own.iat[row, column]:.10g} in {own.columns[column]!r} at "
-            f"{own.index[row].floor('h'):%Y-%m-%d %H:%M}"
-            for row, column in zip(rows, columns, strict=True)
-        )
+    huge = own > _SPIKE**2 * high
+    peaks = huge | (own > _SPIKE * around) & (own > 2 * high)
+    dips = (own < around / _SPIKE) & (own < low / 2)
+    if keep is None:
+        peaks, dips = peaks & ~_recurs(own), dips & ~_recurs(1 / own)
+        if (doubtful := huge & ~peaks).any(axis=None):
+            raise InputError(
+                f"{source} often has readings such as {own[doubtful].max(axis=None):.10g}, which "
+                "may be loads or codes for a fault. Say which: problem.keep_spikes=true or false."
+            )
+    wild = (peaks | dips) & (not keep)
+    if shown := [
+        f"{value:.10g} in {zone!r} at {time.floor('h'):%Y-%m-%d %H:%M}"
+        for zone in own
+        for time, value in own[zone][wild[zone]].items()
+    ]:
         notes.append(
-            f"{count} reading(s) of {source} lie far outside their neighbours, and count as "
-            f"missing: {shown}{', …' * (count > 3)}."
+            f"{len(shown)} reading(s) of {source} lie far outside their neighbours, and count as "
+            f"missing: {listed(shown)}. problem.keep_spikes=true keeps them."
         )
-    return own.mask(wild).iloc[order.argsort()]
+    return own.mask(wild)
+
+
+def _recurs(demand: pd.DataFrame) -> pd.DataFrame:
+    """Whether the days around a reading, or its weekday in the weeks around, reach half of it."""
+    peaks, days = demand.resample("D").max(), demand.index.normalize()
+    daily, weekly = (
+        pd.concat(peaks.shift(step * k) for k in (-3, -2, -1, 1, 2, 3)).groupby(level=0).median()
+        for step in (1, 7)
+    )
+    return demand <= 2 * np.fmax(daily.loc[days], weekly.loc[days]).to_numpy()
 
 
 def whole_days(values: pd.DataFrame, source: Any, notes: list[str]) -> pd.DataFrame:
@@ -55,15 +77,11 @@ def whole_days(values: pd.DataFrame, source: Any, notes: list[str]) -> pd.DataFr
         (skipped, f"lacked more than {_MOST_MENDED} hours, and were skipped"),
     ):
         if len(dates):
-            shown = ", ".join(dates[:5].strftime("%Y-%m-%d")) + ", …" * (len(dates) > 5)
-            notes.append(f"{len(dates)} day(s) of {source} {what}: {shown}.")
+            notes.append(f"{len(dates)} day(s) of {source} {what}: {listed(map(str, dates.date))}.")
     if len(missing) - len(skipped) < _FEWEST_DAYS:
         raise InputError(
             f"{source} has fewer than {_FEWEST_DAYS} whole days. It needs a row or a column for "
             "each hour, beside the dates."
         )
-    hours = hours[~days.isin(skipped)]
-    for day in mended:
-        own = hours.index.normalize() == day
-        hours.loc[own] = hours.loc[own].interpolate(limit_direction="both")
-    return hours
+    by_day = hours[~days.isin(skipped)].groupby(pd.Timestamp.date)
+    return by_day.transform(lambda day: day.interpolate(limit_direction="both"))

@@ -160,8 +160,6 @@ EXPORTS = {
         columns=lambda n: n.replace("HE", "")
     ),
     "hours from 1": lambda t: column_for_each_hour(t, 1),
-    "unix": lambda t: t.assign(time=(t.time - pd.Timestamp(0)) // SECOND),
-    "unix milliseconds": lambda t: t.assign(time=(t.time - pd.Timestamp(0)) // SECOND * 1000),
     "hour 1 to 24": lambda t: t.assign(time=t.time.dt.date, Hour=t.time.dt.hour + 1),
     "clock": lambda t: t.assign(time=t.time.dt.date, start=t.time.dt.strftime("%I:%M %p")),
     "start and end": lambda t: (
@@ -170,14 +168,96 @@ EXPORTS = {
     "calendar": lambda t: t.assign(hour=t.time.dt.hour, day=t.time.dt.day, row=t.index + 1),
     "numbered zones": lambda t: t.rename(columns={"north": 1, "south": 2}).melt("time"),
     "long with a total": lambda t: t.assign(all=t.north + t.south).melt("time"),
-    "ten minutes": ten_minutes_with_weather,
 }
 
 
 @pytest.mark.parametrize("name", EXPORTS)
 def test_other_layouts_give_them_too(name, tmp_path):
-    EXPORTS[name](plain()).to_csv(tmp_path / "a.csv.gz", index=False)
-    assert_plain_days(tmp_path / "a.csv.gz")
+    EXPORTS[name](plain()).to_csv(path := tmp_path / "a.csv.gz", index=False)
+    assert_plain_days(path)
+
+
+def written(form):
+    return lambda t: t.assign(time=t.time.dt.strftime(form))
+
+
+def periods(table, start, end):
+    return table.time.dt.strftime(start) + (table.time + 3600 * SECOND).dt.strftime(end)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        written("%Y%m%dT%H%M%S+0100"),
+        written("%Y%m%d%H"),
+        written("%Y-%m-%dT%H+01"),
+        written("%a %b %d %H:%M:%S +0100 %Y"),
+        lambda t: t.assign(time=t.time.dt.date, end=(t.time + 3600 * SECOND).dt.time),
+        written("%Y-%m-%d %I:%M %p GMT+1"),
+        lambda t: t.rename(columns={"time": "Dutch time (UTC+1)"}),
+        lambda t: t.assign(time=periods(t, "%Y-%m-%d %H:%M", " - %H:%M")),
+        lambda t: t.assign(time=periods(t, "%Y-%m-%d %H:%M", "-%H:%M")),
+        lambda t: t.assign(time=periods(t, "%d.%m.%Y %H:%M", " - %d.%m.%Y %H:%M")),
+        lambda t: t.assign(time=t.time.dt.date, start_end=periods(t, "%H:%M", " – %H:%M")),
+        lambda t: column_for_each_hour(t, 1).assign(day=lambda w: w.iloc[:, 2:].sum(axis=1)),
+    ],
+)
+def test_other_spellings_of_the_time(change, tmp_path):
+    change(plain()).to_csv(path := tmp_path / "a.csv", index=False)
+    assert_plain_days(path)
+
+
+def unix(table, factor):
+    return table.assign(time=(table.time - pd.Timestamp(0)) // SECOND * factor)
+
+
+@pytest.mark.parametrize(
+    ("change", "key", "answer"),
+    [
+        (lambda t: unix(t, 1), "timezone", "UTC"),
+        (lambda t: unix(t, 1000), "timezone", "UTC"),
+        (lambda t: t.assign(clock="UTC"), "timezone", "UTC"),
+        (written("%Y%m%dT%H%M%SZ"), "timezone", "UTC"),
+        (lambda t: t.assign(time=t.time.dt.date, hour_utc=t.time.dt.hour), "timezone", "UTC"),
+        (lambda t: t.assign(time=t.time + 3600 * SECOND), "hour_ending", True),
+        (ten_minutes_with_weather, "zones", ["north", "south"]),
+        (lambda t: t.rename(columns={"south": "Wind Gap"}), "zones", ["north", "Wind Gap"]),
+    ],
+)
+def test_two_readings_are_asked_about(change, key, answer, tmp_path):
+    change(plain()).to_csv(path := tmp_path / "a.csv", index=False)
+    with pytest.raises(InputError, match=f"problem.{key}="):
+        TariffDays(path)
+    assert_plain_days(path, **{key: answer})
+
+
+def three_weeks(path, days, factor):
+    times = pd.date_range("2024-01-01", periods=21 * 24, freq="h")
+    load = np.random.default_rng(0).uniform(18, 22, len(times)).round(2)
+    load[(times.hour == 22) & times.day_of_week.isin(days)] *= factor
+    fault = times.get_loc("2024-01-10 05:00")
+    load[fault] = 99999
+    pd.DataFrame({"time": times, "depot": load}).to_csv(path, index=False)
+    load[fault] = (load[fault - 1] + load[fault + 1]) / 2
+    return load
+
+
+@pytest.mark.filterwarnings("ignore::gmoba_torch.TableWarning")
+@pytest.mark.parametrize(
+    ("days", "factor"), [(range(7), 6), (range(5), 6), ([5], 6), (range(7), 0.1)]
+)
+def test_a_recurring_load_is_kept_and_a_lone_fault_is_not(days, factor, tmp_path):
+    load = three_weeks(path := tmp_path / "a.csv", days, factor)
+    np.testing.assert_allclose(demands(TariffDays(path)).flatten(), load)
+
+
+@pytest.mark.filterwarnings("ignore::gmoba_torch.TableWarning")
+def test_huge_recurring_readings_are_asked_about(tmp_path):
+    three_weeks(path := tmp_path / "a.csv", range(7), 100)
+    with pytest.raises(InputError, match="keep_spikes"):
+        TariffDays(path)
+    assert demands(TariffDays(path, keep_spikes=True)).max() == 99999
+    assert demands(TariffDays(path, keep_spikes=False)).max() <= 22
 
 
 def test_a_spreadsheets_numbers_for_days_take_their_hours(tmp_path):
@@ -199,8 +279,8 @@ def test_utc_is_named_and_can_be_converted(tmp_path):
     table = pd.read_csv(HOURLY / "utc-and-local.csv").drop(columns="local_time")
     table.to_csv(path := tmp_path / "a.csv", index=False)
     assert_plain_days(path, timezone="America/Denver")
-    with pytest.warns(TableWarning, match=r"in UTC.*problem.timezone|skipped"):
-        assert "problem.timezone" in " ".join(TariffDays(path).summary())
+    with pytest.raises(InputError, match=r"in UTC.*problem.timezone"):
+        TariffDays(path)
     with pytest.raises(InputError, match="no time zone"):
         TariffDays(path, timezone="Denver")
 
