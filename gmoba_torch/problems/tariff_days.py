@@ -49,15 +49,17 @@ class TariffDays(Sequence[Tariff]):
         keep_spikes: bool | None = None,
         **form: Any,
     ) -> None:
+        switches = {"hour_ending": hour_ending, "keep_spikes": keep_spikes}
+        for name, value in switches.items():
+            if value not in (None, True, False):
+                raise InputError(f"{name} must be true or false, but got {value!r}.")
         if path is None:
             (dates, numbers), units, self._summary = made_up_year(), {}, [_MADE_UP]
         else:
             import_extra("pandas", "data")  # which the made-up days do not need
             read, notes = import_module("gmoba_torch.tables.demand").read_demand, list[str]()
-            clock = {"dayfirst": dayfirst, "hour_ending": hour_ending, "timezone": timezone}
-            dates, numbers, facts = read(
-                path, time, zones, sun, notes, **clock, keep_spikes=keep_spikes, **form
-            )
+            options = {"dayfirst": dayfirst, "timezone": timezone, **switches, **form}
+            dates, numbers, facts = read(path, time, zones, sun, notes, **options)
             self._summary = facts + notes
             for note in notes:
                 warnings.warn(note, TableWarning, stacklevel=2)

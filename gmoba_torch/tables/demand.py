@@ -136,8 +136,7 @@ def _demands(numbers: pd.DataFrame, times: pd.Series, notes: list[str]) -> list[
 
 
 def _without_totals(numbers: pd.DataFrame, notes: list[str]) -> list[str]:
-    names = list(numbers.columns)
-    if len(names) < 2:
+    if len(names := list(numbers.columns)) < 2:
         return names
     total = numbers.median().idxmax()
     others = [name for name in names if name != total]
