@@ -137,8 +137,8 @@ def test_accents_in_two_forms_and_a_tiny_group(tmp_path):
     sex[:40] = [unicodedata.normalize("NFD", word) for word in sex[:40]]
     sex[198:] = "Other"
     PEOPLE.assign(sex=sex).to_csv(tmp_path / "a.csv", index=False)
-    assert (problem := read(tmp_path / "a.csv")).groups == 2
-    assert "left out of the gap: 'Other' (2)" in " ".join(problem.summary())
+    assert (problem := read(tmp_path / "a.csv")).groups == 3
+    assert "smallest group has 2 row" in " ".join(problem.summary())
 
 
 @given(st.floats(-1e9, 1e9), st.sampled_from(["{}", "€ {}", "{} ₹", "US${}", "{}%"]), st.booleans())
