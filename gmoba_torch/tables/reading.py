@@ -109,7 +109,7 @@ def _totals(cells: pd.DataFrame, labels: pd.Series, decimal: str) -> Any:
     lone = (~forms.duplicated(keep=False) | timeless).to_numpy()
     large = sizes > np.roll(sizes, 1) + np.roll(sizes, 2) / 2
     starts = [0]
-    for row in np.flatnonzero(lone | large | (labels == "")):
+    for row in np.flatnonzero(lone | large | (labels == "")).tolist():
         sums, counts = (above[row] - above[starts]).swapaxes(0, 1)  # each [starts, columns]
         # Data can lie at its own mean, so a mean counts only under a label unlike every other.
         found = np.stack([sums, sums / counts.clip(1)] if lone[row] else [sums])
