@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from gmoba_torch.core.serialization import from_bytes, to_bytes
@@ -62,6 +63,15 @@ def unrecorded_files(folder: Path, kind: str) -> list[Path]:
         for pattern in patterns.split()
         for path in folder.glob(pattern)
     ]
+
+
+def dates_in_ticks(numbers: Any, dated: list[bool], centres: list[float]) -> None:
+    """Rescale days, in place: a table model of version 1 counted time in its training table's
+    ticks, from seconds down to nanoseconds, which only the size of a column's centre shows."""
+    ticks_a_day = 86_400 * 1e3 ** np.arange(4)
+    for place in np.flatnonzero(dated):
+        ticks = abs(centres[place] / np.nanmedian(numbers[:, place]))
+        numbers[:, place] *= ticks_a_day[np.abs(np.log(ticks_a_day / ticks)).argmin()]
 
 
 def _restart_from_points(state: Entries) -> Entries:

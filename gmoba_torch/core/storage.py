@@ -29,7 +29,7 @@ FORMAT_VERSIONS = {
     "comparison": 1,
     "benchmark": 1,
     "metrics": 1,
-    "table model": 2,
+    "table model": 3,
     "source weights": 2,
     "folder record": 1,
 }

@@ -1,7 +1,7 @@
 """Tensors from arrays as people hold them: NumPy, pandas or lists, of numbers or strings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -19,23 +19,16 @@ def unpack(name: str, split: Any, parts: Sequence[str]) -> Sequence[Any]:
     """The arrays of one split, which must be equally long and not empty."""
     if not isinstance(split, tuple | list) or len(split) != len(parts):
         raise InputError(f"{name} must be a tuple ({', '.join(parts)}).")
-    lengths = [
-        len(part) if hasattr(part, "__len__") and not _is_sparse(part) else _rows(part)
-        for part in split
-    ]
+    lengths = list(map(_rows, split))
     if len(set(lengths)) > 1 or not lengths[0]:
         counts = ", ".join(f"{length} {part}" for length, part in zip(lengths, parts, strict=True))
         raise InputError(f"{name} has {counts}. Give the same number of each, and at least one.")
     return split
 
 
-def _is_sparse(data: Any) -> bool:
-    return hasattr(data, "toarray")
-
-
 def dense(data: Any) -> Any:
     """A sparse matrix as an array, if that fits in memory. Anything else as it is."""
-    if not _is_sparse(data):
+    if not hasattr(data, "toarray"):
         return data
     what, remedy = f"A sparse matrix of shape {data.shape}, made dense,", "Use fewer columns."
     require_memory(what, _COPIES * 8 * math.prod(data.shape), None, torch.device("cpu"), remedy)
@@ -43,7 +36,8 @@ def dense(data: Any) -> Any:
 
 
 def _rows(data: Any) -> int:
-    return int(next(iter(getattr(data, "shape", ())), 0))
+    shape = [len(data)] if isinstance(data, Sized) and not hasattr(data, "shape") else []
+    return int(next(iter(getattr(data, "shape", shape)), 0))
 
 
 def _as_array(data: Any) -> NDArray[Any]:

@@ -1,7 +1,8 @@
 """A table's columns as numbers of order 1, in a form that is plain data."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,18 +13,19 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.memory import require_memory
+from gmoba_torch.core.migrations import dates_in_ticks
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.tables.arrays import dense
 from gmoba_torch.tables.columns import CATEGORIES, DATES, Column, Conventions, recognise
 from gmoba_torch.tables.frames import as_table, with_columns
-from gmoba_torch.tables.words import as_words, category_key, listed
+from gmoba_torch.tables.words import ABSENT, FEWEST, MISSING, as_words, common, folded
 
-_MOST_CATEGORIES = 100  # of a column; the rarer ones, and those seen once, get no feature
+_MOST_CATEGORIES = 100  # of a column; the rarer ones get no feature
 # So many columns of much the same range are one measurement, such as pixels, counts or a spectrum.
 _ALIKE_COLUMNS, _ALIKE_RANGE = 16, 0.5
+_BACKGROUND, _RARELY = 0.2, 0.02  # shares of the rows: where a usual pixel rests, a dim one is lit
 _DESIGN_COPIES = 4
 _ROUNDING = 1e-12  # a column that varies by no more, beside its size, is constant
-_TICKS_A_DAY = 86_400 * 1e3 ** np.arange(4)  # for seconds down to nanoseconds
 
 
 @dataclass(frozen=True)
@@ -36,38 +38,25 @@ class Encoder:
     scales: list[float]
     gappy: list[int]  # positions among the numeric columns
     categories: list[tuple[int, list[str]]]
-    columns: list[Column] = field(default_factory=list)  # of the numeric ones; none in version 1
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"columns": [], **state})
+    columns: Sequence[Column] = ()  # of the numeric ones; none in version 1
+    spelling: str = "loose"  # which words match a category: exact, folded, or as before version 3
 
     @classmethod
     def fit(
         cls, frame: pd.DataFrame, notes: list[str], kinds: list[Column] | None = None
     ) -> "Encoder":
-        """``kinds`` may come from more rows than these. What is assumed is added to ``notes``."""
+        """``kinds`` are a file's, where spellings vary. What is assumed is added to ``notes``."""
+        spelling = "folded" if kinds else "exact"
         kinds = kinds or recognise(frame, Conventions(), notes)
         names = list(map(str, frame.columns))
         numeric = [j for j, column in enumerate(kinds) if column.kind != CATEGORIES]
         columns = [kinds[j] for j in numeric]
-        numbers = np.ma.masked_invalid(_numbers(frame, numeric, columns, notes))
-        scales, ranges = numbers.std(0).filled(0), numbers.ptp(0).filled(0)
-        constant = ranges <= _ROUNDING * np.abs(numbers).max(0).filled(0)
-        if len(numeric) >= _ALIKE_COLUMNS and np.median(ranges) >= _ALIKE_RANGE * ranges.max():
-            scales = np.full_like(scales, scales.max())  # a column that is rarely lit stays small
-        categories = [
-            (j, _common(frame.iloc[:, j], notes))
-            for j in range(len(kinds))
-            if kinds[j].kind == CATEGORIES
-        ]
+        numbers = np.ma.masked_invalid(_numbers(frame.iloc[:, numeric], columns, notes))
+        others = [j for j, column in enumerate(kinds) if column.kind == CATEGORIES]
+        categories = [(j, _categories(frame.iloc[:, j], notes)) for j in others]
         gappy = np.flatnonzero(np.ma.getmaskarray(numbers).any(0)).tolist()
-        centres, scales = numbers.mean(0).filled(0), np.where(constant, 1, scales)
-        return cls(names, numeric, centres.tolist(), scales.tolist(), gappy, categories, columns)
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Encoder":
-        columns = [Column(**c | {"blanks": tuple(c["blanks"])}) for c in stored.get("columns", [])]
-        return replace(cls(**stored), columns=columns)
+        centres, scales = _centres_and_scales(numbers)
+        return cls(names, numeric, centres, scales, gappy, categories, columns, spelling)
 
     def summary(self) -> list[str]:
         """Each column's kind, as sentences."""
@@ -83,41 +72,30 @@ class Encoder:
         """[rows, features + 1] in float32, with a last column of ones."""
         frame = with_columns(as_table(dense(table)), self.names)
         width = len(self.numeric) + len(self.gappy) + sum(len(c) for _, c in self.categories) + 1
-        what, remedy = (
-            f"A table of {len(frame)} rows and {width} features",
-            "Use a sample of the rows, or drop columns.",
-        )
-        needed = 4 * _DESIGN_COPIES * len(frame) * width
+        what = f"A table of {len(frame)} rows and {width} features"
+        needed, remedy = 4 * _DESIGN_COPIES * len(frame) * width, "Use fewer rows or columns."
         require_memory(what, needed, None, torch.device("cpu"), remedy)
         notes: list[str] = []
-        numbers = self._read(frame, notes)
+        part = frame.iloc[:, self.numeric]
+        kinds = self.columns or recognise(part, Conventions(points=True), notes)  # for version 1
+        kinds = [Column() if own.kind == CATEGORIES else own for own in kinds]
+        numbers = _numbers(part, kinds, notes)
+        if not self.columns:
+            dates_in_ticks(numbers, [own.kind == DATES for own in kinds], self.centres)
         for note in notes:
             warnings.warn(note, TableWarning, stacklevel=2)
         parts = [
             np.nan_to_num((numbers - self.centres) / self.scales),
             np.isnan(numbers[:, self.gappy]),
-            *(_one_hot(frame.iloc[:, j], words) for j, words in self.categories),
+            *(_one_hot(frame.iloc[:, j], words, self.spelling) for j, words in self.categories),
         ]
         design = np.concatenate([*parts, np.ones((len(frame), 1))], 1, dtype=np.float32)
         return torch.from_numpy(np.ascontiguousarray(design))
 
-    def _read(self, frame: pd.DataFrame, notes: list[str]) -> Any:
-        if self.columns:
-            return _numbers(frame, self.numeric, self.columns, notes)
-        # Version 1 stored no kinds, and counted time in the ticks that the training table had.
-        kinds = recognise(frame.iloc[:, self.numeric], Conventions(), notes)
-        kinds = [Column() if own.kind == CATEGORIES else own for own in kinds]
-        numbers = _numbers(frame, self.numeric, kinds, notes)
-        for place in (place for place, own in enumerate(kinds) if own.kind == DATES):
-            ticks = abs(self.centres[place] / np.nanmedian(numbers[:, place]))
-            numbers[:, place] *= _TICKS_A_DAY[np.abs(np.log(_TICKS_A_DAY / ticks)).argmin()]
-        return numbers
 
-
-def _numbers(frame: pd.DataFrame, places: list[int], kinds: list[Column], notes: list[str]) -> Any:
-    part = frame.iloc[:, places]
+def _numbers(part: pd.DataFrame, kinds: list[Column], notes: list[str]) -> Any:
     plain = all(isinstance(own, np.dtype) and own.kind in "fiub" for own in part.dtypes)
-    if plain and all(own.kind != DATES for own in kinds):
+    if plain and all(own.bare for own in kinds):
         numbers = part.to_numpy(np.float64, copy=True)
     else:
         numbers = np.stack([own.values(part.iloc[:, j], notes) for j, own in enumerate(kinds)], 1)
@@ -129,30 +107,52 @@ def _numbers(frame: pd.DataFrame, places: list[int], kinds: list[Column], notes:
     return numbers
 
 
-def _common(cells: pd.Series, notes: list[str]) -> list[str]:
-    """The categories that get a feature."""
-    counts = as_words(cells).value_counts(sort=False)
-    common = counts[counts > 1].sort_values(ascending=False, kind="stable")[:_MOST_CATEGORIES]
-    if len(rare := counts.drop(common.index)):
-        notes.append(
-            f"In {cells.name!r}, {rare.sum():,} of {len(cells):,} rows have a value too rare for a "
-            f"feature: {listed(map(repr, rare.index))}."
-        )
-    return list(common.index)
+def _centres_and_scales(numbers: Any) -> tuple[list[float], list[float]]:
+    """Each column's mean and deviation, unless it shares a scale or these would reveal a cell."""
+    low, high, known = numbers.min(0).filled(0), numbers.max(0).filled(0), numbers.count(0)
+    at_low, at_high = ((numbers == end).filled(False).sum(0) for end in (low, high))
+    resting, ranges = np.maximum(at_low, at_high), high - low
+    # Where few cells are known or stand out, only their power of ten is kept.
+    thin = (known - resting < FEWEST) & ((resting >= FEWEST) | (known < FEWEST))
+    rest = np.where(at_low >= at_high, low, high) * (resting >= FEWEST)
+    sizes = np.maximum(abs(low - rest), abs(high - rest))
+    centres = np.where(thin, rest, numbers.mean(0).filled(0))
+    rough = 10 ** np.log10(np.where(sizes > 0, sizes, 1)).round()
+    scales = np.where(thin, rough, numbers.std(0).filled(0))
+    alike = ranges >= _ALIKE_RANGE * ranges.max(initial=0)
+    if len(alike) >= _ALIKE_COLUMNS and alike.mean() >= 0.5 and (alike & ~thin).any():
+        # Among pixels or counts, a column lit as rarely as its range is small is one of them.
+        dim = known - resting <= known * (_RARELY + ranges / ranges.max())
+        dim &= np.median(resting) >= _BACKGROUND * len(numbers)
+        scales[alike | dim] = scales[alike & ~thin].max()
+    constant = (ranges <= _ROUNDING * np.maximum(abs(low), abs(high))) & (known >= FEWEST)
+    return centres.tolist(), np.where(constant, 1, scales).tolist()
 
 
-def _one_hot(cells: pd.Series, words: list[str]) -> Any:
+def _categories(cells: pd.Series, notes: list[str]) -> list[str]:
+    """Those that get a feature."""
+    counts = common(as_words(cells)).iloc[:_MOST_CATEGORIES]
+    if rare := len(cells) - counts.sum():
+        notes.append(f"In {cells.name!r}, {rare:,} rows have a value too rare for a feature.")
+    return list(counts.index)
+
+
+def _one_hot(cells: pd.Series, words: list[str], spelling: str) -> Any:
     """A word matches itself, or else another spelling of it."""
+
+    def key(word: str) -> str:
+        return "" if folded(word) in (ABSENT if spelling == "folded" else MISSING) else folded(word)
+
     exact = {word: place for place, word in enumerate(words)}
-    loose = {category_key(word): place for word, place in reversed(exact.items())}
+    loose = {key(word): place for word, place in reversed(exact.items()) if spelling != "exact"}
     codes, found = pd.factorize(as_words(cells))
-    places = np.array([exact.get(word, loose.get(category_key(word), -1)) for word in found], int)
+    places = np.array([exact.get(word, loose.get(key(word), -1)) for word in found], int)
     return places[codes, None] == np.arange(len(words))
 
 
 @dataclass(frozen=True, eq=False)
 class SparseEncoder:
-    """Keeps a sparse matrix sparse: the columns that training used, none of them above 1."""
+    """Keeps a sparse matrix sparse: the columns that training used, each up to about 1."""
 
     width: int
     kept: Any
@@ -162,7 +162,8 @@ class SparseEncoder:
     def fit(cls, matrix: Any) -> "SparseEncoder":
         sizes = abs(_finite(matrix)).max(0).toarray()[0]
         kept = np.flatnonzero(sizes) if sizes.any() else np.arange(1)
-        return cls(matrix.shape[1], kept, np.maximum(sizes[kept], 1).astype(float))
+        # A column's largest entry is one row's cell, so only its power of two is kept.
+        return cls(matrix.shape[1], kept, 2 ** np.log2(np.maximum(sizes[kept], 1)).round())
 
     def summary(self) -> list[str]:
         return [f"A sparse matrix, with entries in {len(self.kept):,} of {self.width:,} columns."]
@@ -171,9 +172,7 @@ class SparseEncoder:
         """[rows, features], with no column of ones."""
         matrix = _finite(sparse.csr_matrix(as_table(table)))
         if matrix.shape[1] != self.width:
-            raise InputError(
-                f"X must have the {self.width} training columns, not {matrix.shape[1]}."
-            )
+            raise InputError(f"X must have {self.width} training columns, not {matrix.shape[1]}.")
         return (matrix[:, self.kept] @ sparse.diags(1 / self.scales)).tocsr()
 
 

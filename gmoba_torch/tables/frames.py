@@ -21,22 +21,16 @@ def is_frame(data: Any) -> bool:
     return isinstance(wrapped, narwhals.DataFrame | narwhals.LazyFrame)
 
 
-def is_wide_sparse(data: Any) -> bool:
-    return bool(sparse.issparse(data) and data.shape[-1] > _NARROW)
-
-
 def as_table(data: Any) -> Any:
     """A data frame, or a wide sparse matrix by rows."""
     if isinstance(data, pd.DataFrame):
         held = len(data.columns) > _NARROW and hasattr(data, "sparse")
         return sparse.csr_matrix(data.sparse.to_coo()) if held else data
-    if is_wide_sparse(data):
+    if sparse.issparse(data) and data.shape[-1] > _NARROW:
         return sparse.csr_matrix(data)
     if is_frame(data):
         return _from_other_library(data)
-    array = (
-        np.array(data, dtype=object) if isinstance(data, list | tuple) else np.asarray(dense(data))
-    )
+    array = np.asarray(dense(data), dtype=object if isinstance(data, list | tuple) else None)
     if array.ndim != 2:
         raise InputError(
             f"X must be a table, but has shape {array.shape}. Reshape your data to 2-D."

@@ -10,11 +10,11 @@ from pandas.tseries.api import guess_datetime_format
 
 _SIGNS = "$£¤¥֏؋৳฿៛₠-₿¢"
 _CURRENCY = rf"[A-Z]{{0,3}}[{_SIGNS}]|^(?:[A-Z]{{3}}|Rs\.?|kr\.?|Rp)\s(?=[-\d])"
-_UNIT = r"(?<=\d)\s*(°?[^\W\d_]{1,8}[23]?(?:/[^\W\d_]{1,3}[23]?)?\.?|°)$"
+UNIT = r"(?<=\d)(?![eE]\d)\s*(?:°?[^\W\d_]{1,8}[23]?(?:/[^\W\d_]{1,3}[23]?)?\.?|°)$"
 BOUND = r"^[<>≤≥~≈]=?|\+$"  # as in 4+ or <5, which count as the bound itself
 # K and M alone are kelvins and molars too, but then stand apart from the number.
 _MULTIPLES = {"k": 1e3, "K": 1e3, "M": 1e6, "mn": 1e6, "bn": 1e9}
-_MULTIPLE = r"(?<=\d)(?:[KM]|\s?(?:k|mn|bn))"
+_MULTIPLE = rf"(?<=\d)(?:[KM]|\s?(?:k|mn|bn))(?=[\s+)%{_SIGNS}]*$)"
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE = re.compile(
     rf"^(\d{{4}}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d\d){{1,2}}|\d{{4}}-[01]\d$)([T ,]|$)"
@@ -22,7 +22,6 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _CLOCK = re.compile(r"^\d\d?:[0-5]\d(:[0-5]\d(\.\d+)?)?( ?[ap]m)?$", re.IGNORECASE)
-_DAY = pd.Timedelta(days=1)
 
 
 def _normalised(words: pd.Series) -> pd.Series:
@@ -33,54 +32,26 @@ def _normalised(words: pd.Series) -> pd.Series:
     return words.map(normal).astype(object)
 
 
-def unit_of(words: pd.Series) -> str:
-    """The one unit that follows the numbers, such as kg, or the empty text."""
-    words = _normalised(words)
-    units = (
-        words[~words.str.contains(rf"(?:{_MULTIPLE})$")].str.extract(_UNIT, expand=False).dropna()
-    )
-    return str(units.iloc[0]) if units.nunique() == 1 and len(units) > 1 else ""
+def units_of(words: pd.Series, form: str = f"{_CURRENCY}|%|{UNIT}") -> pd.Series:
+    """Each number's currency, percent sign or unit, or the empty text."""
+    found = _normalised(words).str.replace(_MULTIPLE, "", regex=True).str.findall(form)
+    return found.map(lambda parts: "".join(parts).strip())
 
 
 def read_numbers(words: pd.Series, decimal: str, unit: str = "") -> pd.Series:
     """NaN for a word that is no number with this decimal mark. True and false are 1 and 0."""
     point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
     bare = _normalised(words).str.removesuffix(unit).str.replace(_CURRENCY, "", regex=True)
-    multiple = rf"({_MULTIPLE})(?=[\s+)]*$)"
-    factors = (
-        bare.str.extract(multiple, expand=False)
-        .str.strip()
-        .map(_MULTIPLES)
-        .astype(float)
-        .fillna(1.0)
-    )
-    bare = bare.str.replace(multiple, "", regex=True)
-    bare = bare.str.replace(rf"{BOUND}|[\s'’%]", "", regex=True).str.replace(
-        "[−–]", "-", regex=True
-    )
+    multiples = bare.str.extract(f"({_MULTIPLE})", expand=False).str.strip()
+    bare = bare.str.replace(rf"{_MULTIPLE}|{BOUND}|[\s'’%]", "", regex=True)
+    bare = bare.str.replace("[−–]", "-", regex=True)
     bare = bare.str.replace(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", regex=True).str.casefold()
     bare = bare.map(lambda word: {"true": "1", "false": "0"}.get(word, word)).astype(object)
     grouped = rf"[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}"  # lakhs have groups of two
     form = rf"[+-]?((({grouped}|\d+)({point}\d*)?|{point}\d+)(e[+-]?\d+)?|inf)"
-    bare = bare.str.replace(group, "", regex=True).where(
-        bare.str.fullmatch(form).astype(bool), "nan"
-    )
-    return bare.str.replace(decimal, ".").astype(float) * factors
-
-
-def mixed_scales(words: pd.Series, numbers: pd.Series) -> tuple[str, str] | None:
-    """Two of the words whose ``numbers`` cannot be in one unit: two currencies, or a percentage
-    beside what looks like a fraction."""
-    known = numbers.notna().to_numpy()
-    words, sizes = _normalised(words[known]), numbers[known].abs().to_numpy()
-    signs = words.str.extract(f"({_CURRENCY})", expand=False).str.strip().dropna().drop_duplicates()
-    if len(signs) > 1:
-        return words[signs.index[0]], words[signs.index[1]]
-    percent = words.str.contains("%").to_numpy(bool)
-    fractions = ~percent & (sizes > 0) & (sizes <= 1)
-    if percent.any() and fractions.any():
-        return words[percent].iloc[0], words[fractions].iloc[0]
-    return None
+    bare = bare.where(bare.str.fullmatch(form).astype(bool), "nan")
+    numbers = bare.str.replace(group, "", regex=True).str.replace(decimal, ".").astype(float)
+    return numbers * multiples.map(_MULTIPLES).astype(float).fillna(1.0)
 
 
 def looks_dated(word: str) -> bool:
@@ -118,7 +89,7 @@ def _parsed(words: pd.Series, dayfirst: bool) -> pd.Series:
 def as_days(times: pd.Series) -> pd.Series:
     """Days since 1970, or a duration's length, whatever the resolution."""
     if times.dtype.kind == "m":
-        return times / _DAY
+        return times / pd.Timedelta(days=1)
     # Not in pandas, where a date such as 9999-12-31 overflows the nanoseconds of a difference.
     own = pd.to_datetime(times, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
     return pd.Series((own - np.datetime64(0, "s")) / np.timedelta64(1, "D"), times.index)

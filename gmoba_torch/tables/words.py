@@ -15,6 +15,7 @@ MISSING = ABSENT | {"none", "-", "--", "–", "—", "."}  # these further ones 
 YES, NO = {"1", "true", "yes", "y", "x", "trusted"}, {"0", "false", "no", "n", ""}
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 _SHOWN = 8
+FEWEST = 5  # rows; a value that fewer have may point to a person
 
 
 def tidy(word: str) -> str:
@@ -31,10 +32,6 @@ def folded(word: str) -> str:
 def plain_name(name: Any) -> str:
     """A column's name, whatever its case, spacing and Unicode form."""
     return re.sub(r"[\s_-]+", " ", folded(str(name))).strip()
-
-
-def category_key(word: str) -> str:
-    return "" if (key := folded(word)) in MISSING else key
 
 
 def as_words(column: pd.Series) -> pd.Series:
@@ -55,9 +52,15 @@ def listed(words: Any) -> str:
     return ", ".join(words[:_SHOWN]) + f" and {len(words) - _SHOWN} more" * (len(words) > _SHOWN)
 
 
-def counted(words: pd.Series) -> str:
-    """Each value with its count, the most common first."""
-    counts = words.value_counts().items()
-    return listed(
-        f"{word!r} ({count:,})" if word else f"none ({count:,})" for word, count in counts
-    )
+def common(words: pd.Series, rows: int = 0) -> pd.Series:
+    """The counts of the values that may be named, of a table of so many rows."""
+    counts = words.value_counts(sort=False).sort_values(ascending=False, kind="stable")
+    # In a small table, even an ordinary category has only three or four rows.
+    return counts[(counts >= FEWEST) | (counts > max(2, (rows or len(words)) / 10))]
+
+
+def counted(words: pd.Series, rows: int = 0) -> str:
+    """Each common value with its count. The rare ones are not named."""
+    named = [f"{repr(w) if w else 'none'} ({n:,})" for w, n in common(words, rows).items()]
+    rare = words.nunique() - len(named)
+    return listed(named + [f"{rare:,} rare value(s)"] * (rare > 0))

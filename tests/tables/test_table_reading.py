@@ -58,9 +58,9 @@ def test_words_among_numbers():
         read("unknown-12pc.csv").rows.features.shape[1]
         == read("people.csv").rows.features.shape[1] + 1
     )
-    assert "took 'unknown' as missing" in " ".join(read("unknown-12pc.csv").summary())
+    assert "took 'unknown' (25) as missing" in " ".join(read("unknown-12pc.csv").summary())
     assert re.search(
-        "Numbers: .*'city'.*'4\\+' as the bound", " ".join(read("rooms4plus.csv").summary())
+        "Numbers: .*'city'.*'4\\+' .* as the bound", " ".join(read("rooms4plus.csv").summary())
     )
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import section
 from gmoba_torch.problems.tabular.stacking import AsGiven, Ensemble, Stacked
+from gmoba_torch.tables.columns import Column
 from gmoba_torch.tables.encoding import Encoder, SparseEncoder
 
 _PAIRS = 2_000_000  # of a row and a tree, walked at once
@@ -137,12 +138,11 @@ def encoder_from(tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> A
     base: Any
     if "sparse" in details:
         base = SparseEncoder(details["sparse"], **_arrays(tensors, "sparse"))
+    elif "given" in details:
+        base = AsGiven(details["given"])
     else:
-        base = (
-            AsGiven(details["given"])
-            if "given" in details
-            else Encoder.from_json(details["encoder"])
-        )
+        columns = [Column(**own) for own in details["encoder"].get("columns", [])]
+        base = Encoder(**details["encoder"] | {"columns": columns})
     ensembles = [
         Ensemble([model(f"model.{i}.{k}") for k in range(count)], size)
         for i, (count, size) in enumerate(details.get("ensembles", []))
