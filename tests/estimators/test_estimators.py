@@ -35,8 +35,11 @@ def test_the_gap_is_met_as_fairlearn_measures_it(criterion, measure, groups, lim
     assert gap() == pytest.approx(fair.points_["gap"][fair.index_], abs=1e-6)
     assert gap() <= limit
     within = fair.score(table[table.columns[::-1]], labels)
-    assert 0.7 < within < fair.select_gap(1.0).score(table, labels)
+    best = fair.select(fair.points_["accuracy"].idxmax()).score(table, labels)
+    assert 0.7 < within < best
     assert gap() > limit
+    assert not fair.meets_gap_
+    assert fair.select_gap(1.0).score(table, labels) >= best - 0.002
     with pytest.warns(ConvergenceWarning, match="No point meets"):
         assert not fair.select_gap(0.0).meets_gap_
 
