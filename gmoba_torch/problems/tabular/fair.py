@@ -38,7 +38,7 @@ def group_codes(groups: Any, notes: list[str]) -> Tensor:
             f"There are {len(sizes)} groups, and there must be 2 to {_MOST_GROUPS}. Choose "
             "another column, or bin a continuous one."
         )
-    if sizes.min() < min(_SMALL_GROUP, sizes.max() / 2):
+    if sizes.min() < min(_SMALL_GROUP, int(sizes.max()) / 2):
         notes.append(
             f"The smallest group has {int(sizes.min())} row(s). It counts in the gap as any other "
             "does, which can cost much accuracy. Merge it with another if that suits your purpose."
