@@ -184,7 +184,10 @@ def _in_zone(times: pd.Series, zone: str | None, in_utc: bool, names: str) -> pd
 
 def _one_reading(text: pd.Series, column: pd.Series, dayfirst: bool | None) -> pd.Series:
     orders, words = (False, True) if dayfirst is None else (dayfirst,), text.reset_index(drop=True)
-    readings = sorted((read_dates(words, first) for first in orders), key=lambda t: t.isna().sum())
+    readings = [read_dates(words, first) for first in orders]
+    if words.str.match(r"\d\d([-/.])\d\d\1\d\d\b").all():  # the year may come first too
+        readings.append(read_dates("20" + words, False))
+    readings.sort(key=lambda times: (times.isna().sum(), times.max() - times.min()))
     if readings[0].isna().any():
         row = readings[0].isna().idxmax()
         raise InputError(
@@ -192,11 +195,11 @@ def _one_reading(text: pd.Series, column: pd.Series, dayfirst: bool | None) -> p
             f"{column.name!r} does not hold dates with hours in one form. Write them as "
             "2024-01-31 13:00."
         )
-    # Where both orders read, the right one has its hours in a row.
+    # Where several orders read, the right one has its hours in a row.
     spans = [times.max() - times.min() for times in readings if not times.isna().any()]
-    if len(spans) > 1 and not readings[0].equals(readings[1]) and max(spans) < 2 * min(spans):
+    if len(spans) > 1 and not readings[0].equals(readings[1]) and spans[1] < 2 * spans[0]:
         raise InputError(
             f"Dates such as {column.iloc[0]!r} may have the day or the month first. Say which, "
             "with problem.dayfirst=true or false."
         )
-    return readings[spans.index(min(spans))].set_axis(text.index)
+    return readings[0].set_axis(text.index)

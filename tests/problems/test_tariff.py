@@ -191,6 +191,7 @@ def periods(table, start, end):
         written("%Y%m%dT%H%M%S+0100"),
         written("%Y%m%d%H"),
         written("%Y-%m-%dT%H+01"),
+        written("%y-%m-%d %H:%M"),
         written("%a %b %d %H:%M:%S +0100 %Y"),
         lambda t: t.assign(time=t.time.dt.date, end=(t.time + 3600 * SECOND).dt.time),
         written("%Y-%m-%d %I:%M %p GMT+1"),

@@ -31,6 +31,7 @@ RELEASES = [ROOT / f"tests/fixtures/release_{commit}" for commit in COMMITS]
 FIRST, SECOND, THIRD, FOURTH = RELEASES
 # The upgrade notes in CHANGELOG.md give each of these.
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
+NEW_DEFAULTS["evaluate problem=fairness_table"] = {"tol": 1e-3}  # as its tolerance was before
 CHANGED = ("Outcome", "Outcome.measured", "Response.split")
 MANUAL = manual_of(ROOT)
 SINCE_THIRD = pytest.mark.parametrize("release", RELEASES[2:], ids=lambda release: release.name)
