@@ -171,7 +171,8 @@ def _readings(cells: pd.Series, given: Conventions) -> list[Column]:
         ways = replace(column, kind=NUMBERS, unit=unit).readings(found)
     read = ways[0].read(found).notna().to_numpy()
     coded = (~read).sum() <= _MOST_CODES and read.sum() >= _MANY_VALUES
-    if counts[read].sum() < _MOSTLY * counts.sum() and not coded:
+    graded = words.isin(words + "+").sum() > 1  # in 1, 1+, 2, 2+, the plus marks no bound
+    if graded or (counts[read].sum() < _MOSTLY * counts.sum() and not coded):
         return [column]
     units = numbers.units_of(words[read]) if ways[0].kind == NUMBERS else pd.Series([""])
     usual = (*units[units != ""][:1], *units[units == ""][:1])

@@ -26,7 +26,10 @@ def fitted(cells):
     return Encoder.fit(column(cells, 5), [])
 
 
-@pytest.mark.parametrize("words", [["++", "+", "-", "--"], ["AA", "Aa", "aa"], ["NA", "?", " x"]])
+@pytest.mark.parametrize(
+    "words",
+    [["++", "+", "-", "--"], ["AA", "Aa", "aa"], ["NA", "?", " x"], ["1", "1+", "2", "2+", "2-"]],
+)
 def test_categories_stay_apart(words):
     assert fitted(words)(column(words))[:, :-1].tolist() == np.eye(len(words)).tolist()
     assert not fitted(words[:-1])(column(words))[-1, :-1].any()
