@@ -38,13 +38,13 @@ class Conventions:
     """What a table's text leaves open.
 
     Attributes:
-        strict: the table is a command's file, so a refusal names the command's keys.
+        in_file: the table is a command's file, so a refusal names the command's keys.
         points: decimal points are the rule here, as between commas or in a sheet.
     """
 
     decimal: str | None = None
     dayfirst: bool | None = None
-    strict: bool = False
+    in_file: bool = False
     points: bool = False
 
     def __post_init__(self) -> None:
@@ -145,7 +145,7 @@ def recognise(frame: pd.DataFrame, given: Conventions, notes: list[str]) -> list
             # The rule is that of the program, and a person may have typed 1.250 € all the same.
             by_hand = any(readings[0].units) and as_words(cells).str.contains(r"\d\.\d").any()
             agreeing = readings if by_hand else agreeing[:1]
-        column = _only(agreeing, cells, given.strict)
+        column = _only(agreeing, cells, given.in_file)
         parsed = column.kind != CATEGORIES and _own_kind(cells) is None
         chosen.append(_with_blanks(column, cells, given, notes) if parsed else column)
     return chosen
@@ -197,7 +197,7 @@ def _with_blanks(column: Column, cells: pd.Series, given: Conventions, notes: li
     odd = blanks[~blanks.map(folded).isin(_UNKNOWN)]
     if len(slips := odd[~odd.duplicated(keep=False) | odd.str.contains(r"\d")]):
         other = (
-            "ignore the column with problem.ignore" if given.strict else "use astype('category')"
+            "ignore the column with problem.ignore" if given.in_file else "use astype('category')"
         )
         raise InputError(
             f"Row {slips.index[0]} has {slips.iloc[0]!r} in the column {name!r}, which otherwise "

@@ -63,7 +63,7 @@ def read_table(
         cells = _without(cells, _totals(cells, cells[key], mark), "totals", notes)
     if short := [row for row in cells.index if len(rows[row - 1]) < cells.shape[1]]:
         notes.append(f"Row(s) {listed(map(str, short))} end early; their last cells are missing.")
-    return cells, Conventions(decimal, dayfirst, strict=True, points=separator in (",", ""))
+    return cells, Conventions(decimal, dayfirst, in_file=True, points=separator in (",", ""))
 
 
 def _under_header(rows: list[list[str]], top: int, path: Path, notes: list[str]) -> pd.DataFrame:

@@ -47,7 +47,7 @@ def test_two_readings_are_refused_with_the_remedy(cells, conversion, key):
     with pytest.raises(InputError, match=conversion):
         Encoder.fit(column(cells), [])
     with pytest.raises(InputError, match=key):
-        recognise(column(cells), Conventions(strict=True, points=True), [])
+        recognise(column(cells), Conventions(in_file=True, points=True), [])
 
 
 @pytest.mark.parametrize(
