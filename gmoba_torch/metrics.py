@@ -16,9 +16,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_rows, finite_rows
 from gmoba_torch.core.devices import host_doubles
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import Array, as_rows, finite_rows
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess

@@ -19,10 +19,10 @@ MOVED = {
     **{f"problems.tables.{name}": f"problems.tabular.{name}" for name in _TABULAR},
     "problems.arrays": "tables.arrays",
     "methods.twin.branches": "training.branches",
-    "methods.twin.steps": "training.steps",
+    "methods.twin.steps": "training.twin_update",
     "methods.twin.update": "training.twin_update",
     "lower.twins": "training.twins",
-    "experiments.bolib": "problems.bolib",
+    "experiments.bolib": "problems.published",
     "experiments.published": "problems.published",
     "experiments.results": "cli.results",
 }

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from gmoba_torch.core.arrays import finite_rows
 from gmoba_torch.core.figures import new_figure, plain, plot_fronts, save_figure
+from gmoba_torch.core.rows import finite_rows
 
 __all__ = ["plot_convergence", "plot_fronts", "save_figure"]
 

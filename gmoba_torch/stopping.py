@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from gmoba_torch.core.errors import require_number
+from gmoba_torch.methods.base import State
 from gmoba_torch.methods.base import StopRule as StopRule
-from gmoba_torch.methods.state import State
 
 __all__ = ["ObjectiveChange"]
 

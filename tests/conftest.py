@@ -7,7 +7,7 @@ import pytest
 import torch
 from hypothesis import Phase, settings
 
-from gmoba_torch.core.signals import handling
+from gmoba_torch.core.budget import handling
 from gmoba_torch.problems import Quadratic
 
 settings.register_profile(

@@ -1,12 +1,16 @@
-"""``gmoba-evaluate``: solve one problem, or run an experiment."""
+"""``gmoba-evaluate``: solve one problem, or run an experiment.
+
+The members of a config's family that ``evaluate`` works on.
+"""
 
 import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +20,8 @@ from omegaconf import DictConfig
 
 from gmoba_torch.cli import results
 from gmoba_torch.cli.launch import build, build_problem, launch, load_initializer
-from gmoba_torch.cli.members import members_to_judge, shown_member
 from gmoba_torch.cli.outputs import command_folder
-from gmoba_torch.core.devices import resolve_device, seeded
+from gmoba_torch.core.devices import make_generator, resolve_device, seeded, seeded_draw
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
@@ -26,6 +29,7 @@ from gmoba_torch.experiments import Setup, learnt_report, run_experiment
 from gmoba_torch.experiments.learnt import evaluate_initializer
 from gmoba_torch.experiments.timing import timed_solve
 from gmoba_torch.l2o.amortized.base import LearntFront
+from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws
 from gmoba_torch.methods import TwinGMOBA
 from gmoba_torch.problem import BilevelProblem, placement
 from gmoba_torch.problems import TariffDays
@@ -33,6 +37,53 @@ from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 from gmoba_torch.stopping import ObjectiveChange
+
+_SAMPLED = 8
+
+
+def shown_member(source: Any, seed: int) -> tuple[Any, str]:
+    """The one problem to solve, and a sentence on which it is."""
+    if hasattr(source, "held_out"):
+        return source.held_out(), ""
+    if isinstance(source, Sequence) and len(source):
+        return source[-1], f"This solves the last of the family's {len(source)} members alone."
+    if callable(source) and not isinstance(source, torch.nn.Module):
+        return source(make_generator("evaluation", seed)), "This solves one draw of the sampler."
+    return source, ""
+
+
+def members_to_judge(
+    source: Any, most: int | None, seed: int
+) -> tuple[list[BilevelProblem], Iterator[BilevelProblem] | None, str]:
+    """The held-out members, those that a baseline may solve, and a sentence on the first."""
+    if hasattr(source, "held_out_members"):
+        return list(source.held_out_members)[:most], _shuffled(source), ""
+    if isinstance(source, Sequence):
+        draws = Draws(source, seed, None, MOST_HELD_OUT)
+        held_out, trained = (
+            [draws(split, k) for k in range(draws.count(split) or 0)]
+            for split in ("validation", "training")
+        )
+        if len(held_out) + len(trained) > len(source):
+            return held_out[:most], None, "So short a list holds nothing out: training saw these."
+        note = f"These are the members that training with seed={seed} holds out for validation."
+        return held_out[:most], iter(trained), note
+    if isinstance(source, BilevelProblem) or not callable(source):
+        return [shown_member(source, seed)[0]], None, "This judges the network on one problem."
+    drawn = (seeded_draw(source, "evaluation", seed, k) for k in count())
+    return (
+        [next(drawn) for _ in range(most or _SAMPLED)],
+        None,
+        "These are new draws of the sampler.",
+    )
+
+
+def _shuffled(source: Any) -> Iterator[BilevelProblem] | None:
+    if not isinstance(source, Sequence):
+        return None
+    order = torch.randperm(len(source), generator=make_generator("library")).tolist()
+    return (source[k] for k in order)
+
 
 _SIZES = ("n", "mu", "seed")
 _PREDICTED = (

@@ -20,9 +20,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from gmoba_torch.cli.arguments import config_folder, prepare
 from gmoba_torch.cli.sweeps import AFTER_SWEEP
+from gmoba_torch.core.budget import ENDINGS, handling
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.privacy import keep_secret
-from gmoba_torch.core.signals import ENDINGS, handling
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.problems import TariffDays

@@ -1,11 +1,23 @@
-"""What a solve may spend, and the tally that holds every inner loop to it."""
+"""What a solve may spend, and the tally that holds every inner loop to it.
+
+Refusing work that cannot fit in memory.
+
+Ctrl-C and SIGTERM.
+"""
 
 import math
+import signal
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
+import torch
+
+from gmoba_torch.core.devices import free_bytes
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import Status
 
 _SET_UP_SHARE, _LOOP_SHARE = 0.2, 0.85  # of the seconds: when each of these parts ends
@@ -114,3 +126,80 @@ class Budget:
     def spent(self, tally: Tally) -> float:
         """The share of the seconds or of the evaluations that is used, whichever is more."""
         return max(self.time_spent, tally.evaluations / (self.evaluations or math.inf))
+
+
+GIGABYTE = 10**9
+
+
+def require_memory(
+    what: str, needed: int, memory_gb: float | None, device: torch.device, remedy: str
+) -> int:
+    """The bytes that may be used. A request for more is refused with the size that it needs."""
+    free = free_bytes(device)
+    budget = free if memory_gb is None else min(free, int(memory_gb * GIGABYTE))
+    if needed > budget:
+        source = "are free" if budget == free else "are allowed by memory_gb"
+        raise InputError(
+            f"{what} needs about {needed / GIGABYTE:.3g} GB of memory, and "
+            f"{budget / GIGABYTE:.3g} GB {source}. {remedy}"
+        )
+    return budget
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and "can't allocate memory" in str(error)
+    )
+
+
+@contextmanager
+def refusing_exhaustion(what: str, remedy: str) -> Iterator[None]:
+    """For an allocation that no estimate foresaw, such as one inside the user's own functions."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        if not is_exhaustion(error):
+            raise
+        cause = str(error).partition("\n")[0].rpartition("DefaultCPUAllocator: ")[2][:160]
+        raise InputError(f"{what} does not fit in memory ({cause}). {remedy}") from error
+
+
+ENDINGS = (signal.SIGINT, signal.SIGTERM)
+
+
+@contextmanager
+def handling(handler: Any, *numbers: signal.Signals) -> Iterator[None]:
+    """Give these signals a handler within the block. Only the main thread can, or gets any."""
+    mine = threading.current_thread() is threading.main_thread()
+    earlier = {
+        n: signal.signal(n, handler) for n in numbers if mine and signal.getsignal(n) is not None
+    }
+    try:
+        yield
+    finally:
+        for number, previous in earlier.items():
+            signal.signal(number, previous)
+
+
+class Held:
+    """A handler that notes signals for later. A second Ctrl-C is not held."""
+
+    def __init__(self) -> None:
+        self.numbers: list[int] = []
+
+    def __call__(self, number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in self.numbers:
+            raise KeyboardInterrupt
+        self.numbers.append(number)
+
+
+@contextmanager
+def uninterrupted(held: Held | None = None) -> Iterator[None]:
+    """Hold both signals back until the block has ended."""
+    held = held or Held()
+    try:
+        with handling(held, *ENDINGS):
+            yield
+    finally:
+        if held.numbers:
+            signal.raise_signal(held.numbers[0])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gmoba_torch.core.arrays import Array, finite_rows
+from gmoba_torch.core.rows import Array, finite_rows
 from gmoba_torch.core.storage import PathLike, write_atomically
 
 _MARKERS = "os^Dv<>PX*"

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from gmoba_torch.core.budget import uninterrupted
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import unrecorded_files
-from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.core.storage import (
     PathLike,
     format_header,

@@ -14,13 +14,13 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import DENSE, FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
+from gmoba_torch.derivatives.replay import Replay, record
 from gmoba_torch.derivatives.second_order import (
     explaining,
     has_singular_operation,
     require_second_derivatives,
 )
 from gmoba_torch.derivatives.structure import SMALL, choose_lower_kind
-from gmoba_torch.derivatives.tracing import Replay, record
 from gmoba_torch.problem import BilevelProblem, episode_loader
 
 MODES = ("auto", "vmap", "loop", "traced")

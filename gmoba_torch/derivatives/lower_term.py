@@ -8,9 +8,8 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import as_user
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
+from gmoba_torch.derivatives.layout import KeyPath, Layout, as_inequalities, describe
 from gmoba_torch.derivatives.linearization import rows_of_jacobian
-from gmoba_torch.derivatives.returned import as_inequalities
 from gmoba_torch.derivatives.terms import NonsmoothTerms, over_points
 from gmoba_torch.prox import L1, Box, Constraint, Simplex, Term, clamped, in_lower_term
 

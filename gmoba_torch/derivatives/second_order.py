@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from gmoba_torch.core.budget import is_exhaustion
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.memory import is_exhaustion
 
 _NOT_IMPLEMENTED = re.compile(r"derivative for '?([\w:]+)'? is not implemented")
 # Their second derivatives divide by a length, or by the gap between two eigenvalues.

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import Array, as_array
 from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
 from gmoba_torch.prox import (
     L1,

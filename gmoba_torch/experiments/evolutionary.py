@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from gmoba_torch.core.arrays import tensor_like
 from gmoba_torch.core.errors import import_extra, require_choice
+from gmoba_torch.core.rows import tensor_like
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.comparison.plan import Found, Limits
 from gmoba_torch.problems import Quadratic

@@ -10,7 +10,7 @@ from torch.nn.functional import softplus
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems.family import Family
+from gmoba_torch.problems.quadratic import Family
 from gmoba_torch.prox import Box, Term
 
 _CONTEXT = 124

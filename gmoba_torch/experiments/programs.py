@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 from scipy.optimize import minimize
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array
+from gmoba_torch.core.rows import Array, as_array
 from gmoba_torch.experiments.grids import UNIT, Network
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.prox import Box

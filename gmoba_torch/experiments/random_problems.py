@@ -19,7 +19,7 @@ from scipy.special import expit, softmax
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from gmoba_torch.core.arrays import Array
+from gmoba_torch.core.rows import Array
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.problem import BilevelProblem
 

@@ -12,14 +12,14 @@ from torch.utils.data import DataLoader
 
 from gmoba_torch.core.errors import InputError, import_extra
 from gmoba_torch.core.storage import check_header, format_header, open_tensors, save_tensors
-from gmoba_torch.integrations.collating import (
+from gmoba_torch.integrations.row_gradients import (
     SOURCE_COLUMN,
     KeepingSources,
+    ModelCalls,
     can_shuffle,
     goal_sets,
     without_sources,
 )
-from gmoba_torch.integrations.row_gradients import ModelCalls
 from gmoba_torch.integrations.weights import LearntWeights, Losses
 
 __all__ = ["SourceWeightsMixin"]

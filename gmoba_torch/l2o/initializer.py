@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-import gmoba_torch.l2o.calibration as calibration
+import gmoba_torch.l2o.batches as calibration
 from gmoba_torch.core.devices import host_by_default, within_widest_float
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.core.rows import Rows, dot, in_chunks

@@ -1,14 +1,19 @@
-"""What an initializer trains on: one problem, a sampler, or a sequence of problems."""
+"""What an initializer trains on: one problem, a sampler, or a sequence of problems.
+
+The checks that every member of a family must pass before an initializer trains on it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from gmoba_torch.core.devices import derive_seed, make_generator, seeded
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.problem import BilevelProblem, require_problem
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.problem import BilevelProblem, non_finite_data, require_problem
 
 Source = BilevelProblem | Callable[[torch.Generator], BilevelProblem] | Sequence[BilevelProblem]
 
@@ -72,3 +77,17 @@ class Draws:
         require_problem(problem)
         assert isinstance(problem, BilevelProblem)
         return problem if self.device is None else problem.to(self.device)
+
+
+def require_same_objectives(first: Oracle, other: Oracle) -> None:
+    if other.m != first.m:
+        raise InputError("The members differ in their number of objectives. Fix it to one.")
+
+
+def require_finite(problem: BilevelProblem, finite: Tensor | bool) -> None:
+    """Refuse a member whose values at its starts are not ``finite``."""
+    if not torch.as_tensor(finite).all():
+        raise InputError(
+            "A problem gives NaN or infinity at its starts. Check the data and initial_point. "
+            f"{non_finite_data(problem)}".strip()
+        )

@@ -11,17 +11,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
-from gmoba_torch.core.budget import Tally
+from gmoba_torch.core.budget import Tally, is_exhaustion
 from gmoba_torch.core.devices import as_user, seeded
 from gmoba_torch.core.generators import generators_of
-from gmoba_torch.core.memory import is_exhaustion
 from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives import isolation
-from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.layout import Layout, as_scalar, as_scalars, called
 from gmoba_torch.derivatives.linearization import pull_back
-from gmoba_torch.derivatives.memoization import Memoization
 from gmoba_torch.derivatives.minibatches import episodes_of
-from gmoba_torch.derivatives.returned import as_scalar, as_scalars, called
+from gmoba_torch.derivatives.replay import Memoization
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.lower.linear import LinearSolver
 from gmoba_torch.lower.newton import Tolerances, newton

@@ -1,20 +1,13 @@
 """Solvers, and what is needed to write one's own."""
 
 from gmoba_torch.methods.adaptive import AdaptiveGMOBA
-from gmoba_torch.methods.aid import AID
-from gmoba_torch.methods.base import FrontMethod, Method
-from gmoba_torch.methods.bome import BOME
+from gmoba_torch.methods.base import FrontMethod, Goal, Method, Outcome, State
+from gmoba_torch.methods.baselines import FORUM, MOML, MORBiT
 from gmoba_torch.methods.episodic import EpisodicGMOBA
-from gmoba_torch.methods.forum import FORUM
 from gmoba_torch.methods.gmoba import GMOBA
-from gmoba_torch.methods.moml import MOML
-from gmoba_torch.methods.morbit import MORBiT
-from gmoba_torch.methods.run import Goal, Outcome
-from gmoba_torch.methods.scalarized import ScalarizedMethod
+from gmoba_torch.methods.scalarized import AID, BOME, SOBA, ScalarizedMethod
 from gmoba_torch.methods.simplex import minimum_norm_weights
-from gmoba_torch.methods.soba import SOBA
 from gmoba_torch.methods.staged import StagedMethod
-from gmoba_torch.methods.state import State
 from gmoba_torch.methods.stochastic import StochasticGMOBA
 from gmoba_torch.methods.twin import TwinGMOBA
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, episode_loader, hook

@@ -17,9 +17,8 @@ from gmoba_torch.core.status import RUNNING, ConvergenceWarning, Status
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
+from gmoba_torch.methods.base import Goal, Outcome, Request, Run, State, StopRule
 from gmoba_torch.methods.measurement import measure
-from gmoba_torch.methods.run import Goal, Outcome, Request, Run
-from gmoba_torch.methods.state import State, StopRule
 from gmoba_torch.methods.tolerance import Tolerance, front_tolerance
 
 _BLOW_UP = 1e8

@@ -8,9 +8,7 @@ from torch import Tensor
 from gmoba_torch.core.errors import require_number
 from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.methods.base import Method
-from gmoba_torch.methods.run import Goal
-from gmoba_torch.methods.state import State
+from gmoba_torch.methods.base import Goal, Method, State
 from gmoba_torch.methods.subproblem import update_x
 
 Schedule = float | Callable[[int], float]

@@ -9,9 +9,8 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from gmoba_torch.core.arrays import as_array, tensor_like
 from gmoba_torch.core.devices import widest_float
-from gmoba_torch.core.rows import choose_rows, norm, ratio
+from gmoba_torch.core.rows import as_array, choose_rows, norm, ratio, tensor_like
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Response, lower_level
 from gmoba_torch.methods.subproblem import scaled_update, stationarity

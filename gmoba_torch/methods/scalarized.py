@@ -1,4 +1,14 @@
-"""A front from any bilevel method for one objective, by weighted sums."""
+"""A front from any bilevel method for one objective, by weighted sums.
+
+AID-BiO: Ji, Yang and Liang, "Bilevel optimization: convergence analysis and enhanced design"
+(ICML 2021).
+
+SOBA: Dagréou, Ablin, Vaiter and Moreau, "A framework for bilevel optimization that enables
+stochastic and global variance reduction algorithms" (NeurIPS 2022).
+
+BOME: Liu, Ye, Wright, Stone and Liu, "BOME! Bilevel optimization made easy: a simple
+first-order approach" (NeurIPS 2022).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,15 +16,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.rows import norm
+from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.rows import dot, norm, ratio
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.adapters import PointwiseRun, StateRun
-from gmoba_torch.methods.base import Method
-from gmoba_torch.methods.run import Goal, Request
-from gmoba_torch.methods.state import State
+from gmoba_torch.methods.base import Goal, Method, Request, State
+from gmoba_torch.methods.baselines import descended, gap_gradient, refined_adjoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,3 +87,101 @@ def weighted_gradient(oracle: Oracle, state: ScalarizedState) -> Tensor:
     oracle.tally.count(len(state))
     x, y = (rows.detach().requires_grad_() for rows in (state.flat_x, state.flat_y))
     return torch.cat([*pull_back(oracle.upper(x, y), state.weights.unbind(1), [x, y])], dim=1)
+
+
+@dataclass(frozen=True)
+class AID(ScalarizedMethod):
+    """Approximate implicit differentiation on weighted sums F, with warm starts.
+
+    y takes ``lower_steps`` gradient steps of size β on f(x, ·), and v takes ``adjoint_steps``
+    conjugate-gradient steps on ∇²_yy f·v = ∇_y F. Then
+
+        x⁺ = x − α·(∇_x F − ∇²_xy f·v)
+    """
+
+    alpha: float = 0.01
+    beta: float = 1.0
+    lower_steps: int = 10
+    adjoint_steps: int = 5
+
+    steps_between_looks = 5
+
+    def __post_init__(self) -> None:
+        require_number("alpha", self.alpha)
+        require_number("beta", self.beta)
+        require_count("lower_steps", self.lower_steps)
+        require_count("adjoint_steps", self.adjoint_steps)
+
+    def descend(self, oracle: Oracle, state: ScalarizedState) -> tuple[State, Tensor, float]:
+        y = descended(oracle, state.flat_x, state.flat_y, self.beta, self.lower_steps)
+        local = oracle.at(state.flat_x, y)
+        v, direction = refined_adjoint(local, state.weights, state.adjoint, self.adjoint_steps)
+        return state.replace(flat_y=y, adjoint=v), direction, self.alpha
+
+
+_NOISY_DECAY = 0.5
+
+
+@dataclass(frozen=True)
+class SOBA(ScalarizedMethod):
+    """A single loop on weighted sums F. All three updates start from the same (x, y, v):
+
+        y⁺ = y − β_k·∇_y f
+        v⁺ = v − β_k·(∇²_yy f·v − ∇_y F)
+        x⁺ = x − α_k·(∇_x F − ∇²_xy f·v)
+
+    Both steps fall as (k + 1)^(−decay). By default ``decay`` is 1/2 for a problem with a loader
+    or random numbers, and else 0, as there is no noise to average out.
+    """
+
+    alpha: float = 0.01
+    beta: float = 1.0
+    decay: float | None = None
+
+    def __post_init__(self) -> None:
+        require_number("alpha", self.alpha)
+        require_number("beta", self.beta)
+        if self.decay is not None:
+            require_number("decay", self.decay, zero=True)
+
+    def descend(self, oracle: Oracle, state: ScalarizedState) -> tuple[State, Tensor, float]:
+        noisy = bool(oracle.streams) or oracle.is_random
+        decay = _NOISY_DECAY * noisy if self.decay is None else self.decay
+        share = (state.iteration + 1) ** -decay
+        local = oracle.at(state.flat_x, state.flat_y)
+        for_x, for_v = local.weighted_directions(state.weights, state.adjoint)
+        y = state.flat_y - share * self.beta * local.lower_gradient
+        v = state.adjoint - share * self.beta * for_v
+        return state.replace(flat_y=y, adjoint=v), for_x, share * self.alpha
+
+
+@dataclass(frozen=True)
+class BOME(ScalarizedMethod):
+    """Descend weighted sums F in z = (x, y) under q(z) = f(z) − f(x, ỹ) ≤ 0, without Hessians.
+
+    ỹ comes from ``lower_steps`` gradient steps of size β on f(x, ·). Then
+
+        z⁺ = z − α·(∇F + λ·∇q),   λ = max(0, η − ⟨∇F, ∇q⟩/‖∇q‖²)
+
+    y's step is at most β, so that x may take a longer one, as in the authors' code.
+    """
+
+    alpha: float = 0.03
+    beta: float = 1.0
+    eta: float = 0.5
+    lower_steps: int = 10
+
+    steps_between_looks = 5
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "beta", "eta"):
+            require_number(name, getattr(self, name))
+        require_count("lower_steps", self.lower_steps)
+
+    def descend(self, oracle: Oracle, state: ScalarizedState) -> tuple[State, Tensor, float]:
+        x, y = state.flat_x, state.flat_y
+        normal = gap_gradient(oracle, oracle.at(x, y), x, y, self.beta, self.lower_steps)
+        slope = weighted_gradient(oracle, state)
+        pull = (self.eta - ratio(dot(slope, normal), dot(normal, normal))).clamp_min(0)
+        for_x, for_y = (slope + pull[:, None] * normal).tensor_split([x.shape[1]], dim=1)
+        return state.replace(flat_y=y - min(self.alpha, self.beta) * for_y), for_x, self.alpha

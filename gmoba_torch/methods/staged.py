@@ -14,9 +14,7 @@ from gmoba_torch.core.serialization import from_bytes, to_bytes
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.adapters import FrontRun, StateRun
-from gmoba_torch.methods.base import FrontMethod
-from gmoba_torch.methods.run import Comparison, Goal, Outcome
-from gmoba_torch.methods.state import State
+from gmoba_torch.methods.base import Comparison, FrontMethod, Goal, Outcome, State
 from gmoba_torch.training import Schedule
 
 

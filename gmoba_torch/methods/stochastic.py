@@ -10,10 +10,8 @@ from gmoba_torch.core.rows import Rows, in_chunks, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
 from gmoba_torch.lower.spectral import curvatures, largest_lower_curvature
-from gmoba_torch.methods.base import FrontMethod
-from gmoba_torch.methods.chebyshev import chebyshev_weights
-from gmoba_torch.methods.run import Goal
-from gmoba_torch.methods.state import State
+from gmoba_torch.methods.base import FrontMethod, Goal, State
+from gmoba_torch.methods.simplex import chebyshev_weights
 
 _WARM_UP = 100  # steps before the step sizes begin to fall
 _WEIGHT_RATE = 0.02

@@ -11,13 +11,21 @@ from gmoba_torch.core.errors import InputError, require_fraction, require_number
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
+from gmoba_torch.derivatives.layout import as_scalar, as_scalars
 from gmoba_torch.derivatives.linearization import pull_back
-from gmoba_torch.derivatives.returned import as_scalar, as_scalars
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.optim.groups import Group, Member, as_groups, gradient_check, members, terms_on
-from gmoba_torch.optim.ranks import average_over_ranks
-from gmoba_torch.optim.update import running_mean, step_upper
+from gmoba_torch.optim.groups import (
+    Group,
+    Member,
+    as_groups,
+    average_over_ranks,
+    gradient_check,
+    members,
+    running_mean,
+    step_upper,
+    terms_on,
+)
 from gmoba_torch.prox import Term
 
 

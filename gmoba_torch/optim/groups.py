@@ -1,14 +1,22 @@
-"""Parameter groups on two levels, and the terms on the upper one."""
+"""Parameter groups on two levels, and the terms on the upper one.
+
+gMOBA's x update on live parameters, with Adam's running means.
+
+Averaging over the processes of ``torch.distributed``.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.terms import NonsmoothTerms
+from gmoba_torch.methods.subproblem import update_x
 
 Group = dict[str, Any]
 Member = tuple[Group, Tensor]
@@ -59,3 +67,61 @@ def gradient_check(upper: list[Member], regularizers: Any, m: int) -> GradientCh
     layout = Layout.of({names.get(x, i): x for i, (_, x) in enumerate(upper)}, "upper_params")
     regularized = [i for i, term in enumerate(regularizers or []) if term is not None]
     return GradientCheck([f"objective {i + 1}" for i in range(m)], layout, regularized)
+
+
+def running_mean(state: dict[str, Any], name: str, value: Tensor, decay: float) -> Tensor:
+    """Adam's bias-corrected mean."""
+    if not decay:
+        return value
+    count = state[f"{name}_steps"] = state.get(f"{name}_steps", 0) + 1
+    state[name] = state.get(name, value).lerp(value, (1 - decay) / (1 - decay**count))
+    return state[name]
+
+
+def step_upper(
+    states: Any,
+    upper: list[Member],
+    gradients: list[Tensor],
+    terms: NonsmoothTerms,
+    preference: Tensor | None,
+) -> Tensor | None:
+    """Move x in place along gradients [m, …] for each parameter, and return λ if it moved."""
+    directions, steps = [], []
+    for (group, x), gradient in zip(upper, gradients, strict=True):
+        directions.append(
+            running_mean(states[x], "mean", gradient, group["momentum"]).reshape(len(gradient), -1)
+        )
+        step = x.new_full((), group["lr"]).expand(x.shape)
+        if group["scaling"]:
+            # Of the objectives' own gradients, as their mix vanishes on the front.
+            squares = running_mean(states[x], "square", gradient.square().mean(0), group["scaling"])
+            step = step / (squares.sqrt() + group["eps"])
+        steps.append(step.reshape(-1))
+    flat = torch.cat([x.reshape(-1) for _, x in upper])[None]
+    joined = torch.cat(directions, 1)[None]
+    rates = {group["lr"] for group, _ in upper}
+    if rates == {0}:
+        return None
+    alpha: Any = next(iter(rates))
+    if len(rates) > 1 or preference is not None or any(group["scaling"] for group, _ in upper):
+        alpha = terms.fit_steps(
+            torch.cat(steps)[None].clamp_min(torch.finfo(flat.dtype).tiny ** 0.5)
+        )
+    if preference is None:
+        moved, weights = update_x(terms, flat, joined, alpha)
+    else:
+        weights = preference[None]
+        moved = terms.prox(flat - alpha * joined[:, 0], weights, alpha)
+    for (_, x), part in zip(upper, moved[0].split([x.numel() for _, x in upper]), strict=True):
+        x.copy_(part.view(x.shape))
+
+    return weights[0]
+
+
+def average_over_ranks(tensors: list[Tensor]) -> None:
+    """Average in place over the ranks, in one message."""
+    if tensors and dist.is_available() and dist.is_initialized():
+        joined = torch.cat([tensor.reshape(-1) for tensor in tensors]) / dist.get_world_size()
+        dist.all_reduce(joined)
+        for tensor, part in zip(tensors, joined.split([t.numel() for t in tensors]), strict=True):
+            tensor.data = part.view(tensor.shape).to(tensor)

@@ -1,6 +1,13 @@
-"""Keeping a twin module like its model in all but the trained weights."""
+"""Keeping a twin module like its model in all but the trained weights.
+
+Keeps other losses away from the parameters that a ``TwinOptimizer`` steps.
+
+x's gradient is the difference between two models that train on one loss. A term that only one of
+them sees would pass for that difference, so it is refused.
+"""
 
 import copy
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -66,3 +73,89 @@ def copy_values(targets: Iterable[Tensor], sources: Iterable[Tensor]) -> None:
     for target, source in zip(targets, sources, strict=True):
         if target is not source:
             target.copy_(source)
+
+
+_MARK = "gmoba_torch.parameters"  # in a node's metadata: the ids of those that only it may reach
+_OUTSIDE = (
+    "A term outside optimizer.loss(…) has a gradient for the model or x, and the twin would not "
+    "see it. Add it inside lower, on the module that lower is given, or inside upper."
+)
+
+
+class _Loss(Tensor):
+    """A loss, or what is computed from it, whose graph is checked before each backward pass."""
+
+    def __format__(self, format_spec: str) -> str:
+        return format(self.detach(), format_spec)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:  # so that a checkpoint with it runs no code
+        return self.detach().__reduce_ex__(protocol)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():
+            if func in (Tensor.backward, torch.autograd.backward):
+                _require_sole([args[0]] if isinstance(args[0], Tensor) else args[0])
+            result = func(*args, **(kwargs or {}))
+            # A detached value stays a plain tensor, as loggers store it.
+            derived = type(result) is Tensor and result.grad_fn is not None
+            return result.as_subclass(cls) if derived else result
+
+
+def _require_sole(roots: Iterable[Tensor]) -> None:
+    """Refuse a graph that reaches a marked node's parameters by a way around that node."""
+    waiting: list[Any] = [root.grad_fn for root in roots]
+    seen, guarded, reached = set[Any](), set[int](), set[int]()
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if _MARK in node.metadata:
+            guarded |= node.metadata[_MARK]
+        elif hasattr(node, "variable"):
+            reached.add(id(node.variable))
+        else:
+            waiting += [following for following, _ in node.next_functions]
+    if guarded & reached:
+        raise InputError(_OUTSIDE)
+
+
+class SoleLoss:
+    """Refuses a term that is added to the loss, and one that has a backward pass of its own."""
+
+    def __init__(self) -> None:
+        self._watched: set[int] = set()
+        self._inside = False  # whether the running backward pass is that of the loss
+        self._strays: dict[int, weakref.ref[Tensor]] = {}  # gradients; zero_grad lets them die
+
+    def __reduce__(self) -> Any:  # a copy of the optimizer has other parameters to watch
+        return SoleLoss, ()
+
+    def guarded(self, loss: Tensor, parameters: list[Tensor], watched: list[Tensor]) -> Tensor:
+        """``loss``, as the only way to ``parameters``. Other passes are noticed on ``watched``."""
+        node: Any = loss.grad_fn
+        if node is None:
+            return loss
+        for parameter in watched:
+            if id(parameter) not in self._watched and parameter.requires_grad:
+                self._watched.add(id(parameter))
+                parameter.register_post_accumulate_grad_hook(self._note)
+        node.metadata[_MARK] = set(map(id, parameters))
+        loss.register_hook(self._enter)
+        return loss.as_subclass(_Loss)
+
+    def _enter(self, _: Tensor) -> None:
+        self._inside = True
+        torch.autograd.Variable._execution_engine.queue_callback(self._leave)
+
+    def _leave(self) -> None:
+        self._inside = False
+
+    def _note(self, parameter: Tensor) -> None:
+        if not self._inside and parameter.grad is not None:
+            self._strays[id(parameter)] = weakref.ref(parameter.grad)
+
+    def require_no_other_pass(self) -> None:
+        strays, self._strays = self._strays.values(), {}
+        if any(stray() is not None for stray in strays):
+            raise InputError(f"{_OUTSIDE} If its gradient is not for training, call zero_grad().")

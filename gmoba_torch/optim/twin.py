@@ -17,12 +17,17 @@ from gmoba_torch.core.serialization import plain_data
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import kept_modes
-from gmoba_torch.derivatives.returned import as_scalar, as_scalars
+from gmoba_torch.derivatives.layout import as_scalar, as_scalars
 from gmoba_torch.derivatives.second_order import graph_nodes
-from gmoba_torch.optim.groups import Group, as_groups, gradient_check, members, terms_on
-from gmoba_torch.optim.mirroring import copy_values, is_sharded, mirror_settings, twin_of
-from gmoba_torch.optim.ranks import average_over_ranks
-from gmoba_torch.optim.sole_loss import SoleLoss
+from gmoba_torch.optim.groups import (
+    Group,
+    as_groups,
+    average_over_ranks,
+    gradient_check,
+    members,
+    terms_on,
+)
+from gmoba_torch.optim.mirroring import SoleLoss, copy_values, is_sharded, mirror_settings, twin_of
 from gmoba_torch.training.optimized import checked_optimizer, optimized, step_scheduler
 from gmoba_torch.training.twin_update import Goals, TwinUpdate, joined_gradient
 

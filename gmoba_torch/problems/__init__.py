@@ -4,7 +4,7 @@ from gmoba_torch.problems.charging import Charging, ChargingDays
 from gmoba_torch.problems.cleaning import LabelCleaning
 from gmoba_torch.problems.fairness import Fairness
 from gmoba_torch.problems.mixture import Mixture
-from gmoba_torch.problems.named import get_problem, problem_names
+from gmoba_torch.problems.published import get_problem, problem_names
 from gmoba_torch.problems.quadratic import Quadratic, QuadraticFamily
 from gmoba_torch.problems.representation import Representation
 from gmoba_torch.problems.semivectorial import Semivectorial

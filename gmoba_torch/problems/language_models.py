@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from gmoba_torch.core.budget import require_memory
 from gmoba_torch.core.errors import InputError, import_extra
-from gmoba_torch.core.memory import require_memory
 
 _LORA_RANK = 8
 _SAVED_PER_UNIT = 24  # activations that a layer keeps for each token and hidden unit, about

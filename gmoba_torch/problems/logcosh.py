@@ -11,7 +11,7 @@ from torch.nn.functional import softplus
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems.family import Family
+from gmoba_torch.problems.quadratic import Family
 
 
 class LogCosh(BilevelProblem):

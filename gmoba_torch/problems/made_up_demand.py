@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmoba_torch.core.arrays import Array
+from gmoba_torch.core.rows import Array
 
 _FIRST_DAY, _DAYS, _HOURS = "2017-01-01", 364, 24
 # For homes, shops and a resort: the mean, the weekend's factor, and the gain for each hot degree.

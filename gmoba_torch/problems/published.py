@@ -3,16 +3,26 @@
 ZDT: Zitzler, Deb and Thiele (2000). DTLZ: Deb, Thiele, Laumanns and Zitzler (2002). Kursawe (1991).
 Fonseca and Fleming (1995). Viennet (1996). The truss is from Stadler and Dauer (1992), as RE21 of
 Tanabe and Ishibuchi (2020).
+
+Bilevel test problems with one objective and a strongly convex lower level.
+
+The formulas and best values are as collected in BOLIB (Zhou, Zemkoho and Tin, 2020); each name
+gives the source. Constraints are ≤ 0.
+
+The published test problems, by name.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from math import pi
+from math import inf, pi
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
+from gmoba_torch.core.errors import InputError, require_choice, require_count
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.prox import Box
 
@@ -141,3 +151,207 @@ class Published(BilevelProblem):
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
         return (self.mixer @ (y - x)).square().sum() / 2
+
+
+Formula = Callable[[Tensor, Tensor], Any]
+
+
+@dataclass(frozen=True)
+class Definition:
+    sizes: tuple[int, int]
+    upper: Formula
+    lower: Formula
+    lower_constraints: Formula
+    box: tuple[Any, Any]
+    best: float
+    upper_constraints: Formula | None = None
+
+
+def _square(t: Tensor) -> Tensor:
+    return t.square().sum()
+
+
+def _outrata(
+    weight: float, hessian: list[list[float]], best: float, coupling: Any = ((1, 0), (0, 1))
+) -> Definition:
+    return Definition(
+        (2, 2),
+        lambda x, y: weight * _square(x) + _square(y - y.new_tensor([3, 4])) / 2 - 12.5,
+        lambda x, y: y @ y.new_tensor(hessian) @ y / 2 - y @ y.new_tensor(coupling) @ x,
+        lambda x, y: [-0.333 * y[0] + y[1] - 2, y[0] - 0.333 * y[1] - 2, -y],
+        (-inf, inf),
+        best,
+    )
+
+
+CASES = {
+    "Bard 1988, example 1": Definition(
+        (1, 1),
+        lambda x, y: _square(x - 5) + _square(2 * y + 1),
+        lambda x, y: _square(y - 1) - 1.5 * x @ y,
+        lambda x, y: [y - 3 * x + 3, x - y / 2 - 4, x + y - 7, -y],
+        (0, inf),
+        17.0,
+    ),
+    "Clark and Westerberg 1990": Definition(
+        (1, 1),
+        lambda x, y: _square(x - 3) + _square(y - 2),
+        lambda x, y: _square(y - 5),
+        lambda x, y: [y - 2 * x - 1, x - 2 * y + 2, x + 2 * y - 14],
+        (0, 8),
+        5.0,
+    ),
+    "De Silva 1978": Definition(
+        (2, 2),
+        lambda x, y: _square(x - 1) + _square(y) - 2,
+        lambda x, y: _square(y - x),
+        lambda x, y: [0.5 - y, y - 1.5],
+        (-inf, inf),
+        -1.0,
+    ),
+    "Dempe 1992": Definition(
+        (1, 1),
+        lambda x, y: _square(x - 3.5) + _square(y + 4),
+        lambda x, y: _square(y - 3),
+        lambda x, y: y**2 - x,
+        (0, inf),
+        28.25,
+    ),
+    "Shimizu and Aiyoshi 1981, example 1": Definition(
+        (1, 1),
+        lambda x, y: _square(x) + _square(y - 10),
+        lambda x, y: _square(x + 2 * y - 30),
+        lambda x, y: [x + y - 20, y - 20, -y],
+        (0, 15),
+        100.0,
+        lambda x, y: y - x,
+    ),
+    "Shimizu and Aiyoshi 1981, example 2": Definition(
+        (2, 2),
+        lambda x, y: (x[0] - 30) ** 2 + (x[1] - 20) ** 2 - 20 * y[0] + 20 * y[1],
+        lambda x, y: _square(x - y),
+        lambda x, y: [y - 10, -y],
+        (-inf, [inf, 15]),
+        225.0,
+        lambda x, y: [30 - x[0] - 2 * x[1], x.sum() - 25],
+    ),
+    "Aiyoshi and Shimizu 1984, example 2": Definition(
+        (2, 2),
+        lambda x, y: 2 * x.sum() - 3 * y.sum() - 60,
+        lambda x, y: _square(y - x + 20),
+        lambda x, y: [2 * y - x + 10, -10 - y, y - 20],
+        (0, 50),
+        0.0,
+        lambda x, y: x.sum() + y[0] - 2 * y[1] - 40,
+    ),
+    "Falk and Liu 1995": Definition(
+        (2, 2),
+        lambda x, y: _square(x) - 3 * x.sum() + _square(y),
+        lambda x, y: _square(y - x),
+        lambda x, y: [0.5 - y, y - 1.5],
+        (-inf, inf),
+        -2.25,
+    ),
+    "Muu and Quy 2003, example 1": Definition(
+        (1, 2),
+        lambda x, y: _square(x) - 4 * x[0] + _square(y),
+        lambda x, y: (
+            y[0] ** 2 + y[1] ** 2 / 2 + y[0] * y[1] + (1 - 3 * x[0]) * y[0] + (1 + x[0]) * y[1]
+        ),
+        lambda x, y: [2 * y[0] + y[1] - 2 * x - 1, -y],
+        (0, 2),
+        -2.0769,
+    ),
+    "Outrata 1990, example 1a": _outrata(0.1, [[1, -2], [-2, 5]], -8.92),
+    "Outrata 1990, example 1b": _outrata(1.0, [[1, -2], [-2, 5]], -7.56),
+    "Outrata 1990, example 1c": _outrata(0.0, [[1, 3], [3, 10]], -12.0),
+    "Outrata 1990, example 1d": _outrata(0.1, [[1, 3], [3, 10]], -3.6),
+    "Outrata 1990, example 1e": _outrata(0.1, [[1, 3], [3, 10]], -3.15, ((-1, 2), (3, -3))),
+}
+
+
+class Standard(BilevelProblem):
+    """A case, with starts that are uniform over its box, or over 10 units from its bound."""
+
+    def __init__(self, case: Definition) -> None:
+        super().__init__(constraint=Box(*case.box))
+        self.case, self.best_known = case, case.best
+
+    def initial_point(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        low, high = (torch.as_tensor(bound, dtype=torch.float64) for bound in self.case.box)
+        low = low.nan_to_num(neginf=-5)
+        shares = torch.rand(self.case.sizes[0], generator=generator, dtype=torch.float64)
+        return low.lerp(high.where(high < inf, low + 10), shares), low.new_zeros(self.case.sizes[1])
+
+    def upper(self, x: Tensor, y: Tensor) -> list[Tensor]:
+        return [self.case.upper(x, y)]
+
+    def lower(self, x: Tensor, y: Tensor) -> Tensor:
+        return self.case.lower(x, y)
+
+    def lower_constraints(self, x: Tensor, y: Tensor) -> Any:
+        return self.case.lower_constraints(x, y)
+
+
+class _Limited(Standard):
+    def upper_constraints(self, x: Tensor, y: Tensor) -> Any:
+        assert self.case.upper_constraints is not None
+        return self.case.upper_constraints(x, y)
+
+
+def standard_problem(name: str) -> Standard:
+    return (_Limited if CASES[name].upper_constraints else Standard)(CASES[name])
+
+
+_FRONTS = {key.partition(",")[0].split()[-1].lower(): key for key in PUBLISHED} | {
+    "dtlz2": "DTLZ2, m = 3"
+}
+_BOLIB = {
+    "bard1988ex1": "Bard 1988, example 1",
+    "clarkwesterberg1990": "Clark and Westerberg 1990",
+    "desilva1978": "De Silva 1978",
+    "dempe1992": "Dempe 1992",
+    "shimizuaiyoshi1981ex1": "Shimizu and Aiyoshi 1981, example 1",
+    "shimizuaiyoshi1981ex2": "Shimizu and Aiyoshi 1981, example 2",
+    "aiyoshishimizu1984ex2": "Aiyoshi and Shimizu 1984, example 2",
+    "falkliu1995": "Falk and Liu 1995",
+    "muuquy2003ex1": "Muu and Quy 2003, example 1",
+    **{f"outrata1990ex1{part}": f"Outrata 1990, example 1{part}" for part in "abcde"},
+}
+_FIXED_SIZE = ("viennet", "truss", *_BOLIB)
+
+
+def problem_names() -> list[str]:
+    """The names that ``get_problem`` takes."""
+    return [*_FRONTS, *_BOLIB]
+
+
+def get_problem(
+    name: str, variables: int | None = None, objectives: int | None = None, seed: int = 0
+) -> BilevelProblem:
+    """A published test problem in float64, such as "zdt1", "dtlz2" or "bard1988ex1".
+
+    ZDT, DTLZ and the other fronts have one level as published. Here their objectives read y, with
+    x in the unit box and f = ‖M(y − x)‖²/2 for a random M. The problems of BOLIB have one objective
+    and lower constraints; their attribute ``best_known`` is BOLIB's value.
+
+    Args:
+        name: one of ``problem_names()``, in any case.
+        variables: the size of x, where the problem scales; by default, the usual one.
+        objectives: m, for DTLZ; by default 3.
+        seed: of M.
+    """
+    name = name.lower() if isinstance(name, str) else name
+    require_choice("name", name, problem_names())
+    require_count("seed", seed, 0)
+    if objectives is not None:
+        if not name.startswith("dtlz"):
+            raise InputError(f"{name} has a fixed number of objectives. Omit objectives.")
+        require_count("objectives", objectives, 2)
+    if variables is not None:
+        if name in _FIXED_SIZE:
+            raise InputError(f"{name} has a fixed size. Omit variables.")
+        require_count("variables", variables, (objectives or 3) if name.startswith("dtlz") else 2)
+    if name in _BOLIB:
+        return standard_problem(_BOLIB[name])
+    return Published(_FRONTS[name], variables, seed, objectives)

@@ -1,4 +1,7 @@
-"""The paper's test problem, with its exact front."""
+"""The paper's test problem, with its exact front.
+
+Samplers of random problems, for training an initializer.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +10,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.budget import require_memory
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError, require_count, require_number
-from gmoba_torch.core.memory import require_memory
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems.family import Family
+
+
+@dataclass(frozen=True)
+class Family:
+    """Problems of one size. ``seed`` names the instance that is held out."""
+
+    n: int = 100
+    m: int = 2
+    mu: float = 0.1
+    seed: int = 0
+
+    def instance(self, seed: int) -> BilevelProblem:
+        raise NotImplementedError
+
+    def __call__(self, generator: torch.Generator) -> BilevelProblem:
+        return self.instance(self.seed + 1 + int(torch.randint(2**62, (), generator=generator)))
+
+    def held_out(self) -> BilevelProblem:
+        """An instance that sampling never gives."""
+        return self.instance(self.seed)
 
 
 class Quadratic(BilevelProblem):

@@ -8,8 +8,7 @@ from torch import Tensor
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.derivatives.isolation import buffer_slots, scratch_buffers
-from gmoba_torch.derivatives.layout import leaves
-from gmoba_torch.derivatives.returned import as_scalars
+from gmoba_torch.derivatives.layout import as_scalars, leaves
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.problem import HOOKS, BilevelProblem, Variable, copy_settings, episode_loader, hook
 from gmoba_torch.prox import Simplex

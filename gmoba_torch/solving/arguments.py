@@ -5,15 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from gmoba_torch.core.budget import Budget
+from gmoba_torch.core.budget import GIGABYTE, Budget, require_memory
 from gmoba_torch.core.errors import InputError, require_count, require_number
-from gmoba_torch.core.memory import GIGABYTE, require_memory
 from gmoba_torch.derivatives import batching
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods import default_method
-from gmoba_torch.methods.base import Method
-from gmoba_torch.methods.run import Request
-from gmoba_torch.methods.state import StopRule
+from gmoba_torch.methods.base import Method, Request, StopRule
 from gmoba_torch.problem import BilevelProblem, require_problem
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.starts import Initializer

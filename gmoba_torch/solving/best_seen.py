@@ -10,8 +10,8 @@ from gmoba_torch.core.hypervolume import ray_volumes
 from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
+from gmoba_torch.methods.base import Goal, Outcome
 from gmoba_torch.methods.measurement import Measured, solved_at
-from gmoba_torch.methods.run import Goal, Outcome
 from gmoba_torch.solving.evidence import objectives_at
 
 _LEAST_GAIN = 1e-4  # of the hypervolume

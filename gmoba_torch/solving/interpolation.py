@@ -8,9 +8,8 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from gmoba_torch.core.status import ConvergenceWarning
-from gmoba_torch.methods.adaptive.places import gaps, pick_anchors, thinned
+from gmoba_torch.methods.adaptive.places import for_preferences, gaps, pick_anchors, thinned
 from gmoba_torch.methods.adaptive.settings import PLANNER
-from gmoba_torch.methods.adaptive.surface import for_preferences
 
 _HOLE = 1.8  # times the usual gap
 _OUTSIDE = 1e4  # the price of missing the preference, which no choice of neighbours outweighs

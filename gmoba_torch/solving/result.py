@@ -7,9 +7,10 @@ import torch
 
 from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError
 from gmoba_torch.core.status import CUT_SHORT, Status
+from gmoba_torch.derivatives.checks import probe_gradients
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.probing import probe_gradients
 from gmoba_torch.lower import Guess
+from gmoba_torch.methods.base import Comparison, Goal, Outcome
 from gmoba_torch.methods.measurement import (
     Measured,
     agree,
@@ -17,7 +18,6 @@ from gmoba_torch.methods.measurement import (
     tolerance_at,
     with_stationarity,
 )
-from gmoba_torch.methods.run import Comparison, Goal, Outcome
 from gmoba_torch.problem import non_finite_data
 from gmoba_torch.solving.best_seen import best_points
 from gmoba_torch.solving.evidence import checked, final_codes, finished, objectives_at

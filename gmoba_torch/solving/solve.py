@@ -6,23 +6,20 @@ from typing import Any
 
 from torch import Tensor
 
+from gmoba_torch.core.budget import refusing_exhaustion
 from gmoba_torch.core.devices import host_by_default
-from gmoba_torch.core.memory import refusing_exhaustion
 from gmoba_torch.core.status import RUNNING, ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.methods.base import Method
-from gmoba_torch.methods.run import Goal
-from gmoba_torch.methods.state import State, StopRule
+from gmoba_torch.methods.base import Goal, Method, State, StopRule
 from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving import arguments
-from gmoba_torch.solving.cautions import front_warnings
-from gmoba_torch.solving.checkpoint import checkpoint_for
 from gmoba_torch.solving.distributed import gather, process_group
-from gmoba_torch.solving.driver import drive
+from gmoba_torch.solving.driver import checkpoint_for, drive
+from gmoba_torch.solving.evidence import front_warnings
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.result import measured_front
 from gmoba_torch.solving.starts import Initializer, Starts, check_init, make_starts

@@ -12,7 +12,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_rows, random_rows
-from gmoba_torch.methods.run import Goal
+from gmoba_torch.methods.base import Goal
 from gmoba_torch.solving.front import Front
 
 

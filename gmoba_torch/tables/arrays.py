@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gmoba_torch.core.budget import require_memory
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.memory import require_memory
 
 _COPIES = 3  # of a dense matrix, while it is read
 

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.budget import Budget
+from gmoba_torch.core.budget import Budget, uninterrupted
 from gmoba_torch.core.devices import derive_seed
 from gmoba_torch.core.rows import ratio
-from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.episodes import Adapted, Episodes
 from gmoba_torch.problem import hook

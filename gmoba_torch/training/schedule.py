@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from gmoba_torch.core.budget import UNLIMITED, Tally
-from gmoba_torch.core.signals import uninterrupted
+from gmoba_torch.core.budget import UNLIMITED, Tally, uninterrupted
 
 
 class Trainable(ABC):

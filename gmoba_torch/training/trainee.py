@@ -12,8 +12,8 @@ from torch.utils._pytree import tree_map_only
 
 from gmoba_torch.core.devices import as_user, derive_seed, seeded
 from gmoba_torch.derivatives.isolation import own_buffers
+from gmoba_torch.derivatives.layout import as_scalar, as_scalars, called
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.returned import as_scalar, as_scalars, called
 from gmoba_torch.problem import hook, reads_x
 from gmoba_torch.training.optimized import OptimizedVariable, checked_optimizer, step_scheduler
 from gmoba_torch.training.twins import length

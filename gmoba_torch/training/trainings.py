@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.signals import uninterrupted
+from gmoba_torch.core.budget import uninterrupted
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.training.optimized import optimized
 from gmoba_torch.training.schedule import Trainable
-from gmoba_torch.training.steps import StepState
 from gmoba_torch.training.trainee import Trainee
-from gmoba_torch.training.twin_update import Goals, TwinUpdate
+from gmoba_torch.training.twin_update import Goals, StepState, TwinUpdate
 from gmoba_torch.training.twins import UPPER_EVERY
 
 _MOVES = 40  # how often x moves in one tuning; each move averages the gradients since the last

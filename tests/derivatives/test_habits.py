@@ -18,7 +18,7 @@ from torch.utils import data
 
 from gmoba_torch import FORUM, GMOBA, ConvergenceWarning, Front, InputError, prox, solve
 from gmoba_torch.core.devices import seeded
-from gmoba_torch.derivatives.differences import mismatches
+from gmoba_torch.derivatives.checks import mismatches
 from gmoba_torch.derivatives.minibatches import BatchStream
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer

@@ -3,7 +3,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from gmoba_torch import GMOBA, InputError, solve
-from gmoba_torch.derivatives import tracing
+from gmoba_torch.derivatives import replay
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.benchmarks.subjects import PLAIN, SPELLINGS, UserQuadratic
 from gmoba_torch.lower import Guess, lower_level
@@ -72,7 +72,7 @@ def test_a_step_makes_five_evaluations_a_point(quadratic):
     ids=["curved", "stacked"],
 )
 def test_a_traced_run_equals_an_eager_one(problem, monkeypatch):
-    monkeypatch.setattr(tracing, "CALLS_BEFORE_RECORDING", 2)
+    monkeypatch.setattr(replay, "CALLS_BEFORE_RECORDING", 2)
     calls, upper = [], problem.upper
     monkeypatch.setattr(problem, "upper", lambda x, y: calls.append(1) or upper(x, y))
     options = {"method": GMOBA(lambda k: 0.01 / (1 + k), 0.2, 0.2), "tol": 0, "max_steps": 60}

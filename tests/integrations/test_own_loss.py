@@ -11,8 +11,8 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from gmoba_torch import InputError
-from gmoba_torch.integrations.evidence import SourceEvidence
 from gmoba_torch.integrations.transformers import SourceWeightsMixin
+from gmoba_torch.integrations.weights import SourceEvidence
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 NAMES = ["up", "down"]

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 
 from gmoba_torch import GMOBA, ConvergenceWarning, InputError, L2OInitializer, prox, solve
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.stacking import numbered
 from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.members import Members
 from gmoba_torch.l2o.sources import Draws
+from gmoba_torch.l2o.stacking import numbered
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.l2o.training.base import TrainingModule
 from gmoba_torch.lower import Guess, lower_level

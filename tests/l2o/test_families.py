@@ -12,10 +12,9 @@ from pytorch_lightning.loggers import CSVLogger
 from gmoba_torch import ConvergenceWarning, InputError, prox
 from gmoba_torch.core.hypervolume import volume
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.stacker import Member, Stacker
-from gmoba_torch.derivatives.stacking import numbered
 from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.validation import scores
+from gmoba_torch.l2o.stacking import Member, Stacker, numbered
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.problems import Quadratic
 from tests.support.families import AnySize, Sampler, Wells

@@ -3,8 +3,7 @@ import torch
 
 from gmoba_torch import GMOBA, ConvergenceWarning, InputError, L2OInitializer, prox, solve
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.l2o.losses import LOSSES, output_loss
-from gmoba_torch.l2o.unroll import Iterate
+from gmoba_torch.l2o.unroll import LOSSES, Iterate, output_loss
 from gmoba_torch.problems import Quadratic
 from tests.support import known
 from tests.support.known import normal

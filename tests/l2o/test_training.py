@@ -6,9 +6,9 @@ import torch
 
 from gmoba_torch import GMOBA, InputError, L2OInitializer, metrics, solve
 from gmoba_torch.l2o.batches import StartBatches
-from gmoba_torch.l2o.losses import LOSSES
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.l2o.training.run import new_module
+from gmoba_torch.l2o.unroll import LOSSES
 from gmoba_torch.problems import Quadratic, QuadraticFamily
 from tests.support import known
 from tests.support.networks import Awkward, Tuning

@@ -11,7 +11,7 @@ from gmoba_torch import GMOBA, ConvergenceWarning, Front, InputError, L2OInitial
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.benchmarks.kinks import ElasticNet
 from gmoba_torch.lower import Guess, lower_level
-from gmoba_torch.problems.bolib import CASES, standard_problem
+from gmoba_torch.problems.published import CASES, standard_problem
 from tests.support.fronts import wells
 from tests.support.known import Given, follow, hooked, normal, two_wells
 

@@ -208,7 +208,7 @@ def test_an_end_on_a_simplex_converges():
 def test_a_costly_curve_does_not_correct_every_point_from_afar(monkeypatch):
     problem = Quadratic.random(n=130)  # too long for measured Hessians
     usual = solve(problem, 100).info.evaluations
-    monkeypatch.setattr("gmoba_torch.methods.adaptive.task.Task.costly", True)
+    monkeypatch.setattr("gmoba_torch.methods.adaptive.archive.Task.costly", True)
     front = solve(problem, 100)
     assert front.converged.all()
     assert front.info.evaluations < 1.3 * usual

@@ -18,7 +18,7 @@ from gmoba_torch import (
     prox,
     solve,
 )
-from gmoba_torch.methods.forum import constrained_weights
+from gmoba_torch.methods.baselines import constrained_weights
 from tests.support import known
 from tests.support.known import iterate, normal
 

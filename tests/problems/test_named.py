@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from gmoba_torch import InputError
-from gmoba_torch.problems import bolib, get_problem, problem_names
+from gmoba_torch.problems import get_problem, problem_names, published
 from tests.support.known import normal
 
 
@@ -27,7 +27,7 @@ def test_a_name_gives_pymoos_objectives(name, sizes, theirs):
 
 def test_every_problem_of_bolib_has_a_name():
     cases = [getattr(get_problem(name), "case", None) for name in problem_names()]
-    assert [case for case in cases if case] == list(bolib.CASES.values())
+    assert [case for case in cases if case] == list(published.CASES.values())
     assert get_problem("Bard1988Ex1").best_known == 17
 
 

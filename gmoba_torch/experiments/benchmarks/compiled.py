@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.tracing import CALLS_BEFORE_RECORDING, record
+from gmoba_torch.derivatives.replay import CALLS_BEFORE_RECORDING, record
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row
 from gmoba_torch.experiments.benchmarks.steps import Work, gmoba_step
 from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic, starts

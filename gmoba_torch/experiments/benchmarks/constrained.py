@@ -12,7 +12,7 @@ import torch
 from torch.utils._pytree import tree_map
 
 from gmoba_torch import metrics
-from gmoba_torch.core.arrays import tensor_like
+from gmoba_torch.core.rows import tensor_like
 from gmoba_torch.experiments import grids
 from gmoba_torch.experiments.benchmarks import specialists
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row, by_method, missing, working_mb

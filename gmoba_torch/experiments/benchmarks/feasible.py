@@ -14,7 +14,7 @@ import torch
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.returned import as_inequalities
+from gmoba_torch.derivatives.layout import as_inequalities
 from gmoba_torch.experiments import grids, learnt, programs
 from gmoba_torch.experiments.benchmarks import specialists
 from gmoba_torch.experiments.benchmarks.amortized import members, trained

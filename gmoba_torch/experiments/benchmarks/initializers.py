@@ -12,8 +12,8 @@ from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.methods import GMOBA, AdaptiveGMOBA, Method
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic, QuadraticFamily
-from gmoba_torch.problems.family import Family
 from gmoba_torch.problems.logcosh import LogCoshFamily
+from gmoba_torch.problems.quadratic import Family
 from gmoba_torch.solving.points import measure_points
 
 LOOSE_TOL = 0.1

@@ -14,7 +14,7 @@ from gmoba_torch.experiments.benchmarks.constrained import constrained
 from gmoba_torch.experiments.benchmarks.harness import Bench, Row, missing
 from gmoba_torch.experiments.timing import timed_solve
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems.bolib import CASES, standard_problem
+from gmoba_torch.problems.published import CASES, standard_problem
 
 _LOG_RANGE = (-6.0, 1.0)  # of both penalties
 

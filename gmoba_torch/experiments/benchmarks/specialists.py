@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, minimize
 from scipy.sparse.linalg import cg
 
-from gmoba_torch.core.arrays import Array
+from gmoba_torch.core.rows import Array
 from gmoba_torch.experiments import text_lasso
 from gmoba_torch.experiments.grids import Grid
 from gmoba_torch.problems import charging

@@ -13,8 +13,7 @@ from gmoba_torch.experiments.benchmarks.harness import Bench, Row, working_mb
 from gmoba_torch.experiments.benchmarks.peers import plain_step
 from gmoba_torch.experiments.benchmarks.subjects import PLAIN, SPELLINGS, UserQuadratic, starts
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.losses import output_loss
-from gmoba_torch.l2o.unroll import Iterate
+from gmoba_torch.l2o.unroll import Iterate, output_loss
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.optim import GMOBAOptimizer
 from gmoba_torch.problem import BilevelProblem

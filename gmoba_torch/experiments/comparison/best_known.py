@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from gmoba_torch import metrics
-from gmoba_torch.core.arrays import Array
 from gmoba_torch.core.hypervolume import front_ranges, volume
+from gmoba_torch.core.rows import Array
 
 _MOST_FOR_EXACT = 5  # objectives; beyond, the exact hypervolume is slow and an estimate serves
 _TRADE_OFF = 1e-3  # of one objective's range, for the whole of another's

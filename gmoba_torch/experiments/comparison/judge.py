@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, Mask, as_array, as_rows
+from gmoba_torch.core.rows import Array, Mask, as_array, as_rows
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 
-from gmoba_torch.core.arrays import Array
 from gmoba_torch.core.figures import draw_fronts, new_figure, plain
+from gmoba_torch.core.rows import Array
 from gmoba_torch.experiments.store import Run
 
 _QUANTITIES = {

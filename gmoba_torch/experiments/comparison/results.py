@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from gmoba_torch.core.arrays import Array
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.output_folder import claimed
+from gmoba_torch.core.rows import Array
 from gmoba_torch.core.storage import PathLike, format_header, read_json, write_json
 from gmoba_torch.experiments.comparison import plots
 from gmoba_torch.experiments.comparison.best_known import BestKnown

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from gmoba_torch.core.arrays import as_array
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import as_array
 from gmoba_torch.experiments.comparison.attempt import attempt, described
 from gmoba_torch.experiments.comparison.judge import Judge
 from gmoba_torch.experiments.comparison.plan import SEARCH_SEED, Case, Contender, Limits

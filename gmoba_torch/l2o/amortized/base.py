@@ -17,14 +17,13 @@ from gmoba_torch.core.rows import mix
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME, autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.stacker import Member, Stacker
-from gmoba_torch.derivatives.stacking import StackedOracle, numbered, same_terms
 from gmoba_torch.fingerprint import has_changed, probe
 from gmoba_torch.l2o.amortized.context import Shapes
 from gmoba_torch.l2o.amortized.repair import Repaired
 from gmoba_torch.l2o.amortized.scope import Scope
 from gmoba_torch.l2o.fallback import Doubt, Prediction
 from gmoba_torch.l2o.initializer import L2OInitializer
+from gmoba_torch.l2o.stacking import Member, StackedOracle, Stacker, numbered, same_terms
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook

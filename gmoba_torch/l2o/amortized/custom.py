@@ -10,12 +10,11 @@ from torch.utils._pytree import tree_flatten, tree_map
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.stacker import Member
-from gmoba_torch.derivatives.stacking import numbered
 from gmoba_torch.l2o.amortized.base import Batch, keyed_member
 from gmoba_torch.l2o.amortized.context import Shapes, context_tree, range_doubt, read_context
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, Output
 from gmoba_torch.l2o.fallback import Doubt
+from gmoba_torch.l2o.stacking import Member, numbered
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import BilevelProblem
 

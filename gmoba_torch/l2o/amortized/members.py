@@ -1,9 +1,13 @@
-"""The members of a family that training works on, in batches that share one oracle."""
+"""The members of a family that training works on, in batches that share one oracle.
 
+Members whose context has a wild entry, such as 9999 for a missing reading.
+"""
+
+import math
 import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -15,20 +19,42 @@ from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.attributes import same
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.stacker import Member, Stacker, agree, telling_values
-from gmoba_torch.derivatives.stacking import same_terms
 from gmoba_torch.derivatives.starts import draws_globally, random_rows
 from gmoba_torch.fingerprint import fingerprint, probe
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront, attached_methods
 from gmoba_torch.l2o.amortized.context import Shapes, entry_name, widened_ranges
 from gmoba_torch.l2o.amortized.custom import CustomInitializer
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
-from gmoba_torch.l2o.amortized.outliers import Fences
 from gmoba_torch.l2o.amortized.scope import Scope
-from gmoba_torch.l2o.members import require_finite, require_same_objectives
-from gmoba_torch.l2o.sources import Draws
+from gmoba_torch.l2o.sources import Draws, require_finite, require_same_objectives
+from gmoba_torch.l2o.stacking import Member, Stacker, agree, same_terms, telling_values
 from gmoba_torch.lower.linear import shared_preconditioner
 from gmoba_torch.problem import BilevelProblem, maximized
+
+_TRIMMED = 0.02  # the share of the members at each end of an entry that do not count for its range
+_FAR = 20.0  # such ranges beyond it
+_FEWEST = 8
+
+
+@dataclass(frozen=True)
+class Fences:
+    """Bounds [size] for each entry. One that is mostly constant, as a rare flag is, has none."""
+
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def around(cls, rows: Tensor) -> "Fences":
+        """For contexts [members, size]."""
+        ordered, trimmed = rows.sort(0).values, math.ceil(_TRIMMED * len(rows))
+        low, high = ordered[min(trimmed, len(rows) - 1)], ordered[max(len(rows) - 1 - trimmed, 0)]
+        room = (_FAR * (high - low)).where((high > low) & (len(rows) >= _FEWEST), torch.inf)
+        return cls(low - room, high + room)
+
+    def crossed(self, rows: Tensor) -> Tensor:
+        """[members, size]."""
+        return (rows < self.low.to(rows)) | (rows > self.high.to(rows))
+
 
 _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**29, 8, 4096  # of the members that training returns to
 _MOST_NAMED = 5

@@ -11,11 +11,16 @@ from gmoba_torch.core.devices import as_user, unseeded
 from gmoba_torch.core.rows import norm, ratio
 from gmoba_torch.derivatives.attributes import outline
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME
-from gmoba_torch.derivatives.layout import KeyPath, Layout, describe, leaves
+from gmoba_torch.derivatives.layout import (
+    KeyPath,
+    Layout,
+    as_scalar,
+    as_scalars,
+    called,
+    describe,
+    leaves,
+)
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.returned import as_scalar, as_scalars, called
-from gmoba_torch.derivatives.stacker import Member
-from gmoba_torch.derivatives.stacking import StackedTerms, numbered
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.fingerprint import fingerprint, same_problem
@@ -32,6 +37,7 @@ from gmoba_torch.l2o.amortized.feedforward import Feedforward, Output
 from gmoba_torch.l2o.amortized.perceptron import Part, Perceptron
 from gmoba_torch.l2o.fallback import Doubt, Prediction
 from gmoba_torch.l2o.initializer import L2OInitializer
+from gmoba_torch.l2o.stacking import Member, StackedTerms, numbered
 from gmoba_torch.lower import Guess
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, placement
 

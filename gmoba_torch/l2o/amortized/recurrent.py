@@ -15,20 +15,20 @@ from torch.nn.functional import pad
 
 from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.layout import Layout, describe
-from gmoba_torch.derivatives.stacker import Member
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront, keyed_member
 from gmoba_torch.l2o.amortized.context import Shapes
-from gmoba_torch.l2o.amortized.perceptron import Perceptron
-from gmoba_torch.l2o.amortized.repair import Repaired, repaired
-from gmoba_torch.l2o.amortized.scalarization import (
+from gmoba_torch.l2o.amortized.loss import (
     Placement,
     balanced,
     clipped,
     extreme_preferences,
     respond,
 )
+from gmoba_torch.l2o.amortized.perceptron import Perceptron
+from gmoba_torch.l2o.amortized.repair import Repaired, repaired
+from gmoba_torch.l2o.stacking import Member
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adaptive.curvature import InverseHessian
+from gmoba_torch.methods.adaptive.direction import InverseHessian
 from gmoba_torch.problem import BilevelProblem
 
 _STATE, _WIDTH, _DEPTH = 16, 48, 2

@@ -11,15 +11,15 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from gmoba_torch.core.arrays import as_rows
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.hypervolume import front_ranges, volume
+from gmoba_torch.core.rows import as_rows
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.stacker import Member
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.l2o.amortized.base import LearntFront
 from gmoba_torch.l2o.amortized.members import Members
+from gmoba_torch.l2o.stacking import Member
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.solving.front import Front

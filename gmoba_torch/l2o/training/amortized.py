@@ -1,6 +1,11 @@
-"""The Lightning modules of the amortized kind: for its perceptrons, and for a user's network."""
+"""The Lightning modules of the amortized kind: for its perceptrons, and for a user's network.
+
+The Lightning module of the recurrent kind.
+"""
 
 import math
+import statistics
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +17,7 @@ from torch.utils._pytree import tree_map
 import gmoba_torch.l2o.amortized.network as network
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.stacker import Member
+from gmoba_torch.derivatives.layout import describe
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.base import Batch
 from gmoba_torch.l2o.amortized.context import ContextEncoder
@@ -20,7 +25,9 @@ from gmoba_torch.l2o.amortized.custom import CustomInitializer
 from gmoba_torch.l2o.amortized.feedforward import Feedforward
 from gmoba_torch.l2o.amortized.loss import batch_loss
 from gmoba_torch.l2o.amortized.pilot import Pilot, off_plateau, set_units
+from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
 from gmoba_torch.l2o.amortized.soap import SOAP
+from gmoba_torch.l2o.stacking import Member
 from gmoba_torch.l2o.training.fronts import FrontModule
 from gmoba_torch.l2o.training.settings import TrainingSettings
 
@@ -147,3 +154,40 @@ class CustomModule(FeedforwardModule):
             _CUSTOM_RATE / max(own[0].numel(), 1) ** 0.5 if own.ndim > 1 else _CUSTOM_BIAS_RATE
             for own in self.initializer.for_x.parameters()
         ]
+
+
+class RecurrentModule(FrontModule):
+    kind = RecurrentInitializer
+    most_batches, halving_steps = 2, 300
+    initializer: RecurrentInitializer
+
+    def first_network(
+        self,
+        settings: TrainingSettings,
+        drawn: Sequence[Member],
+        held_out: Sequence[Member],
+        pilots: Sequence[Pilot],
+        init: Any,
+    ) -> RecurrentInitializer:
+        if init is not None:
+            return init
+        distances = defaultdict(list)
+        for member, pilot in zip(drawn, pilots, strict=False):
+            (layout, _), x, _ = member.start
+            moves = pilot.points.x - self.members.oracle(member).terms.project(x)
+            for path, move in zip(layout.paths, moves.split(layout.sizes, 1), strict=True):
+                distances[describe("x", path)].append(float(move.square().mean().sqrt()))
+        units = {name: statistics.fmean(own) or 1.0 for name, own in distances.items()}
+        return self.kind(self.members.first.m, settings.layers, units, seed=settings.seed)
+
+    def configure_optimizers(self) -> Any:
+        return SOAP(self.initializer.parameters(), 0.0)
+
+    def batch_loss(
+        self, batch: Batch, preferences: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        return self.initializer.loss(batch, preferences)
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        super().on_before_optimizer_step(optimizer)
+        torch.nn.utils.clip_grad_norm_(self.initializer.parameters(), 1.0)

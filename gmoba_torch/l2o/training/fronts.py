@@ -12,20 +12,18 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.budget import Budget
+from gmoba_torch.core.budget import GIGABYTE, Budget, require_memory
 from gmoba_torch.core.devices import make_generator
-from gmoba_torch.core.memory import GIGABYTE, require_memory
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.batching import bytes_per_point
+from gmoba_torch.derivatives.checks import warn_of_missing_gradients
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.derivatives.probing import warn_of_missing_gradients
-from gmoba_torch.derivatives.stacker import Member
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront
+from gmoba_torch.l2o.amortized.loss import draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.members import Members
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.amortized.pilot import Pilot, rough_front
-from gmoba_torch.l2o.amortized.scalarization import draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.scope import Scope
 from gmoba_torch.l2o.amortized.validation import (
     FEWEST_MEMBERS,
@@ -37,6 +35,7 @@ from gmoba_torch.l2o.amortized.validation import (
 )
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
+from gmoba_torch.l2o.stacking import Member
 from gmoba_torch.l2o.training.base import TrainingModule, copied_weights, trainable_copy
 from gmoba_torch.l2o.training.references import solve_references
 from gmoba_torch.l2o.training.settings import TrainingSettings, is_default

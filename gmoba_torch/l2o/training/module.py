@@ -9,13 +9,12 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import TrainingError
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.l2o.batches import StartBatch, StartBatches, frozen
-from gmoba_torch.l2o.calibration import reference
+from gmoba_torch.l2o.batches import StartBatch, StartBatches, frozen, reference
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.losses import output_loss
 from gmoba_torch.l2o.sources import Source
 from gmoba_torch.l2o.training.base import TrainingModule, copied_weights
 from gmoba_torch.l2o.training.settings import TrainingSettings
+from gmoba_torch.l2o.unroll import output_loss
 
 _HALVING_STEPS = 150  # the conditioned network's learning rate has halved after this many
 

@@ -18,13 +18,12 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasti
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities import rank_zero_only
 
+from gmoba_torch.core.budget import refusing_exhaustion, require_memory, uninterrupted
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
 from gmoba_torch.core.figures import save_figure
-from gmoba_torch.core.memory import refusing_exhaustion, require_memory
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import disguised
-from gmoba_torch.core.signals import uninterrupted
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
@@ -32,15 +31,12 @@ from gmoba_torch.fingerprint import fingerprint, require_resumable
 from gmoba_torch.l2o.batches import StartBatches
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Source
-from gmoba_torch.l2o.training.amortized import AmortizedModule, CustomModule
+from gmoba_torch.l2o.training.amortized import AmortizedModule, CustomModule, RecurrentModule
 from gmoba_torch.l2o.training.base import TrainingModule
-from gmoba_torch.l2o.training.bookkeeping import CLOSING_SHARE, Bookkeeping
-from gmoba_torch.l2o.training.checkpoint import SafeCheckpointIO, read_checkpoint
-from gmoba_torch.l2o.training.curves import plot_curves
-from gmoba_torch.l2o.training.family_probe import FamilyProbe
+from gmoba_torch.l2o.training.bookkeeping import CLOSING_SHARE, Bookkeeping, plot_curves
+from gmoba_torch.l2o.training.checkpoint import FamilyProbe, SafeCheckpointIO, read_checkpoint
 from gmoba_torch.l2o.training.fronts import FrontModule
 from gmoba_torch.l2o.training.module import L2OModule
-from gmoba_torch.l2o.training.recurrent import RecurrentModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default, settings_for
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"

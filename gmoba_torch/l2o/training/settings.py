@@ -9,7 +9,7 @@ from torch import nn
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.l2o.amortized.custom import SIGNATURE, CustomInitializer
 from gmoba_torch.l2o.initializer import KINDS, L2OInitializer
-from gmoba_torch.l2o.losses import LOSSES
+from gmoba_torch.l2o.unroll import LOSSES
 
 
 class Default(int):

@@ -14,7 +14,7 @@ import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
 
-from gmoba_torch.core.arrays import Array, Mask
+from gmoba_torch.core.rows import Array, Mask
 
 _DENSE_SIZE, _DENSE_SHARE = 120, 0.15  # a matrix so small or so full is factorized densely
 _DENSE_REGULARIZATION, _SPARSE_REGULARIZATION = 1e-10, 1e-8  # qdldl does not pivot

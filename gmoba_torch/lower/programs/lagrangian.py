@@ -12,7 +12,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array
+from gmoba_torch.core.rows import Array, as_array
 from gmoba_torch.derivatives.linearization import for_each_seed, pull_back
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.sparsity import Operator, Pattern, nonzeros

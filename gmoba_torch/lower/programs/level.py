@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array, tensor_like
-from gmoba_torch.core.rows import choose_rows, norm
+from gmoba_torch.core.rows import Array, as_array, choose_rows, norm, tensor_like
 from gmoba_torch.derivatives.linearization import for_each_seed, pull_back
 from gmoba_torch.lower.base import Guess, LowerLevel, Response
 from gmoba_torch.lower.conditions import convex_along_chords, same_objectives, with_violation

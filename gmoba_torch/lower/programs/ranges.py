@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from gmoba_torch.core.arrays import Array
+from gmoba_torch.core.rows import Array
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from gmoba_torch.core.arrays import Array, Mask
+from gmoba_torch.core.rows import Array, Mask
 from gmoba_torch.lower.programs.kkt import KKT
 from gmoba_torch.lower.programs.ranges import Ranges, Sides
 

@@ -12,12 +12,19 @@ from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adaptive.archive import Archive, Nodes, on_host
+from gmoba_torch.methods.adaptive.archive import (
+    ANCHORS,
+    EXTREMES,
+    Archive,
+    Nodes,
+    Round,
+    Task,
+    on_host,
+)
 from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates, evaluate
 from gmoba_torch.methods.adaptive.places import pick_anchors
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
-from gmoba_torch.methods.adaptive.task import ANCHORS, EXTREMES, Round, Task
 from gmoba_torch.problem import draws_starts
 
 

@@ -13,8 +13,7 @@ from gmoba_torch.core.rows import Rows, choose_rows, dot, in_chunks, mix, norm, 
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import Bundle
-from gmoba_torch.methods.adaptive.curvature import History
-from gmoba_torch.methods.adaptive.direction import Proposal, propose
+from gmoba_torch.methods.adaptive.direction import History, Proposal, propose
 from gmoba_torch.methods.adaptive.scalarization import SOFTNESS, Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR
 from gmoba_torch.methods.adaptive.undefined import note_undefined_gradients

@@ -12,13 +12,12 @@ from gmoba_torch.core.rows import mix, norm, ratio
 from gmoba_torch.core.weights import farthest_first
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.base import full_accuracy
-from gmoba_torch.methods.adaptive.archive import Archive, on_host
+from gmoba_torch.methods.adaptive.archive import GIVEN, Archive, Round, Task, on_host
 from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
-from gmoba_torch.methods.adaptive.curvature import History
+from gmoba_torch.methods.adaptive.direction import History
 from gmoba_torch.methods.adaptive.places import across, pick_anchors, undominated, unevenness
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
-from gmoba_torch.methods.adaptive.task import GIVEN, Round, Task
 from gmoba_torch.methods.kinks import measured_stationarity
 from gmoba_torch.methods.subproblem import scaled_update
 from gmoba_torch.methods.tolerance import Tolerance, front_tolerance

@@ -15,28 +15,27 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.methods.adaptive import given
-from gmoba_torch.methods.adaptive.archive import Archive, improved
-from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
-from gmoba_torch.methods.adaptive.curvature import Hessians
-from gmoba_torch.methods.adaptive.planner import Planner
-from gmoba_torch.methods.adaptive.repair import doubts, repaired
-from gmoba_torch.methods.adaptive.scalarization import Target
-from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
-from gmoba_torch.methods.adaptive.sqp import SQPCorrector, bundle_slots
-from gmoba_torch.methods.adaptive.task import (
+from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,
     COARSE,
     EXTREMES,
     FINAL,
     GIVEN,
     STARTS,
+    Archive,
     Round,
     Task,
+    improved,
 )
+from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
+from gmoba_torch.methods.adaptive.direction import Hessians
+from gmoba_torch.methods.adaptive.planner import Planner
+from gmoba_torch.methods.adaptive.repair import doubts, repaired
+from gmoba_torch.methods.adaptive.scalarization import Target
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
+from gmoba_torch.methods.adaptive.sqp import SQPCorrector, bundle_slots
 from gmoba_torch.methods.adaptive.undefined import beyond_the_front
-from gmoba_torch.methods.base import FrontMethod
-from gmoba_torch.methods.run import Goal, Outcome
-from gmoba_torch.methods.state import State
+from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
 from gmoba_torch.methods.tolerance import Tolerance, measure_extent
 
 _SHORTEST_HISTORY = 3

@@ -1,15 +1,22 @@
-"""Places on a front, interpolated between nodes. Values here are normalized, on the CPU."""
+"""Places on a front, interpolated between nodes. Values here are normalized, on the CPU.
+
+Places at equal distances along a front of two objectives, which may come in pieces.
+
+Places on a front of three or more objectives, whatever its shape or dimension.
+"""
 
 from dataclasses import dataclass
 
 import moocore
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator, make_interp_spline
 from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
-from gmoba_torch.core.rows import Rows, choose_rows, norm
-from gmoba_torch.core.weights import farthest_first
+from gmoba_torch.core.hypervolume import best_subset
+from gmoba_torch.core.rows import Array, Rows, choose_rows, mix, norm
+from gmoba_torch.core.weights import even_weights, farthest_first
 from gmoba_torch.methods.adaptive.settings import PLANNER
 
 
@@ -93,3 +100,155 @@ def widest_hole(values: Tensor, least: float) -> tuple[int, int, float] | None:
     if widths[widest] < max(least, PLANNER.hole_gaps * np.delete(widths, widest).mean()):
         return None
     return int(rows[tree.row[widest]]), int(rows[tree.col[widest]]), float(widths[widest])
+
+
+_TINY = 1e-12  # against division by 0
+
+
+def along_curve(values: Tensor, failed: Tensor, count: int) -> Places:
+    """``count`` places through the nodes, with the ends of each piece.
+
+    A wide gap is a break if one of the ``failed`` targets, which found no front, lies in it.
+    """
+    place, order = across(values)[:, 0].sort()
+    gaps, missed = values[order].diff(dim=0).norm(dim=1), across(failed)[:, :1]
+    breaks = ((missed > place[:-1]) & (missed < place[1:])).any(0)
+    breaks &= gaps > PLANNER.least_break * gaps.sum() / count
+    if len(gaps) > 2:
+        breaks &= gaps > PLANNER.wide_gap * gaps.median()
+    pieces = order.tensor_split(breaks.nonzero()[:, 0] + 1)
+    lengths = torch.stack([values[rows].diff(dim=0).norm(dim=1).sum() for rows in pieces])
+    # Each next place goes to the piece with the widest spacing; every piece wants one first.
+    claims = (lengths[:, None] + _TINY) / torch.arange(count).clamp_min(_TINY)
+    counts = (claims.flatten().topk(count).indices // count).bincount(minlength=len(pieces))
+    first, *rest = (_piece(values, r, int(n)) for r, n in zip(pieces, counts, strict=True) if n)
+    return first.join(rest).replace(share=even_weights(count, 2))
+
+
+def _piece(values: Tensor, order: Tensor, count: int) -> Places:
+    share, nodes = even_weights(count, 2), values[order]
+    lengths = np.append(0, nodes.diff(dim=0).norm(dim=1).clamp_min(_TINY).cumsum(0))
+    places, position = share[:, 1].numpy() * lengths[-1], nodes.repeat(count, 1)
+    slope = torch.ones_like(position)
+    if len(order) > 1:  # the places must stay monotone; the starts gain from a smoother spline
+        curve = PchipInterpolator(lengths, nodes.numpy())
+        position, slope = torch.as_tensor(curve(places)), torch.as_tensor(curve(places, 1))
+    weights = blends(lengths, order.numpy(), len(values), places)
+    return Places(position, share, *weights, normal=slope.abs().flip(1).clamp_min(_TINY))
+
+
+def blends(knots: Array, rows: np.ndarray, nodes: int, places: Array) -> tuple[Tensor, Tensor]:
+    """The weights [places, nodes] in a spline through these rows, and in straight lines."""
+    degree = 5 if len(rows) > 8 else 3 if len(rows) > 4 else len(rows[:2]) - 1  # or it would ring
+    spline = make_interp_spline(knots, np.eye(nodes)[rows], k=degree)
+    lines = make_interp_spline(knots, np.eye(nodes)[rows], k=min(degree, 1))
+    places = places.clip(knots[0], knots[-1])
+    return torch.as_tensor(spline(places)), torch.as_tensor(lines(places))
+
+
+def _power(values: Tensor) -> float:
+    """The p for which the nodes lie on a sphere of the p-norm, or 1 (as in AGE-MOEA)."""
+
+    def misfit(p: float) -> float:
+        lengths = values.clamp_min(0).norm(p, dim=1)
+        return float((lengths / lengths.median() - 1).abs().mean())
+
+    best = min(PLANNER.powers, key=misfit)
+    return best if misfit(best) < misfit(1.0) / 5 else 1.0  # a poorer fit says nothing
+
+
+def candidates(values: Tensor, failed: Tensor, count: int, wide: bool = False) -> list[Tensor]:
+    """Positions, and the nodes and coefficients that they blend. The nodes themselves come first.
+
+    Most lie in small simplices of neighbours. Some bridge the links of a spanning tree or, if
+    ``wide``, any two nodes. None lies nearer to a ``failed`` target than to a node.
+    """
+    (nodes, m), random = values.shape, np.random.default_rng(len(values))
+    wanted = min(PLANNER.candidates_each * count, PLANNER.most_candidates)
+    total = max(PLANNER.fewest_candidates, wanted, 2 * count)
+    distances, base = torch.cdist(values, values), torch.arange(total) % nodes
+    near = distances.argsort(1)[:, : 2 * m + 1]
+    corners = near[base].gather(1, torch.as_tensor(random.integers(near.shape[1], size=(total, m))))
+    corners[:, 0] = base
+    # Fewer corners put candidates on edges and faces, so that the boundary is reached.
+    used = np.arange(m) < random.integers(2, m + 1, size=(total, 1))
+    bridges = int(total * (PLANNER.exploring_bridges if wide else PLANNER.bridges))
+    links = np.stack(minimum_spanning_tree(distances.numpy() + 1).nonzero(), 1)
+    pairs = random.integers(nodes, size=(bridges, 2)) if wide else np.resize(links, (bridges, 2))
+    corners[-bridges:, :2], used[-bridges:, 2:] = torch.as_tensor(pairs), False
+    coefficients = torch.as_tensor(random.exponential(size=(total, m)) * used)
+    coefficients[:nodes, 1:] = 0
+    coefficients /= coefficients.sum(1, keepdim=True)
+    position, p = mix(coefficients, values[corners]), _power(values)
+    if p != 1:  # a chord lies off a curved front
+        lengths = (coefficients * values.clamp_min(0).norm(p, dim=1)[corners]).sum(1)
+        position *= (lengths / position.clamp_min(0).norm(p, dim=1)).nan_to_num(1, 1)[:, None]
+    kept = torch.ones(total, dtype=torch.bool)
+    if len(failed):
+        apart = [torch.cdist(across(position), across(t)).amin(1) for t in (values, failed)]
+        kept[nodes:] = (apart[0] <= apart[1])[nodes:]
+    return [position[kept], corners[kept], coefficients[kept]]
+
+
+def _places(values: Tensor, found: list[Tensor], chosen: Tensor) -> Places:
+    position, corners, coefficients = (part[chosen] for part in found)
+    blend = values.new_zeros(len(chosen), len(values)).scatter_add_(1, corners, coefficients)
+    return Places(position, torch.full_like(position, 1 / values.shape[1]), blend, blend)
+
+
+def over_surface(values: Tensor, failed: Tensor, anchors: Tensor, count: int) -> Places:
+    """``count`` targets: the anchors, and then those that add most hypervolume."""
+    found, first = candidates(values, failed, count), list(dict.fromkeys(anchors.tolist()))
+    position, m = found[0], values.shape[1]
+    if count == 1:
+        return _places(values, found, (position - position.mean(0)).norm(dim=1).argmin()[None])
+    chosen = best_subset(position, count, first)
+    targets = _places(values, found, chosen)
+    at_end = chosen[:, None] == anchors
+    alone = torch.eye(m, dtype=values.dtype)[at_end.int().argmax(1)]
+    return targets.replace(share=alone.where(at_end.sum(1, keepdim=True) == 1, targets.share))
+
+
+def beside(values: Tensor, failed: Tensor, taken: Tensor, count: int, part: slice) -> Places:
+    """Places that add most to the ``taken`` places, from one ``part`` of the candidates."""
+    found = [rows[part] for rows in candidates(values, failed, len(taken) + count)]
+    chosen = best_subset(torch.cat([taken, found[0]]), len(taken) + count, list(range(len(taken))))
+    return _places(values, found, (chosen[len(taken) :] - len(taken)).clamp_min(0))
+
+
+def in_holes(values: Tensor, failed: Tensor, count: int) -> Places:
+    """Probes as far as can be from every node, and from every target that failed."""
+    found, known = candidates(values, failed, count, wide=True), torch.cat([values, failed])
+    return _places(values, found, farthest_from(across(known), across(found[0]), count))
+
+
+def toward_places(values: Tensor, position: Tensor, share: Tensor) -> Places:
+    """Places at given positions, each starting from the nearest blend of nodes."""
+    found = candidates(values, position[:0], len(position), wide=True)
+    nearest = torch.cdist(across(position), across(found[0])).argmin(1)
+    return _places(values, found, nearest).replace(position=position, share=share)
+
+
+def all_around(values: Tensor, count: int) -> Places:
+    """Probes in evenly spread directions from the ideal, out to the front's likely boundary."""
+    weights, p = even_weights(count, values.shape[1]), _power(values)
+    radius = values.clamp_min(0).norm(p, dim=1).median()
+    position = radius * weights / weights.norm(p, dim=1, keepdim=True)
+    return toward_places(values, position, torch.full_like(weights, 1 / values.shape[1]))
+
+
+def for_preferences(values: Tensor, anchors: Tensor, wanted: Tensor) -> Places:
+    """The places opposite the ``wanted`` mixes [places, m] of the anchors, for any m.
+
+    An anchor that many nodes share stands for the worst of them, so that no objective is favoured.
+    """
+    ties = values <= values[anchors].diagonal() + PLANNER.tied
+    position = wanted @ torch.stack([values[rows].amax(0) for rows in ties.T])
+    if values.shape[1] > 2:
+        blend = linear = toward_places(values, position, wanted).blend
+    else:
+        knots, rows = np.unique(across(values)[:, 0].numpy(), return_index=True)
+        blend, linear = blends(knots, rows, len(values), across(position)[:, 0].numpy())
+    at_anchor = torch.eye(len(values), dtype=blend.dtype)[anchors[wanted.argmax(1)]]
+    blend, linear = (torch.where(wanted.amax(1, True) == 1, at_anchor, t) for t in (blend, linear))
+    return Places(position, wanted, blend, linear)

@@ -10,15 +10,32 @@ from gmoba_torch.core.hypervolume import volume
 from gmoba_torch.core.rows import ratio
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.adaptive import anchors, given, surface
-from gmoba_torch.methods.adaptive.archive import Archive, Nodes
+from gmoba_torch.methods.adaptive import anchors, given
+from gmoba_torch.methods.adaptive.archive import (
+    ANCHORS,
+    COARSE,
+    EXTREMES,
+    FINAL,
+    GIVEN,
+    Archive,
+    Nodes,
+    Round,
+    Task,
+)
 from gmoba_torch.methods.adaptive.corrector import evaluate
-from gmoba_torch.methods.adaptive.curve import along_curve
 from gmoba_torch.methods.adaptive.given import Stored
-from gmoba_torch.methods.adaptive.places import Places, gaps, unevenness
+from gmoba_torch.methods.adaptive.places import (
+    Places,
+    all_around,
+    along_curve,
+    for_preferences,
+    gaps,
+    in_holes,
+    over_surface,
+    unevenness,
+)
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
-from gmoba_torch.methods.adaptive.task import ANCHORS, COARSE, EXTREMES, FINAL, GIVEN, Round, Task
 
 
 @dataclass(frozen=True)
@@ -197,23 +214,23 @@ class Planner:
                 count = max(count, spare * (level + 1) // PLANNER.most_explorations) + level
             return along_curve(values, failed[:0], count)
         if not multimodal and level:
-            return surface.over_surface(values, failed, nodes.anchors, count)
+            return over_surface(values, failed, nodes.anchors, count)
         if not multimodal:
-            return surface.for_preferences(values, nodes.anchors, even_weights(count, m))
+            return for_preferences(values, nodes.anchors, even_weights(count, m))
         count = max(count, spare)
         around = count if level <= 1 else 0
-        parts = [surface.all_around(values, around - level * m)] if around > (level + 1) * m else []
-        return surface.in_holes(values, failed, count // 2 if parts else count).join(parts)
+        parts = [all_around(values, around - level * m)] if around > (level + 1) * m else []
+        return in_holes(values, failed, count // 2 if parts else count).join(parts)
 
     def _final(self, archive: Archive, nodes: Nodes, *, may_stay: bool) -> Round:
         task, failed = self.task, nodes.normalized(archive.failed)
         if len(task.preferences):
             wanted = task.preferences.cpu().double()
-            places = surface.for_preferences(nodes.values, nodes.anchors, wanted)
+            places = for_preferences(nodes.values, nodes.anchors, wanted)
         elif task.oracle.m == 2:
             places = along_curve(nodes.values, failed, task.points)
         else:
-            places = surface.over_surface(nodes.values, failed, nodes.anchors, task.points)
+            places = over_surface(nodes.values, failed, nodes.anchors, task.points)
         own = torch.arange(task.points) % task.ranks == task.rank
         iterates = nodes.predicted(task, archive, places.take(own), held=not len(task.preferences))
         if may_stay:  # a corrected point that is near a place serves it as it is

@@ -5,14 +5,18 @@ from torch import Tensor
 
 from gmoba_torch.core.rows import norm
 from gmoba_torch.lower import Response
-from gmoba_torch.methods.adaptive import surface
-from gmoba_torch.methods.adaptive.archive import Archive, Nodes, on_host
+from gmoba_torch.methods.adaptive.archive import Archive, Nodes, Round, Task, on_host
 from gmoba_torch.methods.adaptive.corrector import PREDICTION, Iterates
-from gmoba_torch.methods.adaptive.curve import along_curve
-from gmoba_torch.methods.adaptive.places import Places, farthest_from, undominated, widest_hole
+from gmoba_torch.methods.adaptive.places import (
+    Places,
+    along_curve,
+    beside,
+    farthest_from,
+    undominated,
+    widest_hole,
+)
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
-from gmoba_torch.methods.adaptive.task import Round, Task
 
 
 def repaired(task: Task, archive: Archive, last: Round) -> tuple[Archive, Round] | None:
@@ -84,7 +88,7 @@ def _emptiest(task: Task, archive: Archive, last: Round, nodes: Nodes, wasted: T
     taken = torch.cat([last.iterates.point.values[~wasted], elsewhere])
     taken = nodes.normalized(taken) if len(taken) else values[:1]
     if m > 2:
-        return surface.beside(values, failed, taken, count, task.own)
+        return beside(values, failed, taken, count, task.own)
     found = along_curve(values, failed, 2 * PLANNER.oversampling * task.points).take(task.own)
     return found.take(farthest_from(taken, found.position, count))
 

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from gmoba_torch.core.devices import widest_float
 from gmoba_torch.core.rows import Rows, dot
 from gmoba_torch.methods.adaptive.settings import CORRECTOR
-from gmoba_torch.methods.chebyshev import chebyshev_change
+from gmoba_torch.methods.simplex import chebyshev_change
 
 SOFTNESS = CORRECTOR.softness
 

@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.arrays import Array, as_array, tensor_like
 from gmoba_torch.core.devices import widest_float
-from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
+from gmoba_torch.core.rows import Array, as_array, choose_rows, dot, mix, norm, ratio, tensor_like
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.methods.adaptive.bundle import CuttingPlanes
 from gmoba_torch.methods.adaptive.corrector import (
     RESTART,
     STEP,
@@ -25,9 +25,8 @@ from gmoba_torch.methods.adaptive.corrector import (
     Iterates,
     change_of_values,
 )
-from gmoba_torch.methods.adaptive.curvature import InverseHessian
+from gmoba_torch.methods.adaptive.direction import InverseHessian
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, SQP
-from gmoba_torch.methods.adaptive.sqp_step import CuttingPlanes
 from gmoba_torch.methods.kinks import known_stationarity
 
 

@@ -9,11 +9,9 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
-from gmoba_torch.methods.run import Goal, Outcome
+from gmoba_torch.methods.base import Goal, Outcome, State
 from gmoba_torch.methods.staged import StagedMethod, StagedState, start_rows
-from gmoba_torch.methods.state import State
-from gmoba_torch.methods.twin.schedule import TwinSchedule
-from gmoba_torch.methods.twin.separate import SeparateSchedule
+from gmoba_torch.methods.twin.separate import SeparateSchedule, TwinSchedule
 from gmoba_torch.methods.twin.shared import SharedSchedule, most_branches
 from gmoba_torch.problem import hook
 

@@ -11,9 +11,9 @@ from torch import Tensor
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.methods.run import Comparison, Goal, Outcome
+from gmoba_torch.methods.base import Comparison, Goal, Outcome
 from gmoba_torch.methods.staged import trained_outcome
-from gmoba_torch.methods.twin.schedule import FEWEST_TUNING_STEPS, TwinSchedule
+from gmoba_torch.methods.twin.separate import FEWEST_TUNING_STEPS, TwinSchedule
 from gmoba_torch.modules import buffer_owners
 from gmoba_torch.training import Stage, Training, Tuning
 from gmoba_torch.training.branches import Branches, edges

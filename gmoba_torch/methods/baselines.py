@@ -1,0 +1,243 @@
+"""The inner loops of fixed length that the published baselines share.
+
+MOML: Ye et al., "Multi-objective meta learning" (NeurIPS 2021).
+
+MORBiT: Gu et al., "Min-max multi-objective bilevel optimization" (ICLR 2023).
+
+FORUM: Ye et al., "A first-order multi-gradient algorithm for multi-objective bi-level
+optimization" (ECAI 2024).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gmoba_torch.core.errors import require_count, require_number
+from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
+from gmoba_torch.derivatives.linearization import Linearization, pull_back
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.base import full_accuracy
+from gmoba_torch.lower.linear import LinearSolver
+from gmoba_torch.methods.base import Goal, Method, State
+from gmoba_torch.methods.simplex import minimize_on_simplex, minimum_norm_weights
+from gmoba_torch.methods.subproblem import update_x
+from gmoba_torch.prox import project_on_simplex
+
+
+def descended(oracle: Oracle, x: Tensor, y: Tensor, beta: float, steps: int) -> Tensor:
+    """y [points, ny] after so many steps y − β·∇_y f."""
+    for _ in range(steps):
+        y = y - beta * oracle.at(x, y).lower_gradient
+    return y
+
+
+def gap_gradient(
+    oracle: Oracle, local: Linearization, x: Tensor, y: Tensor, beta: float, steps: int
+) -> Tensor:
+    """∇q [points, nx + ny] for q = f(x, y) − f(x, ỹ), where ỹ is ``descended`` from y and then
+    held fixed. ``local`` is at (x, y)."""
+    lower_x, lower_y = local.full_lower_gradient()
+    improved = descended(oracle, x, y - beta * lower_y, beta, steps - 1)
+    return torch.cat([lower_x - oracle.at(x, improved).full_lower_gradient()[0], lower_y], 1)
+
+
+def refined_adjoint(
+    local: Linearization, weights: Tensor, v: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """v [points, ny] after so many conjugate-gradient steps on ∇²_yy f·v = ∇_y F, for
+    F = Σ weights_i·F_i; and the hypergradient ∇_x F − ∇²_xy f·v [points, nx] that it gives."""
+    direction, error = local.weighted_directions(weights, v)
+    target = full_accuracy(v.dtype) * norm(error)[:, None]
+    correction, _, _ = LinearSolver(steps=steps).solve(local, -error[:, None], target)
+    return v + correction[:, 0], direction - local.second_products(correction)[0][:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class MOMLState(State):
+    first_y: Tensor
+
+
+@dataclass(frozen=True)
+class MOML(Method):
+    """Differentiate each F_i through ``lower_steps`` gradient steps of size μ on f(x, ·), then
+    step x by ν along the minimum-norm convex combination of the m gradients.
+
+    With ``warm_start``, y carries over between steps, as in the authors' code; without it, y
+    restarts from the first y.
+    """
+
+    nu: float = 0.01
+    mu: float = 1.0
+    lower_steps: int = 5
+    warm_start: bool = True
+
+    keeps_objectives = True
+    x_step_sizes = ("nu",)
+    y_step_sizes = ("mu",)
+
+    def __post_init__(self) -> None:
+        require_number("nu", self.nu)
+        require_number("mu", self.mu)
+        require_count("lower_steps", self.lower_steps)
+
+    def start(self, state: State, goal: Goal) -> MOMLState:
+        return state.extended(MOMLState, first_y=state.flat_y)
+
+    def advance(self, oracle: Oracle, state: MOMLState) -> MOMLState:
+        x = state.flat_x.detach().requires_grad_()
+        y = state.flat_y if self.warm_start else state.first_y
+        for _ in range(self.lower_steps):
+            y = y - self.mu * oracle.at(x, y, differentiable=True).lower_gradient
+        values = oracle.upper(x, y)
+        gradients = [pull_back([value], [torch.ones_like(value)], [x])[0] for value in values]
+        oracle.tally.count(len(x) * oracle.m * (1 + self.lower_steps))
+        moved, _ = update_x(oracle.terms, state.flat_x, torch.stack(gradients, dim=1), self.nu)
+        return state.replace(
+            flat_x=moved,
+            flat_y=y.detach(),
+            residual=norm(moved - state.flat_x) / self.nu,
+            objectives=torch.stack(values, dim=1).detach(),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class MORBiTState(State):
+    adjoint: Tensor  # of Σ λ_i F_i, [points, ny]
+    weights: Tensor  # λ, [points, m]
+
+
+@dataclass(frozen=True)
+class MORBiT(Method):
+    """Minimise the worst objective by descent in x and ascent in λ:
+
+        y⁺ = y − β·∇_y f,   x⁺ = Π_X(x − α·Σ λ_i h_i),
+        λ⁺ = Π_simplex(λ + γ·(F − pull·(λ − 1/m)))
+
+    h_i is the implicit hypergradient at (x, y⁺). Its linear system gets ``adjoint_steps``
+    conjugate-gradient steps from the previous solution. The authors' code has ``pull=3``.
+    """
+
+    alpha: float = 0.01
+    beta: float = 1.0
+    gamma: float = 0.003
+    adjoint_steps: int = 5
+    pull: float = 0.0
+
+    handles_constraint = True
+    keeps_objectives = True
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "beta", "gamma"):
+            require_number(name, getattr(self, name))
+        require_count("adjoint_steps", self.adjoint_steps)
+        require_number("pull", self.pull, zero=True)
+
+    def __repr__(self) -> str:
+        # Stored runs are named by this, and those without a pull must keep their names.
+        return f"MORBiT({', '.join(f'{k}={v!r}' for k, v in self.stored_settings().items())})"
+
+    def stored_settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if value or name != "pull"}
+
+    def start(self, state: State, goal: Goal) -> MORBiTState:
+        weights = torch.full_like(state.objectives, 1 / state.oracle.m)
+        return state.extended(MORBiTState, adjoint=torch.zeros_like(state.flat_y), weights=weights)
+
+    def advance(self, oracle: Oracle, state: MORBiTState) -> MORBiTState:
+        x = state.flat_x
+        y = descended(oracle, x, state.flat_y, self.beta, 1)
+        local = oracle.at(x, y)
+        v, direction = refined_adjoint(local, state.weights, state.adjoint, self.adjoint_steps)
+        moved = oracle.terms.project(x - self.alpha * direction)
+        rise = local.objectives - self.pull * (state.weights - 1 / oracle.m)
+        return state.replace(
+            flat_x=moved,
+            flat_y=y,
+            adjoint=v,
+            weights=project_on_simplex(state.weights + self.gamma * rise),
+            # Every weighted minimum is stationary, so λ must have settled too.
+            residual=norm(moved - x) / self.alpha + _ascent(state.weights, rise),
+            objectives=local.objectives,
+        )
+
+
+def _ascent(weights: Tensor, objectives: Tensor) -> Tensor:
+    return norm(project_on_simplex(weights + objectives) - weights)
+
+
+@dataclass(frozen=True, eq=False)
+class FORUMState(State):
+    weights: Tensor  # the running average λ̃, [points, m]
+
+
+@dataclass(frozen=True)
+class FORUM(Method):
+    """Descend in z = (x, y) under the constraint q(z) = f(z) − f(x, ỹ) ≤ 0, without Hessians.
+
+    ỹ comes from ``lower_steps`` gradient steps of size β on f(x, ·). With φ = ρ‖∇q‖²/2 and
+    π_i = (2φ − ⟨∇q, ∇F_i⟩)/‖∇q‖², λ minimises ‖Σ λ_i ∇F_i + γ∇q‖²/2 − γφ for
+    γ ≥ max(0, Σ λ_i π_i), and is averaged into λ̃ with weight (k + 1)^(−3/4). Then
+
+        z⁺ = z − α·(Σ λ̃_i ∇F_i + max(0, Σ λ̃_i π_i)·∇q)
+    """
+
+    alpha: float = 0.03
+    beta: float = 1.0
+    rho: float = 0.5
+    lower_steps: int = 5
+
+    keeps_objectives = True
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "beta", "rho"):
+            require_number(name, getattr(self, name))
+        require_count("lower_steps", self.lower_steps)
+
+    def start(self, state: State, goal: Goal) -> FORUMState:
+        return state.extended(FORUMState, weights=torch.zeros_like(state.objectives))
+
+    def advance(self, oracle: Oracle, state: FORUMState) -> FORUMState:
+        x, y = state.flat_x, state.flat_y
+        local = oracle.at(x, y)
+        normal = gap_gradient(oracle, local, x, y, self.beta, self.lower_steps)
+        gradients = torch.cat(local.upper_gradients(), dim=2)
+        weights, multipliers = constrained_weights(gradients, normal, self.rho)
+        weights = state.weights.lerp(weights, (state.iteration + 1) ** -0.75)
+        pull = dot(weights, multipliers).clamp_min(0)
+        direction = mix(weights, gradients) + pull[:, None] * normal
+        return state.replace(
+            flat_x=x - self.alpha * direction[:, : x.shape[1]],
+            flat_y=y - self.alpha * direction[:, x.shape[1] :],
+            weights=weights,
+            residual=norm(direction),
+            objectives=local.objectives,
+        )
+
+
+def constrained_weights(gradients: Tensor, normal: Tensor, rho: float) -> tuple[Tensor, Tensor]:
+    """λ and π [points, m], for ∇F_i [points, m, size] and ∇q [points, size].
+
+    The best γ is always its bound max(0, λᵀπ), which leaves a convex function of λ with two
+    quadratic pieces. Its minimum is that of a piece, or lies on their seam λᵀπ = 0.
+    """
+    squared = dot(normal, normal)[:, None]
+    pi = ratio(rho * squared - dot(gradients, normal[:, None]), squared)
+    corrected = gradients + pi[..., None] * normal[:, None]
+    above = minimize_on_simplex(corrected @ corrected.mT, rho * squared / 2 * pi)
+    m = pi.shape[1]
+    if m == 1:
+        return above, pi
+    below = minimum_norm_weights(gradients)
+    first, second = torch.triu_indices(m, m, 1, device=pi.device)
+    eye = torch.eye(m, dtype=pi.dtype, device=pi.device)
+    corners = pi[:, second, None].abs() * eye[first] + pi[:, first, None].abs() * eye[second]
+    crosses = (pi[:, first] * pi[:, second] <= 0) & (corners.sum(2) > 0)
+    corners = ratio(corners, corners.sum(2, keepdim=True))
+    any_corner = corners.take_along_dim(crosses.int().argmax(1)[:, None, None], dim=1)
+    corners = torch.where(crosses[..., None], corners, any_corner)
+    seam = mix(minimum_norm_weights(corners @ gradients), corners)
+    return choose_rows(
+        dot(above, pi) >= 0, above, choose_rows(dot(below, pi) <= 0, below, seam)
+    ), pi
