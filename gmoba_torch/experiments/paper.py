@@ -23,7 +23,7 @@ from gmoba_torch.experiments.exact import exact
 from gmoba_torch.experiments.setup import Setup
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
-from gmoba_torch.methods import GMOBA, AdaptiveGMOBA, Method, State
+from gmoba_torch.methods import GMOBA, AdaptiveGMOBA, FrontMethod, Method, State
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.stopping import ObjectiveChange
 
@@ -98,7 +98,7 @@ def _case(name: str, setup: Setup, m: int, contenders: Contenders, own: set[str]
 
 def _contenders(name: str, setup: Setup, listed: Contenders, own: set[str]) -> Iterator[Contender]:
     def entry(label: str, settings: Sequence[Method], **options: Any) -> Contender:
-        if settings[0].steers_front:  # it takes no stop rule, and ends by itself
+        if isinstance(settings[0], FrontMethod):  # it takes no stop rule, and ends by itself
             return Contender(label, settings, limits=lambda limits, _: Limits(limits.points))
         made = partial(_options, setup, **options)
         return Contender(label, settings, options=made, unchanged=label not in own)

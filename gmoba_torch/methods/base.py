@@ -1,14 +1,17 @@
-"""What every method shares: immutable settings with ``init`` and ``step``, and a separate state.
+"""What a method is: frozen settings that ``start`` a state and ``advance`` it.
 
-The iterate that a method's steps pass along.
+    state = method.start(starts, goal)
+    while not method.finished(state):
+        state = method.advance(oracle, state)
+    points = method.outcome(state)
 
-One run of a method: what it is asked for, how it is driven, and what it ends with.
+A ``Method`` moves each point on its own, so ``solve`` supplies the last two for it. The points of a
+``FrontMethod`` work together, and it says itself when they have finished. Whatever a method
+believes, ``solve`` then measures its points.
 """
 
 import time
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
@@ -27,7 +30,6 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adapters import FrontRun, PointwiseRun, StateRun
 from gmoba_torch.methods.tolerance import Tolerance, default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 
@@ -84,38 +86,7 @@ StopRule = Callable[[State, State], Tensor]
 
 
 DEFAULT_POINTS = 100
-
-
-@dataclass(frozen=True)
-class Request:
-    """The arguments of ``solve`` whose meaning depends on the method."""
-
-    points: int | None
-    preferences: Any
-    stop: StopRule | None
-    starts: int | None = None  # how many ``init`` holds, if it is a front or a pair (x, y)
-    earlier_preferences: Tensor | None = None  # those of that front
-    learnt: bool = False  # init is an initializer
-    conditioned: bool = False  # that initializer follows preferences
-
-    def count(self, wanted: Tensor | None, *, one_for_each_start: bool) -> int | None:
-        """The number of points, if the arguments give one. A contradiction is refused."""
-        points = self.points
-        # A wrapper may pass the stated default along, so that is no contradiction.
-        if wanted is not None:
-            if points not in (None, len(wanted), DEFAULT_POINTS):
-                raise InputError(
-                    f"points={points}, but preferences has {len(wanted)} rows. Omit points."
-                )
-            points = len(wanted)
-        if self.starts is None or not one_for_each_start:
-            return points or self.starts
-        if points not in (None, self.starts, DEFAULT_POINTS):
-            raise InputError(
-                f"points={points}, but init holds {self.starts}, and the method keeps one point "
-                "for each start here. Omit points."
-            )
-        return self.starts
+_GENERAL = "GMOBA or AdaptiveGMOBA"
 
 
 @dataclass(frozen=True)
@@ -138,6 +109,7 @@ class Goal:
     max_evaluations: int | None = None
     began: float = field(default_factory=time.monotonic, compare=False)
     relative: bool = False  # tol is on the front's scale, and not in the problem's units
+    disposable: bool = False  # the caller keeps no earlier state, so a step may change it in place
 
     @property
     def budget(self) -> Budget:
@@ -183,72 +155,34 @@ class Outcome(Rows):
     tolerance: Tolerance | None = None  # with the front's scale, if the run has found that
     undefined: Guess | None = None  # places past the front's ends where a gradient is NaN
     cautions: tuple[str, ...] = ()  # further warnings for the user
-    # The run fills in the rest.
-    method: str = "Method"
-    kept: Mapping[str, Any] = field(default_factory=dict)  # for a solve that starts from the front
-    placed: bool = False  # the points were placed together, so a dominated one or a hole is a fault
-
-
-class Run(ABC):
-    """A method at work. The driver, checkpoints and evidence know nothing else of a method.
-
-    Attributes:
-        name: the method's.
-        state: what a callback sees.
-        iteration, last_iteration: the steps so far, and the count at which they are used up.
-    """
-
-    name: str
-    state: State
-    last_iteration: int
-
-    @property
-    def iteration(self) -> int:
-        return self.state.iteration
-
-    @abstractmethod
-    def step(self) -> None:
-        """Go on by one step or a few. If it raises, the run is as it was before."""
-
-    @abstractmethod
-    def done(self) -> bool:
-        """Whether further steps would change nothing."""
-
-    @abstractmethod
-    def outcome(self) -> Outcome:
-        """This process's points, at any step."""
-
-    @abstractmethod
-    def state_dict(self) -> dict[str, Any]:
-        """All that a resumed run needs, as tensors and plain values under dotted names."""
-
-    @abstractmethod
-    def load_state_dict(self, stored: Mapping[str, Any]) -> None:
-        """Go on from there. The run must have been begun with the same settings."""
-
-    def progress(self) -> str:
-        """A few words for the progress bar."""
-        return ""
 
 
 @dataclass(frozen=True)
 class Method:
-    """A solver's settings. Subclass it with ``advance``, and with ``start`` to add state."""
+    """A solver's settings. Subclass it with ``advance``, and with ``start`` to add state.
 
-    handles_regularizers: ClassVar[bool] = False
-    handles_constraint: ClassVar[bool] = False
-    handles_conditions: ClassVar[bool] = False  # it takes y from lower_level, whatever its kind
-    keeps_objectives: ClassVar[bool] = False
-    traceable: ClassVar[bool] = False  # its step goes through Oracle.single_loop
-    first_order: ClassVar[bool] = False  # it takes no second derivative, and one point at a time
-    steers_front: ClassVar[bool] = False  # see FrontMethod
-    keeps_state: ClassVar[bool] = True  # a front holds the state, and init=front continues from it
+    ``supports`` says what it can take. A problem or an argument that needs more is refused.
+
+    * "regularizers", "constraint": the g_i, and the set X.
+    * "conditions": ``lower_term`` and the constraints of both levels, as ``lower_level`` gives y.
+    * "preferences": each point follows its own.
+    * "objectives": a step leaves them in the state, which spares a stop rule their evaluation.
+    * "tracing": a step goes through ``Oracle.single_loop``, and so can be recorded.
+    * "networks": it takes no second derivative, and one point at a time.
+    """
+
+    supports: ClassVar[Set[str]] = frozenset()
     default_steps: ClassVar[int] = 10_000
     default_seconds: ClassVar[float | None] = None
     steps_between_looks: ClassVar[int] = 25  # at independent points; each look stalls a GPU
     # The fields that a comparison searches, where the method has them.
     x_step_sizes: ClassVar[tuple[str, ...]] = ("alpha", "lr", "rate", "step_size", "learning_rate")
     y_step_sizes: ClassVar[tuple[str, ...]] = ("beta",)
+
+    @property
+    def first_order(self) -> bool:
+        """Whether it trains networks."""
+        return "networks" in self.supports
 
     def start(self, state: State, goal: Goal) -> State:
         """Add the method's own fields to the first state."""
@@ -272,15 +206,16 @@ class Method:
             oracle, flat_x, flat_y = given_starts(
                 problem, x, y, seed=seed, batching=self.batching_mode(batching)
             )
-            goal = self._default_goal(len(flat_x), flat_x)
-            return self.first_state(State.at(oracle, flat_x, flat_y), goal)
+            return self._first(State.at(oracle, flat_x, flat_y), len(flat_x))
 
-    def _default_goal(self, points: int, like: Tensor) -> Goal:
-        return Goal(points, default_tolerance(like.dtype), self.default_steps, relative=True)
+    def _first(self, starts: State, points: int) -> Any:
+        self.check_supports(starts.oracle)
+        tol = default_tolerance(starts.flat_x.dtype)
+        return self.start(starts, Goal(points, tol, self.default_steps, relative=True))
 
     def step(self, problem: BilevelProblem, state: Extended) -> Extended:
         """The next state. The given one is left as it is."""
-        with self.autograd_mode():
+        with autograd_enabled(precise=not self.first_order):
             oracle = state.oracle
             if oracle.problem is not problem:
                 layouts = oracle.x_layout, oracle.y_layout
@@ -304,8 +239,7 @@ class Method:
             oracle, x, y = given_starts(
                 problem, *variables, seed=details["seed"], batching=self.batching_mode("auto")
             )
-            goal = self._default_goal(len(stored["residual"]), x)
-            blank = self.first_state(State.at(oracle, x, y), goal)
+            blank = self._first(State.at(oracle, x, y), len(stored["residual"]))
             if details["state"] != type(blank).__name__:
                 raise InputError(f"{path} holds a {details['state']}. Load it with that method.")
             return self.restore(blank, stored)
@@ -314,50 +248,21 @@ class Method:
         """The state whose ``contents`` were stored, given a first state of the same run."""
         return blank.restored(stored, blank.flat_x)
 
+    def continued(self, first: Extended, goal: Goal, starts: int) -> Extended:
+        """The first state or, from a front that ``kept`` these points' whole state, that one."""
+        same = starts == goal.points and goal.ranks == 1 and goal.earlier.get("placed", True)
+        return self.restore(first, goal.earlier) if same and "flat_x" in goal.earlier else first
+
     def check_supports(self, oracle: Oracle) -> None:
         """Refuse a problem with a part that the method would ignore."""
-        if oracle.conditions and not self.handles_conditions:
-            raise InputError(
-                f"{type(self).__name__} cannot take {' or '.join(oracle.conditions)}. "
-                "Use AdaptiveGMOBA."
-            )
-        if oracle.plan.replay is not None and not self.traceable:
-            raise InputError(f"{type(self).__name__} cannot be traced. Use GMOBA or batching=auto.")
-        for present, handled, what in (
-            (oracle.terms.has_regularizers, self.handles_regularizers, "regularizers"),
-            (oracle.terms.has_constraint, self.handles_constraint, "a constraint"),
+        for needed, present, what, remedy in (
+            ("conditions", oracle.conditions, " or ".join(oracle.conditions), "AdaptiveGMOBA"),
+            ("tracing", oracle.plan.replay, "a traced step", "GMOBA or batching=auto"),
+            ("regularizers", oracle.terms.has_regularizers, "regularizers", _GENERAL),
+            ("constraint", oracle.terms.has_constraint, "a constraint", _GENERAL),
         ):
-            if present and not handled:
-                raise InputError(
-                    f"{type(self).__name__} cannot handle {what}. Use GMOBA or AdaptiveGMOBA."
-                )
-
-    def first_state(self, state: State, goal: Goal) -> State:
-        """``start``, for a problem that the method supports."""
-        self.check_supports(state.oracle)
-        return self.start(state, goal)
-
-    def autograd_mode(self) -> AbstractContextManager[None]:
-        """The setting in which this method calls a problem."""
-        return autograd_enabled(precise=not self.first_order)
-
-    def points_and_preferences(self, oracle: Oracle, request: Request) -> tuple[int, Tensor | None]:
-        """What a solve is to find. A problem or an argument that does not fit is refused."""
-        if self.first_order and request.learnt:
-            raise InputError(
-                f"An initializer cannot follow lower_optimizer or episodes, so "
-                f"{type(self).__name__} takes none. Omit init."
-            )
-        self.check_supports(oracle)
-        points, wanted = self._run_type().points_and_preferences(self, oracle, request)
-        return int(points or self.default_points(oracle.m)), wanted
-
-    def begin_run(self, starts: State, goal: Goal, stop: StopRule | None = None) -> Run:
-        """The run that ``solve`` drives, from all processes' starts."""
-        return self._run_type()(self, starts, goal, stop)
-
-    def _run_type(self) -> type[StateRun]:
-        return FrontRun if self.steers_front else PointwiseRun
+            if present and needed not in self.supports:
+                raise InputError(f"{type(self).__name__} cannot take {what}. Use {remedy}.")
 
     def _next(self, state: Any) -> Any:
         oracle = state.oracle.drawing(state.iteration)
@@ -365,15 +270,7 @@ class Method:
 
     def kept(self, state: Any) -> dict[str, Any]:
         """The tensors and plain values that a front keeps for a solve that starts from it."""
-        return dict(state.contents()) if self.keeps_state else {}
-
-    def progress(self, state: Any) -> str:
-        """A few words for the progress bar."""
-        return ""
-
-    def stored_settings(self) -> dict[str, Any]:
-        """What a resumed run must share."""
-        return dict(vars(self))
+        return dict(state.contents())
 
     def batching_mode(self, requested: str) -> str:
         """How this method batches its points, given the user's ``batching``."""
@@ -384,25 +281,18 @@ class Method:
         """How many points a solve gives if the user does not say."""
         return DEFAULT_POINTS
 
-    def starts_needed(self, points: int, m: int) -> int:
-        """How many starts the method wants for so many points."""
-        return points
-
-    def initialized_starts(self, points: int, m: int) -> int:
-        """How many starts are worth an initializer's layers."""
+    def starts_needed(self, points: int, m: int, *, costly: bool = False) -> int:
+        """How many starts it wants for so many points, also if an initializer makes each costly."""
         return points
 
     def step_limit(self, state: Any, goal: Goal) -> int:
         """The iteration at which a run that begins with this state has used its steps."""
         return int(state.iteration + goal.max_steps)
 
-    def working_bytes(self, oracle: Oracle, like: Tensor) -> int:
-        """The least memory that a step needs beside the state."""
-        return bytes_per_point(oracle)
-
-    def numbers_per_point(self, oracle: Oracle) -> int:
-        """The least that a run must keep for each point."""
-        return (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
+    def footprint(self, oracle: Oracle, like: Tensor) -> tuple[int, int]:
+        """The least that a run needs: numbers to keep for each point, and bytes for a step."""
+        numbers = (oracle.m + 1) * (oracle.x_layout.size + oracle.y_layout.size)
+        return numbers, bytes_per_point(oracle)
 
 
 @dataclass(frozen=True)
@@ -410,9 +300,7 @@ class FrontMethod(Method):
     """A method whose points work together. It gets all starts and any preferences, its
     ``advance`` sees the whole state, and it decides itself when it has finished."""
 
-    handles_regularizers = True
-    handles_constraint = True
-    steers_front = True
+    supports = frozenset({"regularizers", "constraint", "preferences"})
 
     def finished(self, state: Any) -> bool:
         """Whether further steps would change nothing."""
@@ -423,6 +311,14 @@ class FrontMethod(Method):
         steps = torch.full_like(state.residual, state.iteration, dtype=torch.long)
         x, running = state.oracle.terms.project(state.flat_x), torch.full_like(steps, RUNNING)
         return Outcome(x, state.flat_y, state.zero_adjoints(), running, steps)
+
+    def shown(self, state: Any) -> State:
+        """The state as a callback sees it."""
+        return state
+
+    def progress(self, state: Any) -> str:
+        """A few words for the progress bar."""
+        return ""
 
     def _next(self, state: Any) -> Any:
         return self.advance(state.oracle, state)

@@ -9,7 +9,6 @@ optimization" (ECAI 2024).
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -73,7 +72,7 @@ class MOML(Method):
     lower_steps: int = 5
     warm_start: bool = True
 
-    keeps_objectives = True
+    supports = frozenset({"objectives"})
     x_step_sizes = ("nu",)
     y_step_sizes = ("mu",)
 
@@ -125,8 +124,7 @@ class MORBiT(Method):
     adjoint_steps: int = 5
     pull: float = 0.0
 
-    handles_constraint = True
-    keeps_objectives = True
+    supports = frozenset({"constraint", "objectives"})
 
     def __post_init__(self) -> None:
         for name in ("alpha", "beta", "gamma"):
@@ -136,10 +134,8 @@ class MORBiT(Method):
 
     def __repr__(self) -> str:
         # Stored runs are named by this, and those without a pull must keep their names.
-        return f"MORBiT({', '.join(f'{k}={v!r}' for k, v in self.stored_settings().items())})"
-
-    def stored_settings(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value or name != "pull"}
+        shown = (f"{k}={v!r}" for k, v in vars(self).items() if v or k != "pull")
+        return f"MORBiT({', '.join(shown)})"
 
     def start(self, state: State, goal: Goal) -> MORBiTState:
         weights = torch.full_like(state.objectives, 1 / state.oracle.m)
@@ -188,7 +184,7 @@ class FORUM(Method):
     rho: float = 0.5
     lower_steps: int = 5
 
-    keeps_objectives = True
+    supports = frozenset({"objectives"})
 
     def __post_init__(self) -> None:
         for name in ("alpha", "beta", "rho"):

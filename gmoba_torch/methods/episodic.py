@@ -204,14 +204,12 @@ class EpisodicGMOBA(StagedMethod):
         if changed and not self.unrolled:
             raise InputError(f"{changed[0]} has no effect without unrolled=True.")
 
-    def stored_settings(self) -> dict[str, Any]:
-        return dict(vars(self)) if self.unrolled else {"shared": self.shared}  # as older ones have
-
     def kept(self, state: Any) -> dict[str, Any]:
         return {"adaptation": dict(vars(self))}  # Front.point hands it to adapt
 
-    def numbers_per_point(self, oracle: Oracle) -> int:
-        return _COPIES * oracle.x_layout.size // 4 + oracle.y_layout.size
+    def footprint(self, oracle: Oracle, like: Tensor) -> tuple[int, int]:
+        numbers = _COPIES * oracle.x_layout.size // 4 + oracle.y_layout.size
+        return numbers, super().footprint(oracle, like)[1]
 
     def check_supports(self, oracle: Oracle) -> None:
         if oracle.episodes is None:

@@ -36,10 +36,7 @@ class GMOBA(Method):
     beta: float = 1.0
     eta: Schedule = 0.1
 
-    handles_regularizers = True
-    handles_constraint = True
-    keeps_objectives = True
-    traceable = True
+    supports = frozenset({"regularizers", "constraint", "objectives", "tracing"})
     default_steps = 20_000
     y_step_sizes = ("beta", "eta")
 

@@ -18,11 +18,9 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.rows import dot, norm, ratio
-from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.methods.adapters import PointwiseRun, StateRun
-from gmoba_torch.methods.base import Goal, Method, Request, State
+from gmoba_torch.methods.base import Goal, Method, State
 from gmoba_torch.methods.baselines import descended, gap_gradient, refined_adjoint
 
 
@@ -30,21 +28,6 @@ from gmoba_torch.methods.baselines import descended, gap_gradient, refined_adjoi
 class ScalarizedState(State):
     weights: Tensor  # w, [points, m]
     adjoint: Tensor  # v of Σ w_i F_i, [points, ny]
-
-
-class ScalarizedRun(PointwiseRun):
-    """Independent points, whose preferences are their weights."""
-
-    @classmethod
-    def points_and_preferences(
-        cls, method: Any, oracle: Oracle, request: Request
-    ) -> tuple[int | None, Tensor | None]:
-        given = request.earlier_preferences if request.preferences is None else request.preferences
-        wanted = None if given is None else as_preferences(given, oracle.m)
-        return request.count(wanted, one_for_each_start=True), wanted
-
-    def _own(self, starts: State, goal: Goal) -> tuple[State, Goal]:
-        return super()._own(starts, self.aimed(goal))
 
 
 @dataclass(frozen=True)
@@ -56,8 +39,7 @@ class ScalarizedMethod(Method):
     Subclass it with ``descend``.
     """
 
-    handles_regularizers = True
-    handles_constraint = True
+    supports = frozenset({"regularizers", "constraint", "preferences"})
 
     def descend(self, oracle: Oracle, state: Any) -> tuple[State, Tensor, float]:
         """One step on F, for ``state.weights`` [points, m] and ``state.adjoint`` [points, ny].
@@ -77,9 +59,6 @@ class ScalarizedMethod(Method):
         steps = torch.full_like(direction[:, :1], alpha)
         x = oracle.terms.prox(state.flat_x - alpha * direction, state.weights, steps)
         return stepped.replace(flat_x=x, residual=norm(x - state.flat_x) / alpha)
-
-    def _run_type(self) -> type[StateRun]:
-        return ScalarizedRun
 
 
 def weighted_gradient(oracle: Oracle, state: ScalarizedState) -> Tensor:

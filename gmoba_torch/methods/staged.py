@@ -13,16 +13,16 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.serialization import from_bytes, to_bytes
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.methods.adapters import FrontRun, StateRun
 from gmoba_torch.methods.base import Comparison, FrontMethod, Goal, Outcome, State
 from gmoba_torch.training import Schedule
 
 
 @dataclass(eq=False)
 class _Hold:
-    """A state's reference to a schedule. While one is alive, that schedule must not change."""
+    """A state's reference to a schedule. While a callback keeps one, a step must copy that."""
 
     schedule: Schedule
+    lent: weakref.ref[Any] | None = None  # to the hold of the state that a callback got
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +52,7 @@ class StagedMethod(FrontMethod):
     and the schedule's results are the points.
     """
 
-    first_order = True
-    keeps_state = False
+    supports = FrontMethod.supports | {"networks"}
     default_steps = 1000
     _state_type: ClassVar[type[StagedState]] = StagedState  # a saved state records its name
 
@@ -64,7 +63,7 @@ class StagedMethod(FrontMethod):
     def default_points(self, m: int) -> int:
         return 1 if m == 1 else 2 * m + 1
 
-    def starts_needed(self, points: int, m: int) -> int:
+    def starts_needed(self, points: int, m: int, *, costly: bool = False) -> int:
         return points if m == 1 else 1
 
     def check_supports(self, oracle: Oracle) -> None:
@@ -95,9 +94,20 @@ class StagedMethod(FrontMethod):
         return self._showing(blank.replace(hold=_Hold(schedule), iteration=stored["iteration"]))
 
     def advance(self, oracle: Oracle, state: StagedState) -> StagedState:
-        schedule = state.schedule.copy(state.flat_x.device)
+        own, lent = type(self), state.hold.lent
+        plain = own.advance is StagedMethod.advance and own.step is StagedMethod.step
+        spared = plain and state.goal.disposable and not (lent and lent())
+        schedule = state.schedule if spared else state.schedule.copy(state.flat_x.device)
         schedule.step(oracle.tally)
         return self._showing(state.replace(hold=_Hold(schedule)))
+
+    def shown(self, state: StagedState) -> State:
+        lent = _Hold(state.schedule)
+        state.hold.lent = weakref.ref(lent)
+        return state.replace(hold=lent)
+
+    def kept(self, state: Any) -> dict[str, Any]:
+        return {}
 
     def finished(self, state: StagedState) -> bool:
         return bool(state.schedule.finished)
@@ -118,11 +128,6 @@ class StagedMethod(FrontMethod):
         comparison = Comparison(values, torch.zeros_like(finished), None, None, preferences)
         return trained_outcome(x, y, finished, min(state.iteration, goal.max_steps), comparison)
 
-    def _run_type(self) -> type[StateRun]:
-        own = type(self)
-        plain = own.advance is StagedMethod.advance and own.step is StagedMethod.step
-        return _InPlaceRun if plain else FrontRun
-
 
 def start_rows(goal: Goal, starts: int) -> Tensor:
     """For each of this process's points, which of so many starts is its own."""
@@ -141,17 +146,3 @@ def trained_outcome(
     sound = comparison.objectives.isfinite().all(1) & y.sum(1).isfinite()
     codes = torch.where(finished, status.code, RUNNING).where(sound, Status.NON_FINITE.code)
     return Outcome(x, y, y[:, None, :0], codes, torch.full_like(codes, steps), comparison)
-
-
-class _InPlaceRun(FrontRun):
-    """Spares the copy of the models that ``advance`` makes, unless a callback kept the state."""
-
-    state: StagedState
-
-    def step(self) -> None:
-        schedule, seen = self.state.schedule, weakref.ref(self.state.hold)
-        self.state = self.state.replace(hold=_Hold(schedule))
-        if seen() is not None:
-            self.state.hold.schedule = schedule = schedule.copy(self.state.flat_x.device)
-        schedule.step(self.state.oracle.tally)
-        self.state = self.method._showing(self.state.replace(iteration=self.iteration + 1))

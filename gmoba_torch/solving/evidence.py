@@ -95,11 +95,12 @@ _HOLE = 0.3  # of an objective's range
 _VISIBLE = 0.05  # of an objective's range; a trained point that loses by less has only been unlucky
 
 
-def front_warnings(front: Front, goal: Goal, outcome: Outcome) -> list[str]:
+def front_warnings(front: Front, goal: Goal, outcome: Outcome, *, together: bool) -> list[str]:
+    """If the points were placed ``together``, a dominated one or a hole is a fault."""
     expected = {Status.CONVERGED, Status.SETTLED, Status.TRAINED, Status.INTERPOLATED}
     expected |= {Status.MAX_STEPS} if 0 in (goal.tol, goal.max_steps) else set()
     wrong = not expected.issuperset(front.status) or bool(front.returned_start.any())
-    wrong = wrong or not front.feasible.all() or (outcome.placed and _has_dominated(front))
+    wrong = wrong or not front.feasible.all() or (together and _has_dominated(front))
     messages = [front.summary()] if wrong else []
     if outcome.doubts:
         messages.append(
@@ -107,7 +108,7 @@ def front_warnings(front: Front, goal: Goal, outcome: Outcome) -> list[str]:
             "agree, let initial_point draw more varied starts, try another seed, or pass starts as "
             "init."
         )
-    spreads = outcome.placed and goal.preferences is None and goal.max_steps > 0
+    spreads = together and goal.preferences is None and goal.max_steps > 0
     if spreads and (hole := _hole(front)):
         messages.append(hole)
     return [*messages, *outcome.cautions]

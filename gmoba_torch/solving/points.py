@@ -6,7 +6,7 @@ from gmoba_torch.core.status import Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.methods.base import Goal, Outcome, State
+from gmoba_torch.methods.base import Goal, Method, Outcome, State
 from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front import Front, RunInfo
@@ -56,4 +56,4 @@ def measure_points(
         outcome = Outcome(
             flat_x, flat_y, state.zero_adjoints(), steps + Status.MAX_STEPS.code, steps
         )
-        return measured_front(oracle, outcome, goal, Starts(flat_x, flat_y), 0)
+        return measured_front(oracle, outcome, goal, Starts(flat_x, flat_y), Method(), 0)

@@ -10,7 +10,7 @@ from gmoba_torch.core.status import CUT_SHORT, Status
 from gmoba_torch.derivatives.checks import probe_gradients
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.base import Comparison, Goal, Outcome
+from gmoba_torch.methods.base import Comparison, FrontMethod, Goal, Method, Outcome
 from gmoba_torch.methods.measurement import (
     Measured,
     agree,
@@ -45,6 +45,7 @@ def measured_front(
     outcome: Outcome,
     goal: Goal,
     start: Starts,
+    method: Method,
     evaluations: int,
     limits: tuple[Limit, Limit] = (UNLIMITED, UNLIMITED),
 ) -> Front:
@@ -53,7 +54,7 @@ def measured_front(
     tol = goal.tol
     if outcome.comparison is None:
         with oracle.tally.within(limits[0]):
-            found, tol = _best_measured(oracle, outcome, goal, start)
+            found, tol = _best_measured(oracle, outcome, goal, start, method)
         with oracle.tally.within(limits[1]):
             # A point that took another's place did not settle there.
             moved = (found.x != outcome.x).any(1) & finished(outcome.codes)
@@ -71,42 +72,36 @@ def measured_front(
     if faults := " ".join(oracle.check.messages().values()):
         notes |= {own.value: f"{notes.get(own, '')} {faults}".strip() for own in set(status)}
     y, branches = evidence.pop("y"), evidence.get("branches")
-    return (
-        Front(
-            x=oracle.x_layout.unflatten(evidence.pop("x")),
-            y=branches.models(evidence["preferences"])
-            if branches
-            else oracle.y_layout.unflatten(y),
-            status=status,
-            steps=outcome.steps,
-            names=names,
-            info=RunInfo(
-                outcome.method,
-                tol,
-                oracle.plan.name,
-                evaluations,
-                oracle.describe_sample(),
-                note,
-                notes,
-                tol_given=not goal.relative,
-                constrained=oracle.columns > oracle.m
-                or oracle.lower_limits > 0
-                or bool(term and term.has_set),
-            ),
-            **evidence,
-        )
-        .continued_by(dict(outcome.kept))
-        .signed(oracle.maximized)
-    )
+    return Front(
+        x=oracle.x_layout.unflatten(evidence.pop("x")),
+        y=branches.models(evidence["preferences"]) if branches else oracle.y_layout.unflatten(y),
+        status=status,
+        steps=outcome.steps,
+        names=names,
+        info=RunInfo(
+            type(method).__name__,
+            tol,
+            oracle.plan.name,
+            evaluations,
+            oracle.describe_sample(),
+            note,
+            notes,
+            tol_given=not goal.relative,
+            constrained=oracle.columns > oracle.m
+            or oracle.lower_limits > 0
+            or bool(term and term.has_set),
+        ),
+        **evidence,
+    ).signed(oracle.maximized)
 
 
 def _best_measured(
-    oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts
+    oracle: Oracle, outcome: Outcome, goal: Goal, start: Starts, method: Method
 ) -> tuple[Measured, float]:
     """The points to return, and the stationarity that the converged ones meet."""
     given = None
     # The paper's methods and their rivals return their own iterates, as they were published.
-    if start.given and outcome.placed and goal.max_steps and oracle.m > 1:
+    if start.given and isinstance(method, FrontMethod) and goal.max_steps and oracle.m > 1:
         zeros = start.y.new_zeros(len(start.y), oracle.columns, start.y.shape[1])
         given = Guess(start.x, start.y, zeros)
     found = best_points(oracle, outcome, goal, given)

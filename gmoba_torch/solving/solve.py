@@ -4,16 +4,14 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
-
 from gmoba_torch.core.budget import refusing_exhaustion
 from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.status import RUNNING, ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
-from gmoba_torch.derivatives.isolation import kept_modes
-from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, given_starts
-from gmoba_torch.methods.base import Goal, Method, State, StopRule
+from gmoba_torch.methods.base import FrontMethod, Goal, Method, State, StopRule
+from gmoba_torch.methods.independent import IndependentPoints
 from gmoba_torch.methods.tolerance import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving import arguments
@@ -22,7 +20,7 @@ from gmoba_torch.solving.driver import checkpoint_for, drive
 from gmoba_torch.solving.evidence import front_warnings
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.result import measured_front
-from gmoba_torch.solving.starts import Initializer, Starts, check_init, make_starts
+from gmoba_torch.solving.starts import Initializer, check_init, labelled, make_starts
 
 
 @refusing_exhaustion(
@@ -106,15 +104,15 @@ def solve(
         "batching": method.batching_mode(batching),
         "limit": budget.set_up,
     }
-    with method.autograd_mode(), kept_modes(problem):
+    with autograd_enabled(precise=not method.first_order), kept_modes(problem):
         if isinstance(init, tuple | list):
             oracle, like, _ = given_starts(problem, *init, **options)
         else:
             oracle, like, _ = first_start(problem, **options)
-        request = arguments.make_request(points, preferences, stop, init, like)
-        points, wanted = method.points_and_preferences(oracle, request)
-        if isinstance(init, Initializer):
-            init.check_fits(oracle)
+        arguments.check_fits(method, oracle, stop, init)
+        points, wanted = arguments.points_and_preferences(
+            method, oracle.m, points, preferences, init, like
+        )
         rank, ranks = process_group(distributed, points)
         arguments.fit_in_memory(oracle, method, -(-points // ranks), like, budget)
         goal = Goal(
@@ -128,37 +126,28 @@ def solve(
             memory=budget.memory,
             max_evaluations=budget.evaluations,
             relative=tol is None,
+            disposable=True,
         )
-        settings = type(method).__name__, method.stored_settings()
-        saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, settings, goal, like)
-
+        saver = checkpoint_for(checkpoint, checkpoint_seconds, resume, oracle, method, goal, like)
         with oracle.tally.within(budget.loop):
-            start = _starts(oracle, like, init, method, goal)
-        goal = start.completing(goal, budget.loop_seconds)
-        run = method.begin_run(State.at(oracle, start.x, start.y), goal, stop)
-        if saver is not None and resume and saver.path.exists():
-            with oracle.tally.within(budget.loop):
-                saver.restore(run)
-        elif saver is not None:
-            run.state_dict()  # a state that cannot be stored is refused before any work
-        ending = drive(run, oracle.tally, budget.loop, callback, saver, progress)
-        evaluations, outcome = oracle.tally.evaluations, run.outcome()
+            costly = isinstance(init, Initializer) and init.unrolled and goal.max_steps > 0
+            count = method.starts_needed(points, oracle.m, costly=costly)
+            start = make_starts(oracle, like, init, count, wanted if count == points else None)
+        goal = start.completing(goal, method, budget.loop_seconds)
+        driven = method if isinstance(method, FrontMethod) else IndependentPoints(method, stop)
+        state = driven.start(State.at(oracle, start.x, start.y), goal)
+        state = method.continued(state, goal, len(start.x)) if driven is method else state
+        state, ending = drive(driven, state, goal, budget.loop, callback, saver, progress)
+        evaluations, outcome = oracle.tally.evaluations, driven.outcome(state)
         outcome = outcome.replace(codes=outcome.codes.where(outcome.codes != RUNNING, ending.code))
         limits = budget.evidence(interrupted=ending == Status.INTERRUPTED)
-        front = measured_front(oracle, outcome, goal, start, evaluations, limits)
+        front = measured_front(oracle, outcome, goal, start, method, evaluations, limits)
+        front = front.continued_by(labelled(driven.kept(state), method, goal))
     if ranks > 1:
         front = gather(front, points)
     with host_by_default():
-        messages = *front_warnings(front, goal, outcome), *oracle.check.messages().values()
+        messages = front_warnings(front, goal, outcome, together=driven is method)
+        messages += oracle.check.messages().values()
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return front
-
-
-def _starts(oracle: Oracle, like: Tensor, init: Any, method: Method, goal: Goal) -> Starts:
-    """As many as the method wants. An unrolled initializer's layers are costly, so it gets few."""
-    unrolled = isinstance(init, Initializer) and init.unrolled and goal.max_steps > 0
-    count = (method.initialized_starts if unrolled else method.starts_needed)(goal.points, oracle.m)
-    return make_starts(
-        oracle, like, init, count, goal.preferences if count == goal.points else None
-    )

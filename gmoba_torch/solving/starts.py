@@ -12,7 +12,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_rows, random_rows
-from gmoba_torch.methods.base import Goal
+from gmoba_torch.methods.base import Goal, Method
 from gmoba_torch.solving.front import Front
 
 
@@ -27,15 +27,28 @@ class Starts:
     predicted: bool = False  # y is only a network's estimate, so evidence never rests on it
     state: dict[str, Any] = field(default_factory=dict)
 
-    def completing(self, goal: Goal, seconds: float | None) -> Goal:
+    def completing(self, goal: Goal, method: Method, seconds: float | None) -> Goal:
         """The goal with what these starts bring, for a loop that begins now and has so long."""
+        earlier = self.state if self.state.get("method") == type(method).__name__ else {}
+        if "preferences" in method.supports and earlier.get("aims") != _aims(goal):
+            earlier = {**earlier, "placed": False}  # its points were for other preferences
         own = {
             "adjoint": self.adjoint,
             "warm": self.warm,
             "given": self.given,
-            "earlier": self.state,
+            "earlier": earlier,
         }
         return replace(goal, max_seconds=seconds, began=time.monotonic(), **own)  # type: ignore[arg-type]
+
+
+def labelled(kept: dict[str, Any], method: Method, goal: Goal) -> dict[str, Any]:
+    """What a front keeps of a method's state, marked so that a later solve knows if it fits."""
+    return {**kept, "method": type(method).__name__, "aims": _aims(goal)} if kept else {}
+
+
+def _aims(goal: Goal) -> Any:
+    """The preferences in a form that survives saving."""
+    return None if goal.preferences is None else goal.preferences.round(decimals=12).tolist()
 
 
 @runtime_checkable

@@ -77,7 +77,7 @@ def test_each_rank_places_its_share_without_a_word_from_the_other():
     problem, method, found = Published("ZDT3", 4), AdaptiveGMOBA(), []
     x = normal(30, 4).sigmoid()
     for rank in (0, 1):
-        state = method.first_state(
+        state = method.start(
             State.at(*given_starts(problem, x, x)), Goal(30, 1e-4, 3000, rank=rank, ranks=2)
         )
         while not method.finished(state):

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from gmoba_torch import FORUM, GMOBA, MOML, AdaptiveGMOBA, BilevelProblem, MORBiT, prox, solve
-from gmoba_torch.methods import StochasticGMOBA
+from gmoba_torch.methods import FrontMethod, StochasticGMOBA
 from tests.support.known import cvxpy_update
 
 CONTAINERS = {
@@ -58,11 +58,11 @@ class RandomProblem(BilevelProblem):
         )
         tuned = isinstance(self.method, AdaptiveGMOBA)
         scales = np.array([pick(1e-2, 1, 1, 1e2) if tuned else 1 for _ in range(m)])
-        sparse = self.method.handles_regularizers and pick(True, False, False)
+        sparse = "regularizers" in self.method.supports and pick(True, False, False)
         regions = None, None, None, prox.Box(-0.3, 0.5), prox.Ball(0.7), prox.Simplex()
         super().__init__(
             regularizers=[prox.L1(0.2 * scale) for scale in scales] if sparse else None,
-            constraint=pick(*regions) if self.method.handles_constraint else None,
+            constraint=pick(*regions) if "constraint" in self.method.supports else None,
         )
         size, self.curved = self.nx + self.ny, pick(0.0, 0.3)
         self.size = pick(1e-3, 1.0, 1e3) if tuned else 1.0
@@ -113,7 +113,7 @@ def outcomes(seed):
             2,
             method=problem.method,
             seed=seed,
-            max_steps=60 if problem.method.steers_front else 150,
+            max_steps=60 if isinstance(problem.method, FrontMethod) else 150,
         )
     found = []
     for i, status in enumerate(front.status):

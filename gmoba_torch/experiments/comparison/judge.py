@@ -53,7 +53,7 @@ class Judge:
         self.problem, self.allowance, default = problem, allowance, default_method(problem)
         self.trains = default.first_order
         self.training_steps = limits.max_steps or default.default_steps
-        with default.autograd_mode(), kept_modes(problem):
+        with autograd_enabled(precise=not self.trains), kept_modes(problem):
             batching = FIRST_ORDER if self.trains else "auto"
             self.oracle, self.like, self.first_y = first_start(problem, batching=batching)
         self.tol = default_tolerance(self.like.dtype) if limits.tol is None else limits.tol

@@ -38,7 +38,7 @@ def rough_front(oracle: Oracle, like: Tensor, seconds: float) -> Pilot:
     """The sound ones of 2m + 1 points, after a few steps of the default solver."""
     method, goal = AdaptiveGMOBA(), Goal(2 * oracle.m + 1, _NO_TOLERANCE, _STEPS)
     starts = State.at(oracle, *random_rows(oracle, like, goal.points, oracle.seed))
-    state: Any = method.first_state(starts, goal)
+    state: Any = method.start(starts, goal)
     budget = Budget(_STEPS, seconds)
     while state.iteration < budget.steps and not method.finished(state) and budget.time_spent < 1:
         state = method.step(oracle.problem, state)

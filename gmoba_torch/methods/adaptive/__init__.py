@@ -4,9 +4,10 @@
     while work := planner.ask(archive):
         archive = planner.tell(archive, corrector(work))
 
-The ``corrector`` descends a ``scalarization`` along a ``direction`` that ``curvature`` shapes. The
-``planner`` reads the ``archive``, finds the ``anchors``, places targets along a ``curve`` or on a
-``surface``, and ends with a ``repair``. Every constant is in ``settings``.
+The ``corrector`` descends a ``scalarization``, by steps that ``quasi_newton`` or ``sqp`` proposes.
+The ``planner`` reads the ``archive``, finds the ``anchors``, chooses the targets' ``places``, and
+ends with a ``repair``. Its ``arrived`` is the one rule that stops a point. Every constant is in
+``settings``.
 """
 
 from gmoba_torch.methods.adaptive.method import AdaptiveGMOBA

@@ -1,24 +1,25 @@
 """Takes a batch of points, each with its own target, to stationarity. It knows nothing of fronts.
 
 A step tries each point's proposal, keeps it if the scalarizing function fell, and proposes anew.
+The proposals come from one of two models: ``quasi_newton`` for smooth problems, and ``sqp`` for
+kinks and upper constraints.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import widest_float
-from gmoba_torch.core.rows import Rows, choose_rows, dot, in_chunks, mix, norm, ratio
+from gmoba_torch.core.rows import Rows, dot, in_chunks, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import Bundle
-from gmoba_torch.methods.adaptive.direction import History, Proposal, propose
-from gmoba_torch.methods.adaptive.scalarization import SOFTNESS, Target
+from gmoba_torch.methods.adaptive.direction import History
+from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR
 from gmoba_torch.methods.adaptive.undefined import note_undefined_gradients
-from gmoba_torch.methods.kinks import rescued, steepest_move
-from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
+from gmoba_torch.methods.kinks import rescued
 from gmoba_torch.methods.tolerance import Tolerance
 
 # What a trial is: a proposed step; a prediction to take if it is better; the same x solved
@@ -172,7 +173,34 @@ def change_of_values(
 
 
 @dataclass(frozen=True)
-class Corrector:
+class Trial:
+    """A move from ``old`` to ``new``, as a model's merit function sees it."""
+
+    old: Response
+    new: Response
+    move: Tensor  # [points, nx]
+    length: Tensor  # in the norm of the model's radius, [points]
+    change: Tensor  # of the objectives and constraints, [points, columns]
+    estimate: Tensor  # of that change, from the gradients at both ends
+    fall: Tensor  # of the merit function, [points]
+    visible: Tensor  # the fall is more than rounding, [points]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What became of each trial. The masks are [points]."""
+
+    x: Tensor  # where the points now are
+    stepping: Tensor  # it was a step of the model, and not a prediction or a check
+    sound: Tensor
+    accepted: Tensor
+    rejections: Tensor  # in a row, with this one
+
+
+@dataclass(frozen=True)
+class Corrector(ABC):
+    """The one loop that accepts steps. A subclass gives the model that proposes them."""
+
     oracle: Oracle
     slack: float  # how far from its target a point may end, in the scalarizing function's units
     tol: Tolerance
@@ -188,16 +216,10 @@ class Corrector:
         return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
 
     def step(self, iterates: Iterates) -> Iterates:
-        found = self.tried(iterates, iterates.kind == VERIFICATION)
-        judged = self._judged(iterates, found)
-        proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
-        if not lower_level(self.oracle).neighbours:
-            return proposed
-        return _onto_kinks(self._along_kinks(proposed, iterates.kind), iterates, found, self.tol)
-
-    def tried(self, iterates: Iterates, exact: Tensor) -> Response:
-        before = _spans(self.oracle, iterates.point)
-        return evaluate(self.oracle, iterates.trial, exact, sizes=(before, self.scale))
+        """Evaluate each point's trial, judge it, and propose the next."""
+        sizes = _spans(self.oracle, iterates.point), self.scale
+        found = evaluate(self.oracle, iterates.trial, self._exact(iterates), sizes=sizes)
+        return self._next(self._judged(iterates, found), iterates, found)
 
     def reassessed(self, iterates: Iterates) -> Iterates:
         """The same points with new proposals and residuals, for another tolerance."""
@@ -213,155 +235,53 @@ class Corrector:
         return iterates.replace(point=iterates.point.put(rows, found))
 
     def _judged(self, iterates: Iterates, found: Response) -> Iterates:
-        """Accept or reject each trial, and learn from it."""
-        old, new, target = iterates.point.joined(), found.joined(), iterates.target
-        terms, move = self.oracle.terms.padded(self.oracle.columns), new.x - old.x
+        """Accept or reject each trial, by Armijo's rule on the model's merit function."""
+        old, new = iterates.point.joined(), found.joined()
+        trial = self._compared(iterates, old, new)
         stepping = (iterates.kind == STEP) | (iterates.kind >= KINK)
         verifying = iterates.kind == VERIFICATION
-        eps, wide = torch.finfo(move.dtype).eps, widest_float(move.device)
-        if terms.has_constraint:  # leaving X by a rounding error must not count as a gain
-            move = (terms.project(new.x.to(wide)) - terms.project(old.x.to(wide))).to(move)
-        length, size = norm(move), norm(old.x)
-
-        known: Tensor | float = 0.0
-        if terms.has_regularizers:
-            known = terms.values(new.x.to(wide)) - terms.values(old.x.to(wide))
-        difference, _, noise = change_of_values(old, new, move, known)
-        fall = -target.change(target.excess(old.values), target.mixed(difference)).to(move)
-
         # Values at an unsolved y can look far better than the true ones.
         sound = new.usable & (new.solved | ~old.solved)
-        enough = fall > torch.where(stepping, CORRECTOR.armijo * iterates.promised, 0.0)
+        enough = trial.fall > torch.where(stepping, CORRECTOR.armijo * iterates.promised, 0.0)
         accepted = (verifying & new.finite) | (sound & ((iterates.kind == RESTART) | enough))
-        quality = ratio(fall, iterates.promised)
-        # The minimum of the parabola through the old value, its slope and the new value.
-        shrink = torch.where(sound, 0.5 / (1 - quality), 0.0).nan_to_num(0)
-        shrink = shrink.clamp(CORRECTOR.strongest_shrinking, CORRECTOR.mildest_shrinking)
-        if terms.has_constraint:  # the function may be undefined only on the bound itself
-            undefined = ~new.finite | (new.accurate & ~new.solved)
-            shrink = shrink.where(~undefined | (iterates.rejections > 0), CORRECTOR.to_boundary)
-        grown = length * torch.where(quality > CORRECTOR.good_quality, CORRECTOR.growth, 1)
-        radius = torch.where(accepted, iterates.radius.maximum(grown), shrink * length)
-        radius = torch.where(stepping & (length > 0), radius, iterates.radius)
         rejections = (~accepted * (iterates.rejections + 1)).where(stepping, iterates.rejections)
-        visible = accepted & stepping & (fall > dot(iterates.weights, target.mixed(noise).to(move)))
-
-        # Predictions and mild overshoots tell of the curvature too; a move lost in rounding, not.
-        informative = sound & (length > CORRECTOR.rounding / 4 * eps * size)
-        informative &= accepted | (quality > CORRECTOR.wild_quality)
-        history = iterates.history.appended(informative, move, new.gradients - old.gradients)
-        if (misled := stepping & (rejections == CORRECTOR.rejections_for_history)).any():
-            history = history.replace(moves=history.moves * ~misled[:, None, None])
-            radius = torch.where(misled, torch.maximum(radius, eps**0.5 * iterates.size), radius)
-        standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
         accurate, solved = old.accurate | verifying, old.solved & ~verifying
         point = found.where(accepted, iterates.point.replace(accurate=accurate, solved=solved))
-        iterates = iterates.replace(point=point, history=history, rejections=rejections)
-        iterates = iterates.replace(size=self.oracle.extent.sizes(point.x))
-        return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
-
-    def _residual(self, iterates: Iterates, proposal: Proposal) -> Tensor:
-        """The stationarity. With terms it is costly, so the weights bound it until the end."""
-        terms, own, point = self.oracle.terms, iterates.point, iterates.point.joined()
-        units = self.tol.slopes, self.tol.length
-        if not terms and own.limits is None:
-            return stationarity(terms, own.x, own.gradients, *units)
-        weights = mix(proposal.weights, iterates.target.mixing)
-        weights = weights / (weights[:, : self.oracle.m] @ self.tol.slopes)[:, None]
-        padded = terms.padded(self.oracle.columns)
-        bound = stationarity_bound(padded, own.x, point.gradients, weights, self.tol.length)
-        rows = (
-            (proposal.gain < CORRECTOR.last_gain) & (iterates.idle >= CORRECTOR.rejections_for_kink)
-        ).nonzero()[:, 0]
-        if own.limits is not None or not len(rows):
-            return bound
-        exact = stationarity(terms, own.x[rows], own.gradients[rows], *units)
-        return bound.index_copy(0, rows, exact)
+        verdict = Verdict(point.x, stepping, sound, accepted, rejections)
+        standstill = torch.where(stepping & (trial.length == 0), CORRECTOR.patience // 4, 1)
+        return self._learnt(iterates, trial, verdict).replace(
+            point=point,
+            size=self.oracle.extent.sizes(point.x),
+            rejections=rejections,
+            idle=~(accepted & stepping & trial.visible) * (iterates.idle + standstill),
+        )
 
     def _proposed(self, iterates: Iterates) -> Iterates:
-        point, target, m = iterates.point.joined(), iterates.target, self.oracle.m
-        proposal = propose(
-            self.oracle.terms.padded(self.oracle.columns), point.x, point.values, point.gradients,
-            target, iterates.history, iterates.weights, iterates.radius, self.hessians,
-        )  # fmt: skip
-        move, bold = proposal.x - point.x, proposal.trusted & (iterates.rejections == 0)
-        radius = torch.where(bold, CORRECTOR.growth, 1) * iterates.radius
-        fraction = ratio(radius, norm(move)).clamp_max(1)
-        x = choose_rows(fraction < 1, point.x + fraction[:, None] * move, proposal.x)
-        residual, gain = self._residual(iterates, proposal), proposal.gain
-        improved = residual < CORRECTOR.progress * iterates.least_residual
-
-        # The multiplier update of the augmented Lagrangian, once the point has nearly settled.
-        miss = SOFTNESS * norm(proposal.weights - target.prior)
-        off = (miss > self.slack) & (iterates.updates < CORRECTOR.most_updates)
-        if constrained := iterates.point.limits is not None:
-            # A constraint's value is about the miss over its penalty.
-            binds = (proposal.weights + target.prior)[:, m:].any(1)
-            allowed = (iterates.point.limit_tolerances * target.penalties).amin(1)
-            off |= binds & (miss > CORRECTOR.feasible_share * allowed)
-        update = off & (gain < miss.square())
-        target = target.replace(prior=choose_rows(update, proposal.weights, target.prior))
-        if constrained:
-            weight, settling = CORRECTOR.outweighed_weight, CORRECTOR.outweighed_gain
-            outweighed = (proposal.weights[:, :m].sum(1) < weight) & (gain < settling)
-            target = target.stiffened(outweighed & ~iterates.point.feasible)
-            gain = gain + (off & binds)
-        planned = iterates.replace(
-            trial=Guess(x, point.y, point.v),
-            kind=torch.where(update, PREDICTION, STEP),
-            target=target,
-            weights=proposal.weights,
-            gain=torch.where(update, torch.inf, gain),
-            promised=fraction * proposal.gain.clamp_min(0),
-            residual=residual,
-            least_residual=torch.where(improved, residual, iterates.least_residual),
-            idle=iterates.idle * ~improved,
-            updates=iterates.updates + update,
-        )
+        """With the model's next trial. A falling residual counts as progress."""
+        planned = self._modelled(iterates)
+        improved = planned.residual < CORRECTOR.progress * iterates.least_residual
+        least = torch.where(improved, planned.residual, iterates.least_residual)
+        planned = planned.replace(least_residual=least, idle=iterates.idle * ~improved)
         # Repeated rejections may come from the error in the present point's own value.
-        return planned.verifying(
-            (iterates.rejections >= CORRECTOR.rejections_for_value) & ~point.accurate
-        )
+        doubted = iterates.rejections >= CORRECTOR.rejections_for_value
+        return planned.verifying(doubted & ~iterates.point.accurate)
 
-    def _along_kinks(self, iterates: Iterates, tried: Tensor) -> Iterates:
-        """Where steps keep failing at a kink, measure the stationarity there, and step along it."""
-        least, rejections = self.tol.neighbourhood(iterates.point.x), iterates.rejections
-        on_kink = torch.where(rejections > 0, iterates.radius <= least, tried == KINK)
-        blocked = (rejections >= CORRECTOR.rejections_for_kink) & (
-            iterates.radius < CORRECTOR.kink_reach * least
-        )
-        sliding = (tried == SLIDE) & (rejections == 0)  # the other steps would zigzag across it
-        blocked = (blocked | on_kink | sliding) & iterates.usable & (iterates.kind == STEP)
-        if not len(rows := blocked.nonzero()[:, 0]):
-            return iterates
-        own, close = iterates.take(rows), on_kink[rows]
-        reach = least[rows].where(close, own.radius)
-        move = steepest_move(self.oracle, own.point, self.tol, reach)[0]
-        length = norm(move)
-        slides, share = length > self.tol.value, ratio(CORRECTOR.growth * reach, length)
-        x = self.oracle.terms.project(own.point.x + move * share[:, None])
-        taken = slides & (own.rejections % 2 == 0) & (sliding[rows] | (own.rejections > 0))
-        x = choose_rows(taken, x, own.trial.x)
-        # Within δ, a stationary point has nothing left to gain; from farther, it closes in first.
-        own = own.replace(
-            trial=own.trial.replace(x=x),
-            kind=own.kind.where(~taken, SLIDE),
-            promised=own.promised.where(~slides, 0),
-            residual=own.residual.where(~close, length),
-            gain=own.gain.where(~(close & ~slides & own.point.feasible), 0),
-        )
-        return iterates.put(rows, own)
+    def _exact(self, iterates: Iterates) -> Tensor:
+        """The trials whose y must be solved accurately."""
+        return iterates.kind == VERIFICATION
 
+    def _next(self, judged: Iterates, before: Iterates, found: Response) -> Iterates:
+        """The proposals after the trials of ``before`` have given ``found``."""
+        return self._proposed(judged)
 
-def _onto_kinks(iterates: Iterates, before: Iterates, found: Response, tol: Tolerance) -> Iterates:
-    """After a rejected step, try where the tangents at its ends meet, which is where a kink is."""
-    old, new = before.point.joined(), found.joined()
-    move, weights = new.x - old.x, mix(before.weights, before.target.mixing)
-    first, last = (dot(mix(weights, own.gradients), move) for own in (old, new))
-    share = (last - dot(weights, new.values - old.values)) / (last - first)
-    crossed = (iterates.rejections > before.rejections) & (first < 0) & (last > 0) & (share < 1)
-    crossed &= new.usable & (iterates.kind == STEP)
-    crossed &= share * norm(move) > tol.neighbourhood(old.x) / 2
-    trial = iterates.trial.replace(x=old.x + share[:, None] * move)
-    cut = iterates.replace(trial=trial, kind=0 * before.kind + KINK, promised=-share * first)
-    return cut.where(crossed, iterates)
+    @abstractmethod
+    def _compared(self, iterates: Iterates, old: Response, new: Response) -> Trial:
+        """How the merit function changed between these two, which hold the constraints too."""
+
+    @abstractmethod
+    def _learnt(self, iterates: Iterates, trial: Trial, verdict: Verdict) -> Iterates:
+        """With the radius and the model's memory after this trial."""
+
+    @abstractmethod
+    def _modelled(self, iterates: Iterates) -> Iterates:
+        """With the next trial, its promise, and the point's gain, weights and residual."""

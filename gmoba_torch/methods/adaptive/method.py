@@ -30,6 +30,7 @@ from gmoba_torch.methods.adaptive.archive import (
 from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
 from gmoba_torch.methods.adaptive.direction import Hessians
 from gmoba_torch.methods.adaptive.planner import Planner
+from gmoba_torch.methods.adaptive.quasi_newton import QuasiNewtonCorrector
 from gmoba_torch.methods.adaptive.repair import doubts, repaired
 from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
@@ -78,8 +79,7 @@ class AdaptiveGMOBA(FrontMethod):
 
     history: int = 50
 
-    handles_conditions = True
-    keeps_state = False  # it is large, and a run continues well from the points alone
+    supports = FrontMethod.supports | {"conditions"}
     default_steps = 3000
     default_seconds = 240.0
 
@@ -210,15 +210,16 @@ class AdaptiveGMOBA(FrontMethod):
         measured |= state.tolerance.contents("tolerance.") if state.task.relative else {}
         return given.to_store(state.task, own) | measured | {"multimodal": state.archive.multimodal}
 
-    def initialized_starts(self, points: int, m: int) -> int:
+    def starts_needed(self, points: int, m: int, *, costly: bool = False) -> int:
         # A hundred layers cost more than correcting a point, so only the middle gets them.
-        return points if m == 1 else 1
+        return 1 if costly and m > 1 else points
 
-    def numbers_per_point(self, oracle: Oracle) -> int:
+    def footprint(self, oracle: Oracle, like: Tensor) -> tuple[int, int]:
+        numbers, working = super().footprint(oracle, like)
         pairs = _SHORTEST_HISTORY * (oracle.columns + 1) * oracle.x_layout.size
         multipliers = (oracle.m * (oracle.columns - oracle.m + 1)) ** 2
         planes = bundle_slots(oracle) * (oracle.columns + 1) * oracle.x_layout.size
-        return 2 * super().numbers_per_point(oracle) + pairs + multipliers + planes
+        return 2 * numbers + pairs + multipliers + planes, working
 
 
 def _ends_and_middle(points: Response, scale: Tensor) -> Response:
@@ -258,7 +259,7 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
 def _corrector(state: AdaptiveState) -> Corrector:
     task, slack = state.task, Planner(state.task).slack(state.work)
     tol = state.tolerance.replace(value=PLANNER.final_margin * task.tol)
-    kind = SQPCorrector if bundle_slots(task.oracle) else Corrector
+    kind = SQPCorrector if bundle_slots(task.oracle) else QuasiNewtonCorrector
     return kind(task.oracle, slack, tol, state.hessians.matrices, state.archive.scale)
 
 

@@ -18,11 +18,11 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import CuttingPlanes
 from gmoba_torch.methods.adaptive.corrector import (
-    RESTART,
     STEP,
-    VERIFICATION,
     Corrector,
     Iterates,
+    Trial,
+    Verdict,
     change_of_values,
 )
 from gmoba_torch.methods.adaptive.direction import InverseHessian
@@ -45,10 +45,9 @@ def bundle_slots(oracle: Oracle) -> int:
 
 @dataclass(frozen=True)
 class SQPCorrector(Corrector):
-    def step(self, iterates: Iterates) -> Iterates:
+    def _exact(self, iterates: Iterates) -> Tensor:
         # Constraints must be met to the last digits, which a rough y would hide.
-        exact = (iterates.kind == VERIFICATION) | (iterates.point.limits is not None)
-        return self._proposed(self._judged(iterates, self.tried(iterates, exact)))
+        return super()._exact(iterates) | (iterates.point.limits is not None)
 
     @property
     def _precision(self) -> float:
@@ -71,55 +70,43 @@ class SQPCorrector(Corrector):
             1
         ) + iterates.bundle.penalty * scaled.amax(1)
 
-    def _judged(self, iterates: Iterates, found: Response) -> Iterates:
-        old, new, bundle = iterates.point.joined(), found.joined(), iterates.bundle
-        stepping, verifying = iterates.kind == STEP, iterates.kind == VERIFICATION
-        move, eps, wide = new.x - old.x, torch.finfo(old.x.dtype).eps, widest_float(old.x.device)
-        difference, predicted, noise = change_of_values(old, new, move, precision=self._precision)
-        before = old.values.to(wide)
-        fall = (self._merit(iterates, before) - self._merit(iterates, before + difference)).to(move)
-        sound = new.usable & (new.solved | ~old.solved)
-        enough = fall > torch.where(stepping, CORRECTOR.armijo * iterates.promised, 0.0)
-        accepted = (verifying & new.finite) | (sound & ((iterates.kind == RESTART) | enough))
-        length = move.abs().amax(1).minimum(iterates.radius.where(stepping, torch.inf))
-        factor = torch.where(ratio(fall, iterates.promised) > SQP.good_quality, SQP.growth, 1.0)
+    def _compared(self, iterates: Iterates, old: Response, new: Response) -> Trial:
+        move, before = new.x - old.x, old.values.to(widest_float(old.x.device))
+        change, estimate, noise = change_of_values(old, new, move, precision=self._precision)
+        fall = (self._merit(iterates, before) - self._merit(iterates, before + change)).to(move)
+        length = move.abs().amax(1).minimum(iterates.radius.where(iterates.kind == STEP, torch.inf))
+        visible = fall > dot(iterates.bundle.multipliers, noise)
+        visible &= length > self.tol.neighbourhood(old.x) / 100
+        return Trial(old, new, move, length, change, estimate, fall, visible)
+
+    def _learnt(self, iterates: Iterates, trial: Trial, verdict: Verdict) -> Iterates:
+        old, new, move, length = trial.old, trial.new, trial.move, trial.length
+        bundle, sound, accepted = iterates.bundle, verdict.sound, verdict.accepted
+        factor = torch.where(
+            ratio(trial.fall, iterates.promised) > SQP.good_quality, SQP.growth, 1.0
+        )
         shrinking = torch.where(sound, SQP.shrinking, CORRECTOR.strongest_shrinking)
         factor = factor.where(accepted, shrinking)
         # A plane that cuts off the trial from nearby mends the model, so the radius may stay.
-        error = dot(bundle.multipliers, dot(new.gradients, move[:, None]) - difference)
+        error = dot(bundle.multipliers, dot(new.gradients, move[:, None]) - trial.change)
         mends = sound & ~accepted & (error >= 0) & (error < SQP.mending * iterates.promised)
-        mends &= (
-            iterates.rejections < bundle.used.sum(1) + SQP.spare_slots
-        ) & self.oracle.has_kinks
-        factor = factor.where(~mends, 1.0)
+        mends &= iterates.rejections < bundle.used.sum(1) + SQP.spare_slots
+        factor = factor.where(~(mends & self.oracle.has_kinks), 1.0)
         # After a short step the radius follows slowly, as the next kink may be farther off.
         following = iterates.radius * factor.clamp_max(1) * SQP.following * sound
-        radius = (
-            (factor * length).maximum(following).where(stepping & (length > 0), iterates.radius)
-        )
+        radius = (factor * length).maximum(following)
+        radius = radius.where(verdict.stepping & (length > 0), iterates.radius)
 
         # On one smooth piece, the mean of the two slopes gives the change of value.
-        change, weights = new.gradients - old.gradients, bundle.multipliers
-        bend, mismatch = dot(mix(weights, change), move), dot(weights, difference - predicted)
-        smooth = (mismatch.abs() <= SQP.smoothness * bend.abs()) | ~stepping
+        turn, weights = new.gradients - old.gradients, bundle.multipliers
+        bend, mismatch = dot(mix(weights, turn), move), dot(weights, trial.change - trial.estimate)
+        smooth = (mismatch.abs() <= SQP.smoothness * bend.abs()) | ~verdict.stepping
         smooth |= not self.oracle.has_kinks
-        informative = sound & smooth & (length > CORRECTOR.rounding * eps * norm(old.x))
-        history = iterates.history.appended(informative, move, change)
-        accurate, solved = old.accurate | verifying, old.solved & ~verifying
-        point = found.where(accepted, iterates.point.replace(accurate=accurate, solved=solved))
-        bundle = bundle.adding(old.where(accepted, new), point.x, sound & old.usable & (length > 0))
-        rejections = (~accepted * (iterates.rejections + 1)).where(stepping, iterates.rejections)
-        visible = (
-            accepted
-            & stepping
-            & (fall > dot(weights, noise))
-            & (length > self.tol.neighbourhood(old.x) / 100)
-        )
-        standstill = torch.where(stepping & (length == 0), CORRECTOR.patience // 4, 1)
-        iterates = iterates.replace(
-            point=point, history=history, bundle=bundle, rejections=rejections
-        ).replace(size=self.oracle.extent.sizes(point.x))
-        return iterates.replace(radius=radius, idle=~visible * (iterates.idle + standstill))
+        rounding = CORRECTOR.rounding * torch.finfo(move.dtype).eps * norm(old.x)
+        history = iterates.history.appended(sound & smooth & (length > rounding), move, turn)
+        left_behind = old.where(accepted, new)
+        bundle = bundle.adding(left_behind, verdict.x, sound & old.usable & (length > 0))
+        return iterates.replace(radius=radius, history=history, bundle=bundle)
 
     def _inverse(self, iterates: Iterates) -> Tensor:
         """Of the L-BFGS matrix B, [points, nx, nx]. Many limits get a diagonal, [points, nx]."""
@@ -151,7 +138,7 @@ class SQPCorrector(Corrector):
         errors = lowered.where(errors >= -SQP.concavity * bend, torch.inf)
         return values[:, 0], slopes.nan_to_num(0), errors, norm(offsets).nan_to_num(0)
 
-    def _proposed(self, iterates: Iterates) -> Iterates:
+    def _modelled(self, iterates: Iterates) -> Iterates:
         point, target, bundle = iterates.point, iterates.target, iterates.bundle
         units, x = self._units(iterates), point.x
         *planes, distances = self._planes(iterates, units)
@@ -179,8 +166,7 @@ class SQPCorrector(Corrector):
             trial = _drawn_off_plateaus(trial, planes[1][:, 0], low, high, early)
             beyond, probing = _past_plateaus(iterates, self.scale)
             trial, gain = choose_rows(probing, beyond, trial), gain.where(~probing, torch.inf)
-        improved = residual < CORRECTOR.progress * iterates.least_residual
-        planned = iterates.replace(
+        return iterates.replace(
             trial=Guess(self.oracle.terms.project(trial), point.y, point.v),
             kind=0 * iterates.kind + STEP,
             bundle=bundle.replace(used=used > 0, multipliers=multipliers * units, penalty=penalty),
@@ -188,12 +174,7 @@ class SQPCorrector(Corrector):
             gain=gain,
             promised=promised,
             residual=residual,
-            least_residual=torch.where(improved, residual, iterates.least_residual),
-            idle=iterates.idle * ~improved,
         )
-        # Repeated rejections may come from the error in the present point's own value.
-        doubted = iterates.rejections >= CORRECTOR.rejections_for_value
-        return planned.verifying(doubted & ~point.accurate)
 
     def _across_kinks(
         self, iterates: Iterates, residual: Tensor, gain: Tensor, *planes: Tensor

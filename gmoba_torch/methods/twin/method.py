@@ -51,24 +51,18 @@ class TwinGMOBA(StagedMethod):
         require_number("tuning", self.tuning)
         require_fraction("shared", self.shared)
 
-    def stored_settings(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(self).items() if value
-        }  # older ones lack shared
-
     def default_points(self, m: int) -> int:
         return 1 if m == 1 else _SHARED_POINTS if self.shared else 2 * m + 1
 
-    def starts_needed(self, points: int, m: int) -> int:
+    def starts_needed(self, points: int, m: int, *, costly: bool = False) -> int:
         return points if m == 1 and not self.shared else 1
 
-    def numbers_per_point(self, oracle: Oracle) -> int:
-        return (oracle.x_layout.size + (0 if self.shared else oracle.y_layout.size)) // 2
-
-    def working_bytes(self, oracle: Oracle, like: Tensor) -> int:
+    def footprint(self, oracle: Oracle, like: Tensor) -> tuple[int, int]:
+        sizes = oracle.x_layout.size, oracle.y_layout.size
         # The trunk with its optimizer, and each branch twice while they are joined.
         copies = _MODEL_COPIES + (6 + 2 * most_branches(oracle.m) if self.shared else 0)
-        return copies * (oracle.x_layout.size + oracle.y_layout.size) * like.element_size()
+        numbers = (sizes[0] if self.shared else sum(sizes)) // 2
+        return numbers, copies * sum(sizes) * like.element_size()
 
     def check_supports(self, oracle: Oracle) -> None:
         if hook(oracle.problem, "lower_optimizer") is None:
