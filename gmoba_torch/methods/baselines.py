@@ -1,11 +1,11 @@
-"""The inner loops of fixed length that the published baselines share.
+"""The published multi-objective bilevel methods that gMOBA is compared with.
 
-MOML: Ye et al., "Multi-objective meta learning" (NeurIPS 2021).
+Each approximates y, and perhaps an adjoint, by an inner loop of fixed length.
 
-MORBiT: Gu et al., "Min-max multi-objective bilevel optimization" (ICLR 2023).
-
-FORUM: Ye et al., "A first-order multi-gradient algorithm for multi-objective bi-level
-optimization" (ECAI 2024).
+* MOML: Ye et al., "Multi-objective meta learning" (NeurIPS 2021).
+* MORBiT: Gu et al., "Min-max multi-objective bilevel optimization" (ICLR 2023).
+* FORUM: Ye et al., "A first-order multi-gradient algorithm for multi-objective bi-level
+  optimization" (ECAI 2024).
 """
 
 from dataclasses import dataclass

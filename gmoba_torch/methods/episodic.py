@@ -1,6 +1,7 @@
-"""``EpisodicGMOBA``'s two stages: one x for all points, and then one for each.
+"""The default solver for a problem with episodes.
 
-The default solver for a problem with episodes.
+It has two stages. In the first, one x serves all points, as early training is alike for any
+preference. In the second, each point trains its own copy.
 """
 
 import math

@@ -1,13 +1,11 @@
-"""A front from any bilevel method for one objective, by weighted sums.
+"""A front from a bilevel method for one objective, by weighted sums, and three such methods.
 
-AID-BiO: Ji, Yang and Liang, "Bilevel optimization: convergence analysis and enhanced design"
-(ICML 2021).
-
-SOBA: Dagréou, Ablin, Vaiter and Moreau, "A framework for bilevel optimization that enables
-stochastic and global variance reduction algorithms" (NeurIPS 2022).
-
-BOME: Liu, Ye, Wright, Stone and Liu, "BOME! Bilevel optimization made easy: a simple
-first-order approach" (NeurIPS 2022).
+* AID-BiO: Ji, Yang and Liang, "Bilevel optimization: convergence analysis and enhanced design"
+  (ICML 2021).
+* SOBA: Dagréou, Ablin, Vaiter and Moreau, "A framework for bilevel optimization that enables
+  stochastic and global variance reduction algorithms" (NeurIPS 2022).
+* BOME: Liu, Ye, Wright, Stone and Liu, "BOME! Bilevel optimization made easy: a simple first-order
+  approach" (NeurIPS 2022).
 """
 
 from dataclasses import dataclass

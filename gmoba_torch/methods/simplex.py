@@ -1,6 +1,7 @@
-"""Small convex quadratic programs on the simplex, solved exactly for a batch.
+"""Weights for the objectives, from small convex quadratic programs on the simplex.
 
-The smoothed Chebyshev function, which places a point on the front.
+They are solved exactly, for a batch. One gives the shortest combination of gradients. Another is
+the smoothed Chebyshev function, which places a point on the front:
 
     S(c) = max_{μ ∈ simplex} μᵀc − softness·‖μ − prior‖²/2
 

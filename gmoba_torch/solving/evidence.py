@@ -1,6 +1,7 @@
-"""From measurements and the derivative check to each point's final status.
+"""Each point's final status, and what a user must be told about the whole front.
 
-What a user must be told about a front.
+A status joins three things: the measurement, the reason for which the method ended the point, and
+the check of the derivatives. A warning also covers what no single status shows, such as a hole.
 """
 
 from contextlib import suppress

@@ -4,7 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import moocore
 import torch
@@ -32,15 +32,6 @@ _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
     "Try more steps or, with a lower_optimizer, TwinGMOBA(tuning=1)."
 )
-
-
-class _Solve:
-    """Gives ``solve`` when it is first read, as that function's module imports this one."""
-
-    def __get__(self, *_: Any) -> Callable[..., "Front"]:
-        from gmoba_torch.solving.solve import solve
-
-        return solve
 
 
 @dataclass(frozen=True)
@@ -102,7 +93,7 @@ class Front:
     branches: Branches | None = None
     feasible: Tensor = None  # type: ignore[assignment]
 
-    solver = _Solve()
+    solver: ClassVar[Callable[..., "Front"]]  # solve, whose module imports this one and sets it
 
     def __post_init__(self) -> None:
         if self.violation is None:
@@ -250,7 +241,7 @@ class Front:
         if problem is not None:
             start = self if len(rows) == len(self) and len(self.names) > 1 else self[rows]
             tol = (self.info.tol or None) if self.info.tol_given else None
-            return self.solver(problem, preferences=wanted, init=start, tol=tol).point(0)
+            return Front.solver(problem, preferences=wanted, init=start, tol=tol).point(0)
         if self.preferences is None or len(self.names) == 1:
             blend = blend_for(self._minimised[rows], wanted[0])
         else:  # its points need not reach the ends, which a preference refers to

@@ -151,3 +151,6 @@ def solve(
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return front
+
+
+Front.solver = solve

@@ -1,6 +1,8 @@
-"""What a run has learnt of the front, and the normalized nodes that stand for it.
+"""What the default solver knows between two steps.
 
-What was asked for, and one round of work toward it.
+The ``Task`` is what was asked for, and a ``Round`` the points that are being corrected. The
+``Archive`` holds those of earlier rounds. Its ``Nodes`` are the undominated ones in the front's
+units, through which the next starts are interpolated.
 """
 
 import math

@@ -1,10 +1,8 @@
-"""What a point remembers of its recent trials, for a model of objectives that have kinks.
-
-One point's step of sequential quadratic programming, on cutting planes.
+"""A point's bundle of recent trials, and its step of quadratic programming on their planes.
 
     min_d  max_r M_r·(Φ + z − reference) + dᵀBd/2 + ρ·s
 
-Here z_i is the largest of objective i's planes at d, and s the largest scaled plane of a
+Here z_i is the largest of objective i's tangent planes at d, and s the largest scaled plane of a
 constraint, or 0. d keeps x in its boxes and simplices, and within a trust region.
 """
 

@@ -1,6 +1,7 @@
 """gMOBA's x update for a target, in a quasi-Newton metric.
 
-What the corrector knows of the objectives' curvature: L-BFGS pairs, and measured Hessians.
+The metric comes from L-BFGS pairs that are kept for each objective apart, so that any weights can
+use them. For a short x it starts from Hessians that are measured by differences.
 """
 
 from collections.abc import Callable

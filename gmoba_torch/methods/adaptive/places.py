@@ -1,8 +1,9 @@
-"""Places on a front, interpolated between nodes. Values here are normalized, on the CPU.
+"""Where on a front the next points should go, interpolated between the nodes that are known.
 
-Places at equal distances along a front of two objectives, which may come in pieces.
-
-Places on a front of three or more objectives, whatever its shape or dimension.
+For two objectives, the places lie at equal distances along a curve, which may come in pieces. For
+more, they are chosen among random blends of nearby nodes, by the hypervolume that they add. Each
+place comes with its blend of the nodes, which is the point's start. Values here are normalized, and
+on the CPU.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
 """A front of separate trainings: each point's x is tuned, and its model then trained afresh.
 
-What both of ``TwinGMOBA``'s schedules begin with: the search for the optimizer's settings.
+Before either of ``TwinGMOBA``'s schedules tunes anything, ``TwinSchedule`` searches the entries of
+x that only set the optimizer, as no gradient reaches those.
 """
 
 import copy
