@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.text import read_text
+from gmoba_torch.core.storage import read_text
 from gmoba_torch.problems import problem_names
 
 

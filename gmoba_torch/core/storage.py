@@ -1,4 +1,7 @@
-"""Atomic writes, and tensor files that carry a format name and a version."""
+"""Atomic writes, and tensor files that carry a format name and a version.
+
+Text files as people save them.
+"""
 
 import csv
 import io
@@ -8,6 +11,7 @@ import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from json import detect_encoding
 from pathlib import Path
 from typing import Any
 
@@ -179,3 +183,17 @@ def load_state(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
     with open_tensors(path, "solve checkpoint") as (tensors, details):
         entries = {**tensors, **details.pop("plain")}
         return migrated("solve checkpoint", details["format_version"], entries), details
+
+
+def read_text(path: Path, what: str = "config file") -> str:
+    """The text of a file in UTF-8, UTF-16 or UTF-32."""
+    if not path.is_file():
+        raise InputError(f"There is no {what} at {path}. Check the path.")
+    content = path.read_bytes()
+    try:
+        return content.decode(detect_encoding(content)).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = content[: error.start].count(b"\n") + 1
+        raise InputError(
+            f"Line {line} of {path} is not UTF-8 or UTF-16. Save it as UTF-8."
+        ) from error

@@ -12,9 +12,8 @@ from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.modules import ModuleVariable
-from gmoba_torch.problems.application import Split, require_known
+from gmoba_torch.problems.application import Reweighting, Rows, Split, require_known, row_losses
 from gmoba_torch.problems.label_noise import LabelNoise
-from gmoba_torch.problems.reweighting import Reweighting, Rows, row_losses
 from gmoba_torch.solving.front import Front
 from gmoba_torch.tables.arrays import Categories, Columns, unpack
 from gmoba_torch.training.optimized import checked_optimizer

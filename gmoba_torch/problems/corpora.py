@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.text import read_text
+from gmoba_torch.core.storage import read_text
 
 LARGEST_FILE = 10**9  # bytes
 MOST_CHARACTERS = 4_000_000  # of each file; a tuning run reads far fewer

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError, require_choice, require_number
-from gmoba_torch.problems.application import Split, require_known
-from gmoba_torch.problems.reweighting import Reweighting, Rows, row_losses
+from gmoba_torch.problems.application import Reweighting, Rows, Split, require_known, row_losses
 from gmoba_torch.solving.front import Front
 from gmoba_torch.tables.arrays import Categories, Columns, as_column, as_numbers, unpack
 

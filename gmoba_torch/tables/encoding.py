@@ -11,8 +11,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.budget import require_memory
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import dates_in_ticks
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.tables.arrays import dense

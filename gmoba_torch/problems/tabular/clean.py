@@ -9,9 +9,8 @@ import torch
 from scipy.optimize import minimize
 from torch import Tensor
 
-from gmoba_torch.problems.application import Split, cross_entropies
+from gmoba_torch.problems.application import Reweighting, Rows, Split, cross_entropies
 from gmoba_torch.problems.label_noise import LabelNoise
-from gmoba_torch.problems.reweighting import Reweighting, Rows
 from gmoba_torch.problems.tabular.model import TableModel, majority_note, majority_share, scores_of
 from gmoba_torch.problems.tabular.stacking import FOLDS, Ensemble, Learner, Stacked, stacked_design
 from gmoba_torch.prox import Box

@@ -10,8 +10,7 @@ from torch.nn.functional import softplus
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError, require_choice
-from gmoba_torch.problems.application import Split
-from gmoba_torch.problems.reweighting import Reweighting, Rows
+from gmoba_torch.problems.application import Reweighting, Rows, Split
 from gmoba_torch.problems.tabular.model import scores_of
 from gmoba_torch.solving.front import Front
 
