@@ -313,7 +313,13 @@ class FrontModule(TrainingModule):
         if steps < _FEW_STEPS or min(losses) < (1 - _STILL_RISING) * halfway:
             limit = "Raise max_seconds or max_steps."
             limit = "A callback stopped it, so give that more patience." if self.stopped else limit
-            return f"It took {steps} steps, and was still learning. {limit}"
+            # A loss may go on falling toward a limit that is itself poor.
+            other = "" if steps < _FEW_STEPS else f" If that fails: {self._other_remedy(share)}"
+            return f"It took {steps} steps, and was still learning. {limit}{other}"
+        return self._other_remedy(share)
+
+    def _other_remedy(self, share: float) -> str:
+        """For a network that more steps would not mend."""
         if self.curves[-1].get("validation_infeasible", 0) > 1 - _POOR:
             return "Many points stay infeasible. Check with solve that every member has feasible x."
         if not self.kind.reads_context:
