@@ -24,6 +24,14 @@ def _rays(m: int) -> Tensor:
     return rays / rays.norm(dim=1, keepdim=True)
 
 
+def normalized(values: Tensor, among: Tensor | None = None) -> Tensor:
+    """Objectives [points, m] on the host, where 0 is the least and 1 the largest of ``among``, or
+    else of themselves. An objective with no range is only shifted."""
+    values = values.cpu().double()
+    ideal, nadir = (values if among is None else among.cpu().double()).aminmax(dim=0)
+    return (values - ideal) / (nadir - ideal).where(nadir > ideal, 1.0)
+
+
 def ray_volumes(position: Tensor, count: int = _RAYS) -> Tensor:
     """[points, rays]. A set's hypervolume is proportional to the mean of its rows' maximum.
 

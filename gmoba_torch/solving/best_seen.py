@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
-from gmoba_torch.core.hypervolume import ray_volumes
+from gmoba_torch.core.hypervolume import normalized, ray_volumes
 from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
@@ -15,7 +15,7 @@ from gmoba_torch.methods.measurement import Measured, solved_at
 from gmoba_torch.solving.evidence import objectives_at
 
 _LEAST_GAIN = 1e-4  # of the hypervolume
-_BEYOND = 0.02  # of an objective's range
+_TIED, _BEYOND = 1e-5, 0.02  # of an objective's range
 _UNUSABLE = Status.NON_FINITE, Status.INFEASIBLE, Status.TIME_LIMIT
 
 
@@ -52,7 +52,7 @@ def best_points(oracle: Oracle, outcome: Outcome, goal: Goal, given: Guess | Non
     if not rivals:
         return final
     others = rivals[0].join(rivals[1:])
-    if given is not None and (others.codes[0] == Status.TIME_LIMIT.code):
+    if given is not None and unfinished and others.codes[0] == Status.TIME_LIMIT.code:
         # Nothing could be measured, so nothing is known to beat the starts.
         return others.take(
             torch.arange(len(final), device=final.x.device) * len(given) // len(final)
@@ -80,16 +80,17 @@ def _for_dominating(final: Measured, others: Tensor, goal: Goal) -> dict[int, in
     bar, m = final.objectives.masked_fill(lost[:, None], torch.inf), others.shape[1]
     if not len(known := others[others.isfinite().all(1)]):
         return {}
-    ideal, ranges = known.amin(0), known.amax(0) - known.amin(0)
-    rounding = (
-        torch.finfo(bar.dtype).eps ** 0.5 * ranges + 16 * torch.finfo(bar.dtype).eps * others.abs()
+    # A point that is nearly as good stays, as its stationarity may be far better.
+    both = torch.cat([known, final.objectives[final.sound]])
+    rounding = _TIED * (both.amax(0) - both.amin(0)) * (m > 1)
+    wins = (others + rounding + 16 * torch.finfo(bar.dtype).eps * others.abs() < bar[:, None]).all(
+        2
     )
-    wins = (others + rounding < bar[:, None]).all(2)
     wins &= (lost | (final.codes == RUNNING))[:, None]
     if m == 1:
         return {row: row for row in wins.diagonal().nonzero()[:, 0].tolist()}
     wanted = goal.all_preferences(m)[goal.own][: len(final)].to(others)
-    regrets = (wanted[:, None] * (others - ideal) / ranges.where(ranges > 0, 1.0)).amax(2)
+    regrets = (wanted[:, None] * normalized(others, known).to(others)).amax(2)
     best = regrets.where(wins, torch.inf).argmin(1).tolist()
     return {slot: best[slot] for slot in wins.any(1).nonzero()[:, 0].tolist()}
 
@@ -101,12 +102,8 @@ def _for_hypervolume(values: Tensor, sound: Tensor, others: Tensor) -> dict[int,
     if not usable.any():
         return {}
     known = torch.cat([values[sound], others[usable]])
-    ideal = known.amin(0)
     # The extent of the ends alone, as one far point would flatten all the others.
-    ranges = known[known.argmin(0)].amax(0) - ideal
-    own, offered = (
-        ray_volumes((t - ideal) / ranges.where(ranges > 0, 1.0)) for t in (values, others)
-    )
+    own, offered = (ray_volumes(normalized(t, known[known.argmin(0)])) for t in (values, others))
     own, offered = own.where(sound[:, None], 0.0), offered.where(usable[:, None], 0.0)
     chosen: dict[int, int] = {}
     for _ in range(2 * len(values)):

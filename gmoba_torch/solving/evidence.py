@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
+from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
 from gmoba_torch.derivatives.checks import hook_names, mismatches
 from gmoba_torch.derivatives.oracle import Oracle
@@ -135,9 +136,7 @@ def _hole(front: Front) -> str:
     values, m = front.objectives[front.converged].cpu().double(), len(front.names)
     if m == 1 or len(values) < len(front) / 2:
         return ""
-    ranges = values.amax(0) - values.amin(0)
-    scaled = (values - values.amin(0)) / ranges.where(ranges > 0, 1.0)
-    if (hole := widest_hole(scaled, _HOLE)) is None:
+    if (hole := widest_hole(normalized(values), _HOLE)) is None:
         return ""
     first, second = (", ".join(f"{v:.4g}" for v in values[row].tolist()) for row in hole[:2])
     return (

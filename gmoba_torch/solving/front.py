@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.errors import InputError, import_extra
+from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.report import write_report
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, write_csv
@@ -284,7 +285,7 @@ class Front:
         # A training that was meant for an end shows the range, even if it is dominated.
         if len(rows) <= len(self.names) or Status.TRAINED in self.status:
             extent = self._minimised[self.sound_rows()]
-        scaled = ((values - extent.amin(0)) / (extent.amax(0) - extent.amin(0))).nan_to_num(0)
+        scaled = normalized(values, extent)
         sums = scaled.sum(1)
         bulges = sums.min() < sums[scaled.argmin(0)].min() - 0.01
         return int(rows[(sums if bulges else scaled.amax(1)).argmin()])

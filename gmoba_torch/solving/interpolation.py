@@ -7,6 +7,7 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
+from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.methods.adaptive.places import for_preferences, gaps, pick_anchors, thinned
 from gmoba_torch.methods.adaptive.settings import PLANNER
@@ -20,8 +21,7 @@ def blend_for(values: Tensor, preference: Tensor) -> Tensor:
 
     Being convex, they keep x in X. A preference means what it does to ``solve``.
     """
-    ranges = values.amax(0) - values.amin(0)
-    values = (values - values.amin(0)) / ranges.where(ranges > 0, 1.0)
+    values = normalized(values)
     anchors = pick_anchors(values, PLANNER.final_augmentation)
     rows = thinned(values, torch.ones(len(values), dtype=torch.bool), anchors, PLANNER.tied)
     among = (rows[None] == anchors[:, None]).int().argmax(1)
@@ -38,7 +38,7 @@ def spans_hole(values: Tensor, blend: Tensor) -> bool:
     the ends of two pieces. What lies between those is dominated."""
     if values.shape[1] != 2 or len(values) < 4:
         return False
-    scaled = (values - values.amin(0)) / (values.amax(0) - values.amin(0))
+    scaled = normalized(values)
     return bool(gaps(scaled[blend > 0]).nan_to_num(0, 0).max() > _HOLE * gaps(scaled).median())
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.rows import Rows, mix, norm, ratio
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
@@ -157,8 +158,7 @@ def improved(best: Response, new: Response, count: int) -> Response:
         return new.where(good & ~kept, best)
     if not len(both := best.join([new.take(good)])):
         return best
-    ranges = both.values.amax(0) - both.values.amin(0)
-    values = on_host(both.values, ranges.where(ranges > 0, 1.0))
+    values = normalized(both.values)
     rows = thinned(values, undominated(values), pick_anchors(values, PLANNER.tied), PLANNER.tied)
     return both.take(rows[: 2 * count].to(good.device))
 

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
+from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.rows import mix, norm, ratio
 from gmoba_torch.core.weights import farthest_first
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.base import full_accuracy
-from gmoba_torch.methods.adaptive.archive import GIVEN, Archive, Round, Task, on_host
+from gmoba_torch.methods.adaptive.archive import GIVEN, Archive, Round, Task
 from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
 from gmoba_torch.methods.adaptive.direction import History
 from gmoba_torch.methods.adaptive.places import across, pick_anchors, undominated, unevenness
@@ -25,22 +26,17 @@ from gmoba_torch.methods.tolerance import Tolerance, front_tolerance
 Stored = Mapping[str, Any]  # what ``to_store`` left with an earlier front
 
 
-def _normalized(values: Tensor) -> Tensor:
-    ranges = values.amax(0) - values.amin(0)
-    return on_host(values, ranges.where(ranges > 0, 1.0))
-
-
 def looks_like_a_front(values: Tensor) -> bool:
     """Random starts mostly dominate each other, and equal ones have no range."""
     if len(values) < values.shape[1] or not values.isfinite().all():
         return False
     spread = (values.amax(0) > values.amin(0)).all()
-    return bool(spread and undominated(_normalized(values)).float().mean() > 0.5)
+    return bool(spread and undominated(normalized(values)).float().mean() > 0.5)
 
 
 def spread_rows(values: Tensor, count: int) -> Tensor:
     """The rows that are best in each objective, then the middle one, and then evenly others."""
-    values = _normalized(values)
+    values = normalized(values)
     middle = int(norm(across(values)).argmin())
     first = [*dict.fromkeys([*pick_anchors(values, PLANNER.final_augmentation).tolist(), middle])]
     return farthest_first(values, min(max(count, len(first)), len(values)), first)
@@ -49,7 +45,7 @@ def spread_rows(values: Tensor, count: int) -> Tensor:
 def _are_anchors(task: Task, point: Response, tol: Tolerance) -> bool:
     """Whether the best point in each objective is a minimum of it, by a tiny step downhill."""
     m, oracle, usual = task.oracle.m, task.oracle, norm(point.gradients).amax(0)
-    rows = pick_anchors(_normalized(point.values), PLANNER.final_augmentation)
+    rows = pick_anchors(normalized(point.values), PLANNER.final_augmentation)
     own, eye = point.take(rows.to(usual.device)), torch.eye(m).to(usual)
     reach = 10 * tol.neighbourhood(own.x)
     step = ratio(reach, usual)[:, None]
@@ -72,7 +68,7 @@ def already_solved(
     task: Task, starts: Guess, values: Tensor, earlier: Stored
 ) -> tuple[Response, Tolerance] | None:
     """The starts' measurement and its tolerance, if they are the answer. One is tried first."""
-    oracle, scaled = task.oracle, _normalized(values)
+    oracle, scaled = task.oracle, normalized(values)
     if earlier:  # a front that this method finished may be uneven on purpose, as one in pieces is
         placed = earlier.get("placed", True) and has_changed_little(values, earlier, PLANNER.tied)
     else:
@@ -146,7 +142,7 @@ def to_store(task: Task, iterates: Iterates) -> dict[str, Any]:
     size = own.history.changes[:, :, 0].numel() + own.point.x.numel()
     pairs = own.history.resized(min(PLANNER.stored_numbers // size, task.history))
     tensors = pairs.contents("pairs.") | {"pairs.x": own.point.x}
-    spread = {"values": point.values, "uneven": min(unevenness(_normalized(point.values)), 1e9)}
+    spread = {"values": point.values, "uneven": min(unevenness(normalized(point.values)), 1e9)}
     return spread | {name: tensor.float() for name, tensor in tensors.items()}
 
 
