@@ -1,6 +1,5 @@
 """Multi-objective bilevel optimization in PyTorch."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -22,7 +21,6 @@ from gmoba_torch.methods import (
     TwinGMOBA,
 )
 from gmoba_torch.modules import ModuleVariable
-from gmoba_torch.moved import MOVED, MovedModules
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.solving.adapt import adapt
 from gmoba_torch.solving.front import Front
@@ -32,11 +30,6 @@ if TYPE_CHECKING:
     from gmoba_torch.experiments.comparison import compare
     from gmoba_torch.experiments.learnt import evaluate_initializer
     from gmoba_torch.l2o.training import TrainingSettings, train_initializer
-
-sys.meta_path.insert(0, MovedModules())
-# Importing this one in the usual way would put the module in the place of the function solve.
-sys.modules[f"{__name__}.solve"] = sys.modules[solve.__module__]
-
 
 # A process that only serves need not import these.
 _LAZY = {
@@ -48,11 +41,9 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
-    if name not in MOVED:
+    if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return import_module(f"{__name__}.{name}")
+    return getattr(import_module(f"{__name__}.{_LAZY[name]}"), name)
 
 
 __version__ = "0.1.0"

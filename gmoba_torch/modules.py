@@ -19,6 +19,7 @@ from torch.utils import checkpoint
 from torch.utils._pytree import register_pytree_node, tree_map
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.migrations import pickled_module_variable
 
 Setting = Callable[[], AbstractContextManager[Any]]
 
@@ -128,7 +129,7 @@ class ModuleVariable(nn.Module):
         self._locate()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_modes": {}, **state})
+        super().__setstate__(pickled_module_variable(state))
         self._locate()
 
     def _locate(self) -> None:

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import require_number
 from gmoba_torch.methods.base import State
-from gmoba_torch.methods.base import StopRule as StopRule
 
 __all__ = ["ObjectiveChange"]
 

@@ -6,13 +6,11 @@ import shutil
 import site
 import venv
 from collections import Counter
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 from gmoba_torch import Front
-from gmoba_torch.moved import MOVED
 from tests.release.record import public_objects
 from tests.support.processes import ENVIRONMENT, ROOT, python, run
 
@@ -124,12 +122,6 @@ def test_the_gallery_shows_every_notebook():
     gallery = (ROOT / "docs/gallery.md").read_text()
     names = [path.stem for path in (ROOT / "notebooks").glob("*.ipynb")]
     assert sorted(re.findall(r"\(gallery/(\w+)\.png", gallery)) == sorted(names)
-
-
-def test_moved_modules_keep_their_old_names():
-    for old, new in MOVED.items():
-        assert import_module(f"gmoba_torch.{old}") is import_module(f"gmoba_torch.{new}")
-    assert import_module("gmoba_torch.solve").solve is import_module("gmoba_torch").solve
 
 
 def test_each_class_has_a_name_of_its_own():

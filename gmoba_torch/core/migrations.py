@@ -1,10 +1,16 @@
-"""From a file of an earlier version to the present one. No other module knows an older layout.
+"""How everything that an earlier release stored is opened today.
 
-Entries that a later version only added, such as a front's ``feasible``, need no step here: their
-readers have a default.
+A file says its format and version. ``migrated`` takes its entries through each later version's
+step, so a reader knows only the present layout. Entries that a later version only added, such as
+a front's ``feasible``, need no step: their readers have a default.
+
+A pickle has no version. It names its classes by module, which ``register_pickled_modules`` serves,
+and holds each object's attributes, which the functions named ``pickled_…`` bring up to date.
 """
 
+import sys
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +45,14 @@ _UNRECORDED = (
     ("sweep", "results.json", "gmoba-torch comparison", _TABLES),
     ("benchmark", "benchmark.json", "gmoba-torch", f"benchmark.json benchmark.md {_PLOTS}"),
 )
+# The modules that held a fitted estimator's classes under problems.tables, and their packages now.
+_PICKLED_MODULES = {
+    "columns": "tables",
+    "encoding": "tables",
+    "model": "problems.tabular",
+    "stacking": "problems.tabular",
+    "stored": "problems.tabular",
+}
 
 
 def migrated(kind: str, version: int, entries: Entries) -> Entries:
@@ -51,6 +65,28 @@ def migrated(kind: str, version: int, entries: Entries) -> Entries:
             others = {k: v for k, v in entries.items() if not k.startswith(prefix)}
             entries = others | {prefix + name: value for name, value in step(state).items()}
     return entries
+
+
+def register_pickled_modules(former_package: str) -> None:
+    """Let ``pickle`` find the modules that were in this package, which is now a single module.
+
+    Python imports a parent before its child, and then looks for the child in ``sys.modules``.
+    """
+    for name, package in _PICKLED_MODULES.items():
+        sys.modules[f"{former_package}.{name}"] = import_module(f"gmoba_torch.{package}.{name}")
+
+
+def pickled_estimator(state: Entries, table_model: Callable[..., Any]) -> Entries:
+    """An estimator kept one encoder and each point's weights, and no model for each point."""
+    if "weights_" not in state or "models_" in state:
+        return state
+    models = [table_model(state["encoder_"], row, state["classes_"]) for row in state["weights_"]]
+    return state | {"models_": models}
+
+
+def pickled_module_variable(state: Entries) -> Entries:
+    """A ``ModuleVariable`` did not note the modes of its norm layers."""
+    return {"_modes": {}, **state}
 
 
 def unrecorded_files(folder: Path, kind: str) -> list[Path]:

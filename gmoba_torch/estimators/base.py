@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_random_
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.migrations import pickled_estimator
 from gmoba_torch.core.status import ConvergenceWarning, TableWarning
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tabular.model import TableModel, class_codes
@@ -73,9 +74,7 @@ class FrontClassifier(ClassifierMixin, BaseEstimator):
         return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "weights_" in state and "models_" not in state:  # pickled by an earlier release
-            self.models_ = [TableModel(self.encoder_, own, self.classes_) for own in self.weights_]
+        super().__setstate__(pickled_estimator(state, TableModel))
 
     def _seed(self) -> int:
         if self.random_state is None or isinstance(self.random_state, Integral):

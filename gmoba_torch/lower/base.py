@@ -93,8 +93,6 @@ class Response(Guess):
             return torch.zeros_like(self.convex)
         return self.lower_violation > self.lower_tolerance
 
-    stranded = lower_infeasible  # its released name
-
     @property
     def usable(self) -> Tensor:
         """Where the values and gradients mean something."""

@@ -6,7 +6,7 @@ import pytest
 
 from gmoba_torch import InputError
 from gmoba_torch.estimators import TableModel
-from gmoba_torch.problems.tabular import FairnessTable
+from gmoba_torch.problems.tables import FairnessTable
 from gmoba_torch.tables import cells, columns, reading
 from tests.support.processes import FIXTURES
 from tests.support.tables import people

@@ -20,8 +20,9 @@ import torch
 from omegaconf import OmegaConf
 
 from gmoba_torch import GMOBA, Front, compare, solve
+from gmoba_torch.cli import results
 from gmoba_torch.estimators import FairClassifier, TableModel
-from gmoba_torch.experiments import results, run_experiment
+from gmoba_torch.experiments import run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.amortized import network as amortized
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer

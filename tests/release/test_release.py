@@ -16,13 +16,14 @@ import torch
 from omegaconf import OmegaConf
 
 from gmoba_torch import ConvergenceWarning, Front, L2OInitializer, metrics, solve
+from gmoba_torch.cli import results
 from gmoba_torch.estimators import TableModel
-from gmoba_torch.experiments import Results, results, run_experiment
+from gmoba_torch.experiments import Results, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.l2o.training import train_initializer
 from tests.integrations import test_integrations as trainers
 from tests.release import runs, tables
-from tests.release.record import arguments, composed, manual_of
+from tests.release.record import MODULES, arguments, composed, manual_of
 from tests.support.own_loop import build, fit
 from tests.support.processes import ROOT
 
@@ -32,7 +33,12 @@ FIRST, SECOND, THIRD, FOURTH = RELEASES
 # The upgrade notes in CHANGELOG.md give each of these.
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
 NEW_DEFAULTS["evaluate problem=fairness_table"] = {"tol": 1e-3}  # as its tolerance was before
-CHANGED = ("Outcome", "Outcome.measured", "Response.split")
+# The words in code on each release's pages, other than its reference. Those of contributing.md
+# are apart: it shows names to the writers of methods, and does not list their arguments.
+SHOWN = json.loads((ROOT / "tests/fixtures/shown_words.json").read_text())
+# The pages show this word as an argument of solve, and never as a member of a method.
+HOMONYM = ".progress"
+PACKAGES = {f"gmoba_torch.{suffix}".rstrip(".") for suffix in MODULES}
 MANUAL = manual_of(ROOT)
 SINCE_THIRD = pytest.mark.parametrize("release", RELEASES[2:], ids=lambda release: release.name)
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
@@ -73,10 +79,27 @@ def release(request):
     return request.param
 
 
-def test_every_name_takes_its_released_arguments(release):
+def shown_names(release, *pages):
+    """The released names that these pages spell out, and those that a config has as a target."""
+    words = {word for page in pages for word in SHOWN[release.name][page].split()}
+    targets = {
+        value for keys in stored(release, "configs").values() for value in map(str, keys.values())
+    }
     for path, released in stored(release, "names").items():
-        if path.partition(":")[2] in CHANGED:
+        package, _, name = path.partition(":")
+        if name.endswith(HOMONYM):
             continue
+        if path in targets or (package in PACKAGES and words.issuperset(name.split("."))):
+            yield path, released
+
+
+def test_every_shown_name_is_still_there(release):
+    for path, _ in shown_names(release, "manual", "contributing"):
+        pkgutil.resolve_name(path)
+
+
+def test_every_shown_name_takes_its_released_arguments(release):
+    for path, released in shown_names(release, "manual"):
         now = arguments(pkgutil.resolve_name(path))
         by_position = [entry for entry in released if entry[1] in POSITIONAL]
         assert [entry[:2] for entry in now[: len(by_position)]] == [

@@ -11,11 +11,11 @@ import pandas as pd
 import polars as pl
 import pytest
 import torch
-from gmoba_torch.problems.tables import CleaningTable, FairnessTable
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gmoba_torch import InputError
+from gmoba_torch.problems.tables import CleaningTable, FairnessTable
 from gmoba_torch.tables.columns import Conventions, recognise
 from gmoba_torch.tables.encoding import Encoder
 from gmoba_torch.tables.numbers import read_numbers

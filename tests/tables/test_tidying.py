@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from gmoba_torch import InputError
-from gmoba_torch.problems.tabular import FairnessTable
+from gmoba_torch.problems.tables import FairnessTable
 from gmoba_torch.tables.reading import as_labels, read_table
 from tests.support.processes import FIXTURES
 

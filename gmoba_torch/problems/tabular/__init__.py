@@ -4,7 +4,3 @@ from gmoba_torch.core.errors import import_extra
 
 import_extra("pandas", "data")
 import_extra("sklearn", "data")
-
-from gmoba_torch.problems.tabular.files import CleaningTable, FairnessTable  # noqa: E402
-
-__all__ = ["CleaningTable", "FairnessTable"]

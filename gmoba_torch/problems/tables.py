@@ -1,4 +1,9 @@
-"""The two table problems on a user's own file, with a test split held out."""
+"""The fair and the cleaned classifier on a user's own file, as the commands build them.
+
+A file is read, its columns are recognised and encoded, and a share of its rows is held out as a
+test split. The bilevel problems themselves are in ``problems/tabular``; the two classes here add
+what a command needs: a summary of what was understood, the chosen model, and the result files.
+"""
 
 import re
 import warnings
@@ -6,8 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
+
+# First, as it says how to install pandas and scikit-learn where they are missing.
+import gmoba_torch.problems.tabular  # noqa: F401
+
+# isort: split
+import pandas as pd
 
 from gmoba_torch.core.errors import (
     InputError,
@@ -16,6 +26,7 @@ from gmoba_torch.core.errors import (
     require_fraction,
     require_number,
 )
+from gmoba_torch.core.migrations import register_pickled_modules
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.tabular import choice
@@ -38,6 +49,8 @@ _FEWEST_ROWS = 20
 _FEWEST_TO_NAME = 10  # rows that must have a value before a report names it
 _FAR = 3  # times a column's largest number
 _MODELS = ("linear", "boosted")
+
+register_pickled_modules(__name__)
 
 
 def _refuse_stale_totals(table: pd.DataFrame, labels: pd.Series) -> None:
