@@ -16,7 +16,7 @@ run: $(VENV)/.installed-data
 # One thread each, as the two workers already fill two cores. The tests start many processes,
 # and each would compile the package anew where Python may not write bytecode.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m compileall -q gmoba_torch
+	$(BIN)/python -m compileall -q gmoba_torch benchmarks
 	PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev

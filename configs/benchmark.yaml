@@ -19,7 +19,10 @@ dtype: null
 resume: true  # go on from the runs that output_dir holds
 
 # Otherwise, the sections.
-sections: [fronts, steps, growth]  # also: large, initializers, amortized, feasible, recurrent, starts, limits, compile, networks, shared, rates, maml, trainers, pretrained, published, reliability, kinks, tables, boosted; or all
+# An installed package has steps and growth. A checkout also has fronts, large, initializers,
+# amortized, feasible, recurrent, starts, limits, compile, networks, shared, rates, maml, trainers,
+# pretrained, published, reliability, kinks, tables and boosted.
+sections: null  # a list, or all; by default steps and growth, and in a checkout fronts too
 n: 100
 points: 100
 layers: 100

@@ -19,7 +19,7 @@ from gmoba_torch.cli.launch import build, build_problem, keep_secrets, launch, l
 from gmoba_torch.cli.outputs import command_folder
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count
-from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
+from gmoba_torch.experiments.benchmarks import Bench, chosen_sections, run_benchmarks
 from gmoba_torch.experiments.comparison import compare
 from gmoba_torch.problems import problem_names
 
@@ -129,6 +129,7 @@ def benchmark(config: DictConfig) -> None:
     if OmegaConf.is_list(config.sections):
         keys["sections"] = list(config.sections)
     bench = Bench(**keys)
+    chosen_sections(bench.sections)  # a wrong name is refused before the folder is made
     with command_folder(config, "benchmark") as output:
         print(run_benchmarks(bench, output))
 

@@ -11,8 +11,8 @@ from gmoba_torch import metrics, plotting
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import format_header, write_csv, write_json
-from gmoba_torch.experiments.exact import DENSE, purity_reference_size
-from gmoba_torch.experiments.tables import markdown
+from gmoba_torch.experiments.paper import DENSE, purity_reference_size
+from gmoba_torch.experiments.reports import markdown
 from gmoba_torch.problem import BilevelProblem, hook
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.application import Application

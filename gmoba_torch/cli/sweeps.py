@@ -59,7 +59,7 @@ class Sweep(Callback):
                     job.rmdir()
 
     def _join(self, folders: list[Path], overwrite: bool) -> None:
-        from gmoba_torch.experiments.comparison import Results  # slow to import
+        from gmoba_torch.experiments.results import Results  # slow to import
 
         jobs = [_settings(folder / "benchmark_config.yaml") for folder in folders]
         swept = [key for key in jobs[0] if any(job.get(key) != jobs[0][key] for job in jobs)]

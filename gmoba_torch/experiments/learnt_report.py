@@ -10,8 +10,15 @@ from torch import Tensor
 from gmoba_torch.core.figures import draw_fronts, new_figure, plain, save_figure
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike, write_csv
-from gmoba_torch.experiments.pages import heading, paragraph, picture, write_page
-from gmoba_torch.experiments.tables import cell, html_table, markdown
+from gmoba_torch.experiments.reports import (
+    cell,
+    heading,
+    html_table,
+    markdown,
+    paragraph,
+    picture,
+    write_page,
+)
 from gmoba_torch.l2o.amortized.validation import ACCURACY, mean_error
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tariff import Tariff

@@ -1,31 +1,225 @@
-"""The paper's tables and figures, each a configuration of the runner."""
+"""The paper's tables and figures, each a configuration of the runner.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
-from functools import partial
+The size and the budgets of an experiment.
+
+The methods of the comparison, each with the settings that the search tries.
+
+The paper's metrics for points of a quadratic, from its closed forms.
+
+The tables and plots of a paper experiment.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, lru_cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from gmoba_torch import metrics
 from gmoba_torch.core.devices import resolve_device
-from gmoba_torch.core.errors import import_extra, require_choice
+from gmoba_torch.core.errors import (
+    InputError,
+    import_extra,
+    require_choice,
+    require_count,
+    require_number,
+)
 from gmoba_torch.core.output_folder import claimed
+from gmoba_torch.core.rows import mix, norm
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike
-from gmoba_torch.experiments import applications, evolutionary, report
-from gmoba_torch.experiments.comparison.files import FILES
-from gmoba_torch.experiments.comparison.plan import Case, Contender, Found, Limits
-from gmoba_torch.experiments.comparison.runner import SEARCHED, run_cases
-from gmoba_torch.experiments.contenders import Contenders, OwnMethods, paper_contenders, with_own
-from gmoba_torch.experiments.exact import exact
-from gmoba_torch.experiments.setup import Setup
+from gmoba_torch.experiments.benchmarks import from_checkout
+from gmoba_torch.experiments.comparison import DENSE, SEARCHED, run_cases
+from gmoba_torch.experiments.reports import (
+    FILES,
+    Part,
+    as_markdown,
+    failures,
+    summarize,
+    write_files,
+)
+from gmoba_torch.experiments.results import Results, curves_figure, panels_figure
+from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
-from gmoba_torch.methods import GMOBA, AdaptiveGMOBA, FrontMethod, Method, State
+from gmoba_torch.methods import (
+    FORUM,
+    GMOBA,
+    MOML,
+    AdaptiveGMOBA,
+    FrontMethod,
+    Method,
+    MORBiT,
+    State,
+)
+from gmoba_torch.methods.simplex import minimum_norm_weights
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.stopping import ObjectiveChange
+
+
+@dataclass(frozen=True, kw_only=True)
+class Setup:
+    """The defaults are those of the paper's first two tables.
+
+    Args:
+        objectives: each m to run.
+        instances: random problems, with the seeds ``seed``, ``seed + 1``, …
+        max_steps: the cap on each run. The tables count the points that reach it.
+        search: whether to also run each method at its best from a search of step sizes.
+        training_steps, layers: for L2O-gMOBA.
+        generations: for the evolutionary methods, whose population is ``points``.
+        seconds: the most for each method on each application.
+    """
+
+    n: int = 100
+    objectives: Sequence[int] = (2,)
+    mu: float = 0.1
+    seed: int = 0
+    points: int = 100
+    instances: int = 5
+    max_steps: int = 3000
+    search: bool = True
+    training_steps: int = 150
+    layers: int = 100
+    generations: int = 1000
+    seconds: float = 20.0
+    device: str = "cpu"
+
+    def __post_init__(self) -> None:
+        for name in (
+            "n",
+            "points",
+            "instances",
+            "max_steps",
+            "training_steps",
+            "layers",
+            "generations",
+        ):
+            require_count(name, getattr(self, name))
+        require_count("seed", self.seed, 0)
+        require_number("mu", self.mu)
+        require_number("seconds", self.seconds)
+        if not isinstance(self.objectives, Sequence) or not self.objectives:
+            raise InputError(
+                f"objectives must be a list such as [2, 3], but got {self.objectives!r}."
+            )
+        for m in self.objectives:
+            require_count("The number of objectives", m, 2)
+
+    @property
+    def seeds(self) -> range:
+        """Those of the instances."""
+        return range(self.seed, self.seed + self.instances)
+
+
+Contenders = Mapping[str, Sequence[Method]]
+OwnMethods = Mapping[str, Method | Sequence[Method]]
+
+_FACTORS = (1, 0.3, 3)
+
+
+def paper_contenders() -> dict[str, list[Method]]:
+    """Six settings each: three steps for x, times two of a second setting.
+
+    The first is the paper's, or FORUM's default, as the paper does not run FORUM.
+    """
+
+    def grid(step: float, second: tuple[float, float]) -> list[tuple[float, float]]:
+        return [(round(step * k, 6), other) for k, other in product(_FACTORS, second)]
+
+    return {
+        "MOML, y restarts": [MOML(nu, mu, 5, False) for nu, mu in grid(0.01, (1.0, 1.6))],
+        "MOML, y carries over": [MOML(nu, mu, 5, True) for nu, mu in grid(0.01, (1.0, 1.6))],
+        "MORBiT": [MORBiT(alpha, 1.0, gamma) for alpha, gamma in grid(0.01, (0.003, 0.0003))],
+        "MORBiT with its pull": [
+            MORBiT(alpha, 1.0, gamma, pull=3.0) for alpha, gamma in grid(0.01, (0.003, 0.0003))
+        ],
+        "FORUM": [FORUM(alpha, 1.0, rho, 5) for alpha, rho in grid(0.03, (0.5, 2.0))],
+        "gMOBA": [GMOBA(alpha, 1.0, eta) for alpha, eta in grid(0.0025, (0.1, 1.0))],
+    }
+
+
+def with_own(contenders: Contenders, own: OwnMethods | None) -> Contenders:
+    """Add a user's methods. A list of settings is searched like the others."""
+    added = {
+        name: list(given) if isinstance(given, Sequence) else [given]
+        for name, given in (own or {}).items()
+    }
+    for name, settings in added.items():
+        if name in contenders or not settings or not all(isinstance(s, Method) for s in settings):
+            raise InputError(
+                f"The method {name!r} needs a name of its own, and an instance of "
+                "gmoba_torch.methods.Method or a list of them."
+            )
+    return {**contenders, **added}
+
+
+def purity_reference_size(m: int) -> int:
+    return 100 if m == 2 else DENSE
+
+
+class ExactQuadratic:
+    """Closed forms for a ``Quadratic``, kept for repeated use."""
+
+    def __init__(self, problem: Quadratic) -> None:
+        self.problem = problem
+        self.hessians, self.linear = problem.reduced()
+
+    @cached_property
+    def pareto_set(self) -> Tensor:
+        return self.problem.pareto_set(DENSE)
+
+    @cached_property
+    def front(self) -> Tensor:
+        return self.problem.exact_objectives(self.pareto_set)
+
+    @cached_property
+    def reference(self) -> Tensor:
+        """The points that purity and GD are against."""
+        size = purity_reference_size(len(self.linear))
+        return self.front if size == DENSE else self.problem.exact_front(size)
+
+    def lifted(self, x: Tensor) -> Tensor:
+        """Rows (x, y*(x))."""
+        return torch.cat([x, self.problem.lower_solution(x)], dim=1)
+
+    def stationarity(self, x: Tensor) -> Tensor:
+        gradients = (x.to(self.linear) @ self.hessians + self.linear[:, None]).transpose(0, 1)
+        return norm(mix(minimum_norm_weights(gradients), gradients))
+
+    def score(self, x: Tensor, y: Tensor, failed: Tensor | None = None) -> Run:
+        """Every metric, with the objectives at y*(x). A failed point counts only as impure."""
+        values = self.problem.exact_objectives(x)
+        if failed is not None:
+            values, x, y = values.where(~failed[:, None], torch.nan), x[~failed], y[~failed]
+        error = y - self.problem.lower_solution(x)
+        return {
+            "purity": 100 * metrics.purity(values, self.reference),
+            "d_p": metrics.pareto_distance(
+                self.lifted(x), self.lifted(self.pareto_set), x.shape[1]
+            ),
+            "feasibility": float((error @ self.problem.lower_hessian() * error).sum(1).mean() / 2),
+            "GD": metrics.generational_distance(values, self.reference),
+            "spread_gamma": metrics.spread_gamma(values),
+            "spread_delta": metrics.spread_delta(values),
+            "SP": metrics.spacing(values),
+            "hypervolume": metrics.hypervolume_ratio(values, self.front),
+            "IGD+": metrics.igd_plus(values, self.front),
+            "stationarity": float(self.stationarity(x).mean()),
+            "objectives": metrics.finite_rows(values).tolist(),
+        }
+
+
+@lru_cache(maxsize=2)
+def exact(problem: Quadratic) -> ExactQuadratic:
+    """The same one for each run on a problem."""
+    return ExactQuadratic(problem)
+
 
 SETUPS = {
     "table1": Setup(),
@@ -37,6 +231,7 @@ SETUPS = {
     "figures": Setup(instances=1),
     "applications": Setup(points=9, instances=3),
 }
+_PEERS = {"figures": "peers.evolutionary", "applications": "applications"}  # in benchmarks/
 _SEARCH_POINTS = 10
 _SEARCH_SIZE = 100  # the spectra do not depend on n, so steps found at this size carry over
 _NEAR = 0.05  # the paper's other stop, on d_p
@@ -63,6 +258,8 @@ def run_experiment(
     require_choice("experiment", name, SETUPS)
     setup = setup or SETUPS[name]
     contenders = with_own(paper_contenders(), methods)
+    if name in _PEERS:
+        peers = from_checkout(_PEERS[name], f"The experiment {name}")
     if name == "figures":
         import_extra("pymoo", "evolutionary")
     extensible = ("instances", "search", "objectives")  # these only add runs
@@ -70,10 +267,10 @@ def run_experiment(
     with claimed(output_dir, "comparison", FILES, overwrite=overwrite, resume=True) as output:
         store = RunStore.of(output, {"experiment": name, **shared})
         if name == "applications":
-            return applications.run_applications(setup, store, output, methods)
+            return peers.run_applications(setup, store, output, methods)
         cases = [_case(name, setup, m, contenders, set(methods or ())) for m in setup.objectives]
         results = run_cases(cases, setup.seeds, store)
-        return report.write(name, setup, results, Path(output))
+        return _write(name, setup, results, Path(output))
 
 
 def _case(name: str, setup: Setup, m: int, contenders: Contenders, own: set[str]) -> Case:
@@ -118,10 +315,7 @@ def _contenders(name: str, setup: Setup, listed: Contenders, own: set[str]) -> I
         yield entry(f"gMOBA, stops at d_p {_NEAR}", [GMOBA()], near=True)
     yield entry("AdaptiveGMOBA", [AdaptiveGMOBA()])
     if name == "figures":
-        forms = [(a, form) for form in evolutionary.FORMS[:2] for a in evolutionary.PAPER_EPSILONS]
-        for algorithm, form in (*forms, ("NSGA-II", "x only")):
-            peer = partial(evolutionary.on_quadratic, algorithm, form, setup.generations)
-            yield Contender(f"{algorithm}, {form}", [peer], unchanged=True)
+        yield from from_checkout(_PEERS[name], "pymoo").contenders(setup.generations)
 
 
 def _options(
@@ -166,3 +360,66 @@ def _scores(problem: Quadratic, found: Found) -> Run:
     own = problem.objectives_at(torch.cat([found.x, found.y], dim=1)).tolist()
     scores = exact(problem).score(found.x, found.y)
     return {"feasible_points": len(found.x), **scores, "own_objectives": own}
+
+
+_FIRST = ("training_seconds", "seconds", "steps", "purity", "d_p", "feasibility")
+_SECOND = ("GD", "spread_gamma", "spread_delta", "SP", "hypervolume", "IGD+", "stationarity")
+
+
+def _write(name: str, setup: Setup, results: Results, folder: Path) -> str:
+    """Write the files, and return the Markdown."""
+    sizes, parts = {f"m={m}": m for m in setup.objectives}, []
+    figures: dict[str, Any] = {}
+    for problem, m in sizes.items():
+        runs = [run for run in results.runs if run["problem"] == problem]
+        parts.append(_tables(setup, m, runs))
+        own = _figures(runs, setup.seed, results.best_known(problem))
+        figures |= {f"{k}{f'_m{m}' * (len(sizes) > 1)}.png": figure for k, figure in own.items()}
+    parts += failures(results.runs, ["problem", "method"])
+    rows = [{"m": sizes[row["problem"]], "instance": row["seed"]} | row for row in results.rows()]
+    write_files(folder, name, rows, parts, figures)
+    return as_markdown(name, parts)
+
+
+def _tables(setup: Setup, m: int, runs: Sequence[Run]) -> Part:
+    scope = (
+        f"Mean ± standard deviation over {setup.instances} instances"
+        if setup.instances > 1
+        else "One instance"
+    )
+    text = (
+        f"{scope} of {setup.points} points. "
+        f"Purity (%) and GD are against {purity_reference_size(m)} exact points; d_p, hypervolume "
+        f"and IGD+ against {DENSE}. The last columns count the points, of all instances, that "
+        f"reached the cap of {setup.max_steps} steps or diverged."
+    )
+    chosen = {
+        run["method"]: {key: run.get(key) for key in ("method", "settings", "search_seconds")}
+        for run in runs
+        if run["method"].endswith(SEARCHED)
+    }
+    tables = [
+        summarize(runs, ["method"], _FIRST, ["at_step_cap", "diverged"]),
+        summarize(runs, ["method"], _SECOND),
+        list(chosen.values()),
+    ]
+    return Part(f"m = {m}, n = {setup.n}", text, [table for table in tables if table])
+
+
+def _figures(runs: Sequence[Run], seed: int, exact: Any) -> dict[str, Any]:
+    def points(run: Run, key: str = "objectives") -> Any:
+        return np.array(run.get(key, []), dtype=float).reshape(-1, exact.shape[1])
+
+    gradient = [run for run in runs if "feasible_points" not in run]
+    shown = {
+        "fronts": {
+            run["method"]: {"found": points(run)} for run in gradient if run["seed"] == seed
+        },
+        "evolutionary": {
+            run["method"]: {"at y*(x)": points(run), "at its own y": points(run, "own_objectives")}
+            for run in runs
+            if "feasible_points" in run and run["seed"] == seed
+        },
+    }
+    panels = {k: panels_figure(own, exact, None, "exact front") for k, own in shown.items() if own}
+    return {"convergence": curves_figure(gradient), **panels}

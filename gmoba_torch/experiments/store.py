@@ -1,13 +1,33 @@
-"""Finished runs as small files, so that an interrupted experiment continues from them."""
+"""Finished runs as small files, so that an interrupted experiment continues from them.
 
+A hash of the code and the data behind some objects, so that a stale result is never reused.
+
+It reads the code that is loaded, and not files, which may have changed since. It follows all that
+the user's classes and functions name. Other installed packages count by their version, and this one
+by its source. A file that the code opens while it runs is not seen, so the runner adds a probe.
+"""
+
+import dis
 import hashlib
+import inspect
 import json
 import re
 import shutil
-from collections.abc import Callable, Mapping
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from enum import Enum
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import migrated
@@ -73,3 +93,143 @@ class RunStore:
 def read_run(path: Path) -> dict[str, Any]:
     stored = read_json(path, _KIND, "Delete it, and that run is made anew.")
     return migrated(_KIND, int(stored["format_version"]), stored)
+
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, Enum, torch.dtype, torch.device)
+_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
+# Python adds these as it goes, or they say only where the code stands.
+_INCIDENTAL = {
+    *("__annotations__", "__builtins__", "__cached__", "__dataclass_fields__", "__dict__"),
+    *("__doc__", "__file__", "__firstlineno__", "__loader__", "__path__", "__slotnames__"),
+    *("__spec__", "__warningregistry__", "__weakref__", "_abc_impl"),
+}
+
+
+def signature(*things: Any) -> str:
+    """It changes with the code or the data of any of these."""
+    digest = hashlib.sha256(_library_signature())
+    # A user's problem or method is read even if its package is installed.
+    own = {_package(type(thing).__module__) for thing in things} - sys.stdlib_module_names
+    seen: dict[int, tuple[int, Any]] = {}  # it keeps each object, so that no id is used twice
+    stack = list(things)
+    while stack:
+        thing = stack.pop()
+        if id(thing) in seen:
+            digest.update(f"again {seen[id(thing)][0]}".encode())
+            continue
+        if not isinstance(thing, (*_PLAIN, tuple, frozenset, CodeType)):
+            seen[id(thing)] = len(seen), thing
+        content, parts = _contents(thing, own)
+        digest.update(f"{type(thing).__name__} {len(parts)}".encode())
+        digest.update(content.encode(errors="replace") if isinstance(content, str) else content)
+        stack += parts
+    return digest.hexdigest()[:16]
+
+
+@cache
+def _library_signature() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(
+        b"".join(map(Path.read_bytes, sources)) + torch.__version__.encode()
+    ).digest()
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
+def _is_installed(file: object) -> bool:
+    path = Path(str(file))
+    return bool(_PACKAGE_FOLDERS & {*path.parts}) or path.is_relative_to(
+        sysconfig.get_path("stdlib")
+    )
+
+
+def _installed_version(module: str | None, own: set[str]) -> str | None:
+    """None for the user's own code."""
+    name = _package(module)
+    loaded = vars(sys.modules[name]) if name in sys.modules else {}
+    built_in = name in sys.stdlib_module_names and not loaded.get("__file__")
+    if built_in or name in (_package(__name__), "torch"):  # wherever these two were built
+        return name
+    installed = name not in own and _is_installed(loaded.get("__file__"))
+    return f"{name} {loaded.get('__version__')}" if installed else None
+
+
+def _contents(thing: Any, own: set[str]) -> tuple[Any, list[Any]]:
+    """An object's own text or bytes, and the objects that it holds."""
+    if isinstance(thing, _PLAIN):
+        return repr(thing), []
+    if isinstance(thing, Tensor):
+        if thing.layout != torch.strided:
+            sparse = thing.detach().to_sparse_coo().coalesce()
+            return str(thing.shape), [sparse.indices(), sparse.values()]
+        flat = thing.detach().cpu().resolve_conj().reshape(-1).clone()
+        return flat.view(torch.uint8).numpy(), [thing.dtype, *thing.shape]
+    if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
+        return thing.tobytes(), [str(thing.dtype), thing.shape]
+    if isinstance(thing, Mapping):
+        return "", list(thing.items())
+    if isinstance(thing, set | frozenset):
+        return "", sorted(thing, key=repr)
+    if isinstance(thing, list | tuple):
+        return "", list(thing)
+    if isinstance(thing, CodeType):
+        return thing.co_code, [thing.co_names, thing.co_consts]
+    if isinstance(thing, MethodType):
+        return "", [thing.__func__, thing.__self__]
+    if isinstance(thing, property):
+        return "", [thing.fget]
+    if isinstance(thing, staticmethod | classmethod):
+        return "", [thing.__func__]
+    if isinstance(thing, FunctionType):
+        return _function_contents(thing, own)
+    if isinstance(thing, type | ModuleType):
+        is_class = isinstance(thing, type)
+        if version := _installed_version(thing.__module__ if is_class else thing.__name__, own):
+            return f"{version} {thing.__name__}", []
+        members = sorted(item for item in vars(thing).items() if item[0] not in _INCIDENTAL)
+        return "", [*members, *getattr(thing, "__bases__", ())]
+    return "", [type(thing), *_state(thing)]
+
+
+def _state(thing: Any) -> list[Any]:
+    """What pickle would store, which covers state that is kept in C too."""
+    with suppress(Exception):
+        recipe = thing.__reduce_ex__(4)
+        if not isinstance(recipe, str):
+            return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+    return [getattr(thing, "__dict__", None)]
+
+
+def _function_contents(function: FunctionType, own: set[str]) -> tuple[str, list[Any]]:
+    parts: list[Any] = []
+    for cell in (
+        function.__closure__ or ()
+    ):  # where an installed decorator keeps the user's function
+        with suppress(ValueError):  # a variable that is not yet assigned
+            parts.append(cell.cell_contents)
+    if version := _installed_version(function.__globals__.get("__name__"), own):
+        return f"{version} {function.__qualname__}", parts
+    for step in _instructions(function.__code__):
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            parts.append(function.__globals__.get(step.argval))
+        elif step.opname == "IMPORT_NAME":
+            parts += _imported(step.argval, function.__globals__.get("__package__"))
+    return "", [function.__code__, function.__defaults__, function.__kwdefaults__, *parts]
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from _instructions(inner)
+
+
+def _imported(name: str, package: str | None) -> list[ModuleType]:
+    """The user's module that a function imports when it is called."""
+    for whole in (name, f"{package}.{name}".rstrip(".")):
+        with suppress(Exception):  # the run itself will report an import that fails
+            spec = find_spec(_package(whole))
+            if spec is not None and not _is_installed(spec.origin):
+                return [import_module(whole)]
+    return []

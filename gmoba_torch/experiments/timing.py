@@ -1,20 +1,28 @@
-"""Time, memory and the machine, as the comparisons and the benchmarks take them."""
+"""Time, memory and the machine, as the comparisons and the benchmarks take them.
+
+The benchmark's settings, and how it takes time and memory.
+"""
 
 import platform
+import statistics
 import threading
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import psutil
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from gmoba_torch import __version__
-from gmoba_torch.core.devices import synchronize
+from gmoba_torch.core.devices import resolve_device, synchronize, widest_float
+from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.solving.front import Front
@@ -113,3 +121,107 @@ def machine(device: torch.device) -> dict[str, dict[str, Any]]:
             versions[package] = metadata.version(package)
     versions["torch"] = str(torch.__version__)  # the metadata may omit the build, such as +cu126
     return {"hardware": hardware, "versions": versions}
+
+
+Row = dict[str, Any]
+Placed = TypeVar("Placed", bound=torch.nn.Module)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bench:
+    """What to measure. Some rows take ten times the usual ``n``, ``points`` or ``layers``."""
+
+    device: str = "cpu"
+    sections: Sequence[str] | str | None = None
+    n: int = 100
+    points: int = 100
+    layers: int = 100
+    repeats: int = 3
+    training_steps: int = 300
+    training_seconds: float = 120.0
+    limit_seconds: float = 20.0
+    problems: int = 1000  # random ones, for the section reliability
+    scale: float = 1.0  # the share of a section's own cases, rows and steps, for a quick look
+    adult: str | None = None  # a CSV file of the Adult census rows, which we do not ship
+    demand: str | None = None  # an hourly file for the tariffs
+
+    def __post_init__(self) -> None:
+        resolve_device(self.device)
+        for name in ("n", "points", "layers", "repeats", "training_steps", "problems"):
+            require_count(name, getattr(self, name))
+        for name in ("training_seconds", "limit_seconds", "scale"):
+            require_number(name, getattr(self, name))
+
+    @property
+    def place(self) -> torch.device:
+        """The device to run on."""
+        return torch.device(self.device)
+
+    def scaled(self, count: int, least: int = 1) -> int:
+        """A section's own count at this ``scale``."""
+        return max(round(self.scale * count), min(least, count))
+
+    def some(self, cases: Iterable[Any]) -> list[Any]:
+        """The first of a section's cases, as many as this ``scale`` gives."""
+        return (every := list(cases))[: self.scaled(len(every))]
+
+    def placed(self, module: Placed) -> Placed:
+        """On the device, in the widest precision that it has."""
+        return module.to(widest_float(self.place)).to(self.place)
+
+    def once(self, work: Callable[[], Any]) -> tuple[float, Any]:
+        """The seconds that one call takes, and its result."""
+        clock = Stopwatch(self.place)
+        result = work()
+        return clock.read(), result
+
+    def seconds(self, *works: Callable[[], Any]) -> list[float]:
+        """Each one's median time after a warm-up. They take turns, so that drift hits all alike."""
+        runs = [self._run_of(work) for work in works]
+        rounds = [
+            [self.once(run)[0] / calls for run, calls in runs] for _ in range(3 * self.repeats)
+        ]
+        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+    def _run_of(self, work: Callable[[], Any]) -> tuple[Callable[[], None], int]:
+        """Enough calls to fill 0.1 s, and their number."""
+        work()
+        calls = max(1, min(200, int(0.1 / self.once(work)[0])))
+
+        def run() -> None:
+            for _ in range(calls):
+                work()
+
+        return run, calls
+
+    def peak_memory(self, sample_seconds: float = 0.02) -> AbstractContextManager[Row]:
+        """Fills in ``peak_mb``: of the tensors on CUDA, and of the whole process elsewhere."""
+        return peak_memory(self.place, sample_seconds)
+
+
+def working_mb(work: Callable[[], Any]) -> float:
+    """The most tensor memory that a call holds beyond what it began with."""
+    with _Allocations() as allocations:
+        work()
+    return allocations.most / MEGABYTE
+
+
+class _Allocations(TorchDispatchMode):
+    """Follows each storage that an operation creates until it is freed."""
+
+    held = most = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        outputs = result if isinstance(result, tuple | list) else [result]
+        if not (
+            func.is_view or func._schema.is_mutable or func is torch.ops.aten._unsafe_view.default
+        ):
+            for storage in (t.untyped_storage() for t in outputs if isinstance(t, torch.Tensor)):
+                self._add(storage.nbytes())
+                weakref.finalize(storage, self._add, -storage.nbytes())
+        return result
+
+    def _add(self, size: int) -> None:
+        self.held += size
+        self.most = max(self.most, self.held)

@@ -11,7 +11,8 @@ from gmoba_torch import InputError, solve
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import portable, shareable
 from gmoba_torch.core.storage import write_atomically
-from gmoba_torch.experiments.comparison import Results, compare
+from gmoba_torch.experiments.comparison import compare
+from gmoba_torch.experiments.results import Results
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from tests.support.known import Given, follow, normal
 from tests.support.processes import FIXTURES

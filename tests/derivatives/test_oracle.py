@@ -5,7 +5,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from gmoba_torch import GMOBA, InputError, solve
 from gmoba_torch.derivatives import replay
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.experiments.benchmarks.subjects import PLAIN, SPELLINGS, UserQuadratic
+from gmoba_torch.experiments.steps import PLAIN, SPELLINGS, UserQuadratic
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import Quadratic
 from tests.support.known import Given, curved, follow, iterate, normal

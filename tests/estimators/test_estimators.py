@@ -10,9 +10,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
+from benchmarks.problems.labelled import changed_labels
 from gmoba_torch import ConvergenceWarning, InputError
 from gmoba_torch.estimators import CleanClassifier, FairClassifier
-from gmoba_torch.experiments.labelled import changed_labels
 from tests.support.tables import people
 
 

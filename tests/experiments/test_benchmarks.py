@@ -7,17 +7,13 @@ from functools import partial
 import pytest
 import torch
 
+from benchmarks.peers import loops
+from benchmarks.sections import SECTIONS, published, warm
 from gmoba_torch import GMOBA, solve
-from gmoba_torch.experiments.benchmarks import (
-    Bench,
-    harness,
-    peers,
-    published,
-    run_benchmarks,
-    warm,
-)
-from gmoba_torch.experiments.benchmarks.subjects import UserQuadratic
-from gmoba_torch.experiments.comparison import attempt
+from gmoba_torch.experiments import runs
+from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
+from gmoba_torch.experiments.steps import UserQuadratic
+from gmoba_torch.experiments.timing import working_mb
 from gmoba_torch.problems import Quadratic
 from tests.support import known
 from tests.support.known import iterate, normal
@@ -28,24 +24,24 @@ def test_the_plain_loop_takes_gmobas_steps(quadratic):
     rows = normal(6), normal(6, seed=1), torch.zeros(2, 6).double()
     state = iterate(GMOBA(), quadratic, rows[0][None], rows[1][None], 3)
     for _ in range(3):
-        rows = peers.plain_step(quadratic, *rows)[:3]
+        rows = loops.plain_step(quadratic, *rows)[:3]
     torch.testing.assert_close(rows, (state.x[0], state.y[0], state.v[0]))
 
 
 def test_scipy_finds_the_exact_points(quadratic):
-    found, _ = peers.scipy_front(UserQuadratic(quadratic), 4, 1e-4, math.inf)
+    found, _ = loops.scipy_front(UserQuadratic(quadratic), 4, 1e-4, math.inf)
     torch.testing.assert_close(torch.stack(found), quadratic.pareto_set(4), atol=1e-3, rtol=0)
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_torchjd_over_torchopt_reaches_a_stationary_point():
     problem = Quadratic(torch.eye(4).double().expand(2, 4, 4), normal(2, 4), torch.eye(2) / 10, 0.2)
-    (x,) = peers.torchjd_front(problem, 1, 0.01, math.inf)
+    (x,) = loops.torchjd_front(problem, 1, 0.01, math.inf)
     assert known.independent_stationarity(problem, x, x) < 0.011
 
 
 def test_a_small_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(attempt, "find_spec", lambda name: None if name == "torchopt" else name)
+    monkeypatch.setattr(runs, "find_spec", lambda name: None if name == "torchopt" else name)
     monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
     bench = Bench(n=3, points=4, layers=2, repeats=1, training_steps=1, limit_seconds=0.05)
     assert "skipped: torchopt is not installed" in run_benchmarks(bench, tmp_path)
@@ -66,16 +62,16 @@ def test_working_memory_counts_what_is_held_at_once():
         for _ in range(3):
             (kept + 1).view(1000, -1).add_(1)
 
-    assert harness.working_mb(work) == 2
+    assert working_mb(work) == 2
 
 
 def test_a_seed_that_fails_is_the_least_share(monkeypatch):
-    def runs(*fronts):
+    def seeds(*fronts):
         return [
             {"objectives": own, "converged": 0, "seconds": 1, "evaluations": 1} for own in fronts
         ]
 
-    found = {"ours": runs([[1, 1]], []), "pymoo": runs([[1, 1]], [[1, 1]])}
+    found = {"ours": seeds([[1, 1]], []), "pymoo": seeds([[1, 1]], [[1, 1]])}
     monkeypatch.setattr(published, "by_method", lambda *_: found)
     assert next(published.published(Bench(repeats=2)))["hypervolume"] == 0
 
@@ -93,7 +89,7 @@ def test_starts_are_compared_with_the_cold_solve():
 
 
 # The first three and starts have their tests above.
-@pytest.mark.parametrize("section", [name for name in harness.SECTIONS[3:] if name != "starts"])
+@pytest.mark.parametrize("section", [name for name in list(SECTIONS)[3:] if name != "starts"])
 @pytest.mark.filterwarnings("ignore:Objective did not converge")  # scikit-learn, on so few rows
 def test_a_section_runs_at_a_tiny_size(section, tmp_path, monkeypatch):
     monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])

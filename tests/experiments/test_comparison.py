@@ -9,10 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gmoba_torch import GMOBA, SOBA, InputError, L2OInitializer, compare, solve
-from gmoba_torch.experiments import Results
-from gmoba_torch.experiments.comparison import plots, runner
-from gmoba_torch.experiments.comparison.best_known import BestKnown
-from gmoba_torch.experiments.tables import latex
+from gmoba_torch.experiments import Results, comparison
+from gmoba_torch.experiments.reports import latex
+from gmoba_torch.experiments.results import BestKnown, band
 from gmoba_torch.methods import Method
 from gmoba_torch.problems import Quadratic, QuadraticFamily
 from tests.support import known
@@ -134,7 +133,7 @@ def test_the_search_finds_steps_in_any_units(factor):
 
 
 def test_runs_are_reused_until_their_code_data_or_budget_changes(tmp_path, monkeypatch):
-    calls, attempt = [], runner.attempt
+    calls, attempt = [], comparison.attempt
 
     def counted(case, judge, contender, method, limits, seed):
         calls.append((contender.name, seed))
@@ -148,7 +147,7 @@ def test_runs_are_reused_until_their_code_data_or_budget_changes(tmp_path, monke
         compare(Quadratic.random(2, mu=mu), methods, output_dir=tmp_path, **options)
         return calls[before:]
 
-    monkeypatch.setattr(runner, "attempt", counted)
+    monkeypatch.setattr(comparison, "attempt", counted)
     monkeypatch.setattr(Results, "write", lambda *_: None)
     with pytest.raises(KeyboardInterrupt):
         ran()
@@ -215,7 +214,7 @@ def test_a_band_covers_all_runs():
         return {"curve": [{"seconds": at, "hypervolume": value} for at, value in steps]}
 
     runs = [run((1, 0.0), (100, 1.0)), run((10, 0.2), (1000, 0.4))]
-    costs, values = plots.band(runs, "seconds", "hypervolume")
+    costs, values = band(runs, "seconds", "hypervolume")
     assert costs.tolist() == [10, 100, 1000]
     np.testing.assert_allclose(values, [[0.5, 1, 1], [0.2, 0.3, 0.4]])
 

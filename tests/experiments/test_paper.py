@@ -5,13 +5,13 @@ import sys
 import pytest
 import torch
 
+from benchmarks import applications
+from benchmarks.peers import evolutionary
 from gmoba_torch import GMOBA, ConvergenceWarning, InputError, solve
-from gmoba_torch.experiments import Setup, applications, evolutionary, run_experiment
-from gmoba_torch.experiments.comparison import runner
-from gmoba_torch.experiments.comparison.plan import Limits
-from gmoba_torch.experiments.contenders import paper_contenders
-from gmoba_torch.experiments.exact import exact
-from gmoba_torch.experiments.tables import markdown, summarize
+from gmoba_torch.experiments import Setup, comparison, run_experiment
+from gmoba_torch.experiments.paper import exact, paper_contenders
+from gmoba_torch.experiments.reports import markdown, summarize
+from gmoba_torch.experiments.runs import Limits
 from gmoba_torch.methods import Method
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.stopping import ObjectiveChange
@@ -42,7 +42,7 @@ def results(folder):
 
 def test_a_table_with_a_users_method_survives_an_interruption(tmp_path, monkeypatch):
     setup = dataclasses.replace(TINY, instances=2, search=True)
-    own, calls, run = {"mine": [Shrink(3.0), Shrink(0.5)]}, [], runner.attempt
+    own, calls, run = {"mine": [Shrink(3.0), Shrink(0.5)]}, [], comparison.attempt
 
     def counted(case, judge, contender, method, limits, seed):
         calls.append((contender.name, method, seed))
@@ -50,7 +50,7 @@ def test_a_table_with_a_users_method_survives_an_interruption(tmp_path, monkeypa
             raise KeyboardInterrupt
         return run(case, judge, contender, method, limits, seed)
 
-    monkeypatch.setattr(runner, "attempt", counted)
+    monkeypatch.setattr(comparison, "attempt", counted)
     with pytest.raises(KeyboardInterrupt):
         run_experiment("table1", tmp_path, setup, own)
     text = run_experiment("table1", tmp_path, setup, own)

@@ -4,7 +4,7 @@ from importlib import import_module
 
 import pytest
 
-from gmoba_torch.experiments.signature import signature
+from gmoba_torch.experiments.store import signature
 from tests.support.processes import python
 
 HELPER = "SHIFT = 1\ndef shifted(x):\n    return x + SHIFT\n"
@@ -78,5 +78,5 @@ def test_it_stays_when_other_code_changes(signed):
 
 
 def test_it_is_the_same_in_another_process(signed, tmp_path):
-    code = "import own_main\nfrom gmoba_torch.experiments.signature import signature as s\n"
+    code = "import own_main\nfrom gmoba_torch.experiments.store import signature as s\n"
     assert signed() == python("-c", code + "print(s(own_main.Own()))", cwd=tmp_path).strip()

@@ -7,9 +7,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.sections.kinks import ElasticNet
 from gmoba_torch import GMOBA, ConvergenceWarning, Front, InputError, L2OInitializer, prox, solve
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.experiments.benchmarks.kinks import ElasticNet
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems.published import CASES, standard_problem
 from tests.support.fronts import wells

@@ -7,8 +7,8 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.problems import grids
 from gmoba_torch import ConvergenceWarning, InputError, metrics, prox, solve
-from gmoba_torch.experiments import grids
 from gmoba_torch.problems import Charging
 from tests.support.known import Given, follow, hooked, normal, responded, slope_along
 

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
+from benchmarks.sections.kinks import ElasticNet
 from gmoba_torch import AdaptiveGMOBA, ConvergenceWarning, metrics, solve
-from gmoba_torch.experiments.benchmarks.kinks import ElasticNet
 from gmoba_torch.problems import Quadratic
 from tests.support import known
 from tests.support.fronts import assert_even

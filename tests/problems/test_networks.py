@@ -9,9 +9,9 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import roc_auc_score
 from torch import nn
 
+from benchmarks.problems.labelled import area_under_curve, changed_labels
 from gmoba_torch import InputError, solve
 from gmoba_torch.core.devices import seeded
-from gmoba_torch.experiments.labelled import area_under_curve, changed_labels
 from gmoba_torch.problems import LabelCleaning, Mixture
 from gmoba_torch.problems.corpora import read_corpora
 

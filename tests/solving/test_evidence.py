@@ -6,10 +6,10 @@ import json
 import pytest
 import torch
 
+from benchmarks.problems.random_problems import ByHand, Recipe, Sites
+from benchmarks.sections.reliability import ENOUGH, POINTS, judged
 from gmoba_torch import GMOBA, ConvergenceWarning, Front, InputError, Status, metrics, prox, solve
 from gmoba_torch.core.storage import open_tensors, save_tensors
-from gmoba_torch.experiments.benchmarks.reliability import ENOUGH, POINTS, judged
-from gmoba_torch.experiments.random_problems import ByHand, Recipe, Sites
 from gmoba_torch.fingerprint import fingerprint, same_problem
 from gmoba_torch.methods import FrontMethod
 from tests.support.known import Given, follow, hooked, normal

@@ -1,0 +1,75 @@
+"""The sections of ``gmoba-benchmark`` that need a checkout. Each yields the rows of one table."""
+
+from benchmarks.sections import (
+    amortized,
+    compiled,
+    feasible,
+    fronts,
+    initializers,
+    kinks,
+    limits,
+    maml,
+    networks,
+    published,
+    rates,
+    recurrent,
+    reliability,
+    shared,
+    tables,
+    trainers,
+    warm,
+)
+from gmoba_torch.experiments.benchmarks import INSTALLED, Section
+
+SECTIONS = {
+    "fronts": Section(fronts.fronts, f"Time to a front with {fronts.QUALITY}.", fronts.plot),
+    **INSTALLED,
+    "large": Section(
+        fronts.large,
+        "Cleaning's hypervolume is a share of the box under the untuned model.",
+    ),
+    "initializers": Section(
+        initializers.initializers,
+        "Unseen instances, solved to a stationarity of 0.1.",
+    ),
+    "amortized": Section(
+        amortized.amortized,
+        "Held-out members, 20 points. Hypervolume is a share of a cold solve's.",
+    ),
+    "feasible": Section(
+        feasible.feasible,
+        "Held-out members. The peers are SLSQP, PIQP and a loop by hand.",
+    ),
+    "recurrent": Section(
+        recurrent.recurrent,
+        "Trained on sizes 4 to 12, and judged on 40. Hypervolume is a share of a cold solve's.",
+    ),
+    "starts": Section(
+        warm.starts, "Evaluations and hypervolume are shares of the cold solve's.", warm.plot
+    ),
+    "limits": Section(limits.limits, "Peak memory of a new process."),
+    "compile": Section(compiled.compiled, "A GMOBA step with its derivatives as one graph."),
+    "published": Section(
+        published.published,
+        "Hypervolume is a share of pymoo's; the least over the seeds.",
+        published.plot,
+    ),
+    "reliability": Section(
+        reliability.reliability,
+        "Hypervolume is a share of SciPy's. The two faults count points, and the rest fronts.",
+    ),
+    "kinks": Section(
+        kinks.kinks,
+        "The best converged point of ten; hypervolume is a share of the grid's.",
+    ),
+    "tables": Section(tables.tables, "Means over one seed for each of the repeats."),
+    "boosted": Section(tables.boosted, "Both sides use LightGBM. Means over the repeats."),
+    "shared": Section(shared.shared, "Costs are in plain trainings. Means over the repeats."),
+    "rates": Section(rates.rates, "Means over one seed for each of the repeats."),
+    "maml": Section(maml.maml, "Sine waves with 10 shots, at equal time. Means over the repeats."),
+    "trainers": Section(
+        trainers.trainers, "Hugging Face's Trainer. The pretrained model has one seed."
+    ),
+    "pretrained": Section(trainers.pretrained, "A shared front with LoRA, in plain trainings."),
+    "networks": Section(networks.networks, "Means over one seed for each of the repeats."),
+}
