@@ -13,7 +13,6 @@ from benchmarks.peers.tuners import peers_of
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.core.errors import import_extra
-from gmoba_torch.core.figures import draw_fronts
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.experiments.comparison import run_cases
@@ -24,6 +23,7 @@ from gmoba_torch.experiments.search import searched
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.lower import lower_level
 from gmoba_torch.methods import FORUM, MOML
+from gmoba_torch.plotting import draw_fronts
 from gmoba_torch.problems import bundled
 from gmoba_torch.problems.application import Application
 

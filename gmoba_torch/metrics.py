@@ -1,9 +1,8 @@
 """The paper's metrics, with hypervolume, IGD+ and true stationarity.
 
 Fronts are tensors or arrays of shape [points, m], with all objectives minimised. Beside a ``Front``
-that maximises some, references have the same signs as it. A row with
-NaN or infinity is a failed point, as is one with such a status: ``purity``
- counts it as impure, and the others leave it out.
+that maximises some, references have the same signs as it. A row with NaN or infinity is a failed
+point, as is one with such a status: ``purity`` counts it as impure, and the others leave it out.
 With no row left, distances are infinite, hypervolume is 0, and spreads are NaN.
 """
 

@@ -1,9 +1,9 @@
 """Any ``nn.Module`` as the x or the y of a problem.
 
-Activation checkpointing inside a module whose parameters are swapped for one call.
-
-``torch.utils.checkpoint`` runs a part again in the backward pass, when the call has long returned
-the module's own weights. It has no hook for that, so its two entry points are wrapped meanwhile.
+A ``ModuleVariable`` swaps a point's parameters into the module for one call, and then puts the
+module's own back. ``torch.utils.checkpoint`` runs a part again in the backward pass, long after
+that. It has no hook for this, so its two entry points are wrapped during the call, and the part
+swaps the parameters in again.
 """
 
 import copy

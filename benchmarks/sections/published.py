@@ -8,10 +8,10 @@ import numpy as np
 from benchmarks.harness import by_method, missing
 from benchmarks.peers import evolutionary
 from gmoba_torch import metrics
-from gmoba_torch.core.figures import draw_fronts, new_figure
 from gmoba_torch.experiments.runs import Case, Contender, Limits
 from gmoba_torch.experiments.timing import Bench, Row
 from gmoba_torch.methods import AdaptiveGMOBA
+from gmoba_torch.plotting import draw_fronts, new_figure
 from gmoba_torch.problems.published import PUBLISHED, Published
 
 _SECONDS = 30

@@ -1,6 +1,8 @@
-"""The command line as people type it, in the form that Hydra takes.
+"""The command line as people type it, and config files as they save them, for Hydra.
 
-Config files as people save them.
+Hydra's grammar refuses a path with a space, a comma or an accent, reads only UTF-8, and knows a
+config only by its name in a group. ``prepare`` quotes such values, copies a config folder that is
+in another encoding, and registers ``problem=FILE.yaml`` and the published problems' names.
 """
 
 import re

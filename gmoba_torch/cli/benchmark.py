@@ -15,8 +15,14 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from gmoba_torch.cli.arguments import option
-from gmoba_torch.cli.launch import build, build_problem, keep_secrets, launch, load_initializer
-from gmoba_torch.cli.outputs import command_folder
+from gmoba_torch.cli.launch import (
+    build,
+    build_problem,
+    command_folder,
+    keep_secrets,
+    launch,
+    load_initializer,
+)
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_choice, require_count
 from gmoba_torch.experiments.benchmarks import Bench, chosen_sections, run_benchmarks

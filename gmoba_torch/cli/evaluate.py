@@ -1,6 +1,8 @@
-"""``gmoba-evaluate``: solve one problem, or run an experiment.
+"""``gmoba-evaluate``: solve one problem, or run one of the paper's experiments.
 
-The members of a config's family that ``evaluate`` works on.
+A config may describe a family, of which one member is solved. With an initializer and
+``compare=true``, the network is also judged on the members that its training held out. Under
+torchrun the processes share the points, and the first one writes the results.
 """
 
 import os
@@ -19,8 +21,7 @@ import torch.distributed as dist
 from omegaconf import DictConfig
 
 from gmoba_torch.cli import results
-from gmoba_torch.cli.launch import build, build_problem, launch, load_initializer
-from gmoba_torch.cli.outputs import command_folder
+from gmoba_torch.cli.launch import build, build_problem, command_folder, launch, load_initializer
 from gmoba_torch.core.devices import make_generator, resolve_device, seeded, seeded_draw
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status

@@ -6,8 +6,14 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from gmoba_torch.cli.launch import build, build_problem, launch, load_initializer
-from gmoba_torch.cli.outputs import command_folder, requested_folder
+from gmoba_torch.cli.launch import (
+    build,
+    build_problem,
+    command_folder,
+    launch,
+    load_initializer,
+    requested_folder,
+)
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 

@@ -1,8 +1,9 @@
-"""What a solve may spend, and the tally that holds every inner loop to it.
+"""What ends a solve from outside: time, evaluations, memory and signals.
 
-Refusing work that cannot fit in memory.
-
-Ctrl-C and SIGTERM.
+A ``Budget`` divides the user's limits into a ``Limit`` for the set-up, the loop and the evidence.
+Every derivative is counted by a ``Tally``, which raises ``OutOfBudgetError`` at the present limit,
+so no inner loop needs a check of its own. Work that cannot fit in memory is refused before it
+starts, and Ctrl-C and SIGTERM are held back while a file is being put in place.
 """
 
 import math

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from gmoba_torch.core.serialization import from_bytes, to_bytes
+from gmoba_torch.core.containers import from_bytes, to_bytes
 
 Entries = dict[str, Any]  # a file's contents; a solve checkpoint's have dotted names
 

@@ -1,6 +1,8 @@
-"""Records whose tensors all have a leading points axis.
+"""Many points at once: tensors whose first axis has a row for each point.
 
-Tensors and objective values as NumPy arrays.
+``Rows`` is a frozen record of such tensors, whose rows can be taken, replaced and joined together,
+and which a checkpoint stores under dotted names. ``dot``, ``norm``, ``mix`` and ``ratio`` are the
+row-wise arithmetic, and ``as_rows`` gives a front's objectives as a NumPy array.
 """
 
 import dataclasses

@@ -1,6 +1,8 @@
-"""Atomic writes, and tensor files that carry a format name and a version.
+"""Reading and writing files, so that none is left half written and none runs code.
 
-Text files as people save them.
+Every write goes to a hidden file that then replaces the target. Tensors are stored as safetensors
+and the rest as JSON. Each file carries a format name and a version: a foreign or newer one is
+refused, and an older one goes through ``migrations.py``.
 """
 
 import csv

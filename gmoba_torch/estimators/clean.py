@@ -1,16 +1,24 @@
-"""A classifier from labels of which many are wrong."""
+"""A classifier from labels of which many are wrong.
+
+``CleanClassifier`` puts the problem of ``problems/tabular/clean.py`` behind scikit-learn's
+interface. A pipeline scales X but not the trusted rows, which would spoil the fit in silence, so
+``require_same_scale`` first checks that both are in the same units.
+"""
 
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_front
-from gmoba_torch.estimators.scales import require_same_scale
 from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.tabular.clean import MarginWeights, stacked_rows
 from gmoba_torch.problems.tabular.stacking import Learner, joined, with_learner
+from gmoba_torch.tables.frames import with_columns
+from gmoba_torch.tables.words import listed
 
 _TOL, _MOST_STEPS = 1e-2, 30  # the trusted loss is too noisy to reward more
 
@@ -70,3 +78,52 @@ class CleanClassifier(FrontClassifier):
 
         table = joined(*tables) if tables[1:] else tables[0]
         return with_learner(self.estimator, table, seed, self._notes, stacked)
+
+
+# Distances outside a training column's range, in lengths of that range.
+_OUTSIDE, _FAR = 0.1, 3.0
+_OUTSIDE_SHARE, _OUTSIDE_ROWS = 0.2, 3
+_NARROW, _NARROW_ROWS = 0.15, 8  # so many rows span more than this share of the middle half
+
+
+def require_same_scale(train: Any, trusted: Any) -> None:
+    """Refuse trusted rows if one column is far off, or half of them are plainly off.
+
+    A single column may well be a little off, as a date is if the trusted rows are the newest.
+    """
+    odd, far, columns = [], False, _numeric_columns(train, trusted)
+    for name, own, other in columns:
+        beyond = np.maximum(own.min() - other, other - own.max()) / np.ptp(own)
+        outside = max(_OUTSIDE_SHARE * len(other), min(_OUTSIDE_ROWS, len(other)))
+        middle = np.ptp(np.quantile(own, [0.25, 0.75]))
+        narrow = len(other) >= _NARROW_ROWS and 0 < np.ptp(other) < _NARROW * middle
+        if narrow or (beyond > _OUTSIDE).sum() >= outside:
+            odd.append(repr(name))
+            far |= len(other) >= _OUTSIDE_ROWS and np.median(beyond) > _FAR
+    if odd and (far or len(odd) >= max(len(columns) / 2, min(2, len(columns)))):
+        raise InputError(
+            f"The trusted rows are on another scale than X, in the columns {listed(odd)}. A "
+            "pipeline transforms only X, so pass trusted=(pipeline[:-1].fit(X, y).transform(rows), "
+            'labels). Or give the Pipeline transform_input=["trusted"], and pass trusted=rows and '
+            "trusted_labels=labels by metadata routing."
+        )
+
+
+def _numeric_columns(train: Any, trusted: Any) -> list[tuple[Any, Any, Any]]:
+    """The name and both tables' finite values, for each column that varies in training."""
+    pairs = []
+    if sparse.issparse(train) and sparse.issparse(trusted):
+        pairs = [("all", np.append(train.data, 0), trusted.data)]
+    elif isinstance(train, pd.DataFrame) and isinstance(trusted, pd.DataFrame):
+        matched = with_columns(trusted, list(map(str, train.columns)))
+        pairs = [
+            (name, *(cells.to_numpy(float, na_value=np.nan) for cells in (own, other)))
+            for (name, own), (_, other) in zip(train.items(), matched.items(), strict=True)
+            if own.dtype.kind in "fiu" and other.dtype.kind in "fiu"
+        ]
+    finite = [
+        (name, own[np.isfinite(own)], other[np.isfinite(other)]) for name, own, other in pairs
+    ]
+    return [
+        (name, own, other) for name, own, other in finite if len(own) and len(other) and np.ptp(own)
+    ]

@@ -9,8 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 from gmoba_torch.core.errors import InputError, require_choice, require_number
 from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_front
 from gmoba_torch.problems.application import Split
-from gmoba_torch.problems.tabular import choice
-from gmoba_torch.problems.tabular.fair import CRITERIA, CellWeights, group_codes
+from gmoba_torch.problems.tabular import fair
 from gmoba_torch.problems.tabular.model import TableModel, majority_note, majority_share
 from gmoba_torch.problems.tabular.stacking import with_learner
 from gmoba_torch.tables.frames import as_table, is_frame
@@ -52,13 +51,13 @@ class FairClassifier(FrontClassifier):
     def fit(self, X: Any, y: Any, sensitive_features: Any = None) -> Self:
         """``sensitive_features`` has a group, or several columns of them, for each row."""
         require_number("max_gap", self.max_gap, zero=True)
-        require_choice("criterion", self.criterion, CRITERIA)
+        require_choice("criterion", self.criterion, fair.CRITERIA)
         table, seed = self._inputs(X), self._seed()
         labels = self._begin(table, checked_labels(y, table.shape[0]))
         if sensitive_features is None or len(sensitive_features) != len(labels):
             raise InputError("fit needs sensitive_features=, with a group for each row of X.")
         given = sensitive_features
-        groups = group_codes(
+        groups = fair.group_codes(
             as_table(given) if is_frame(given) else np.array(given, object), self._notes
         )
         self.summary_.append(f"Rows in each group: {groups.bincount().tolist()}.")
@@ -75,11 +74,11 @@ class FairClassifier(FrontClassifier):
             served = Split(self.encoder_(table), labels, groups)
         else:
             rows.features = self.fit_encoder(table)
-        problem = CellWeights(rows, None, classes, self.criterion, served)
+        problem = fair.CellWeights(rows, None, classes, self.criterion, served)
         self._majority = majority_share(labels)
         front = quiet_front(problem, points=self.points, tol=_TOL, max_steps=_MOST_STEPS, seed=seed)
-        self.front_ = choice.refined(problem, front, self.max_gap)
-        self.points_ = choice.figures_of(problem, self.front_.y)
+        self.front_ = fair.refined(problem, front, self.max_gap)
+        self.points_ = fair.figures_of(problem, self.front_.y)
         self._finish([TableModel(self.encoder_, own, self.classes_) for own in self.front_.y])
         return self.select_gap(self.max_gap)
 
@@ -94,7 +93,7 @@ class FairClassifier(FrontClassifier):
         check_is_fitted(self, "models_")
         require_number("max_gap", max_gap, zero=True)
         self._gap = max_gap
-        self.select(choice.most_accurate(self.points_, max_gap))
+        self.select(fair.most_accurate(self.points_, max_gap))
         accuracies = self.points_.get("held-out accuracy", self.points_["accuracy"])
         majority_note(accuracies[self.index_], getattr(self, "_majority", 0.0))
         return self

@@ -18,13 +18,13 @@ from tqdm.auto import tqdm
 
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.errors import InputError, require_choice
-from gmoba_torch.core.figures import save_figure
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import shareable
 from gmoba_torch.core.storage import PathLike, format_header, write_atomically, write_json
 from gmoba_torch.experiments.reports import markdown
 from gmoba_torch.experiments.steps import growth, plot_growth, plot_steps, steps
 from gmoba_torch.experiments.timing import Bench, Row, machine
+from gmoba_torch.plotting import save_figure
 
 __all__ = ["Bench", "run_benchmarks"]
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import Tensor
 
-from gmoba_torch.core.figures import draw_fronts, new_figure, plain, save_figure
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.experiments.reports import (
@@ -20,6 +19,7 @@ from gmoba_torch.experiments.reports import (
     write_page,
 )
 from gmoba_torch.l2o.amortized.validation import ACCURACY, mean_error
+from gmoba_torch.plotting import draw_fronts, new_figure, plain, save_figure
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tariff import Tariff
 from gmoba_torch.solving.front import Front

@@ -16,8 +16,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from gmoba_torch.core.figures import save_figure
 from gmoba_torch.core.storage import write_atomically, write_csv
+from gmoba_torch.plotting import save_figure
 
 Records = Sequence[Mapping[str, Any]]
 

@@ -19,7 +19,6 @@ from matplotlib.lines import Line2D
 
 from gmoba_torch import metrics
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.figures import draw_fronts, new_figure, plain
 from gmoba_torch.core.hypervolume import front_ranges, volume
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.rows import Array
@@ -34,6 +33,7 @@ from gmoba_torch.experiments.reports import (
     write_files,
 )
 from gmoba_torch.experiments.store import SKIPPED, Run
+from gmoba_torch.plotting import draw_fronts, new_figure, plain
 
 _MOST_FOR_EXACT = 5  # objectives; beyond, the exact hypervolume is slow and an estimate serves
 _TRADE_OFF = 1e-3  # of one objective's range, for the whole of another's

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from torch.autograd import grad
 from torch.utils.flop_counter import FlopCounterMode
 
-from gmoba_torch.core.figures import new_figure
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.experiments.timing import Bench, Row, working_mb
@@ -22,6 +21,7 @@ from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
 from gmoba_torch.l2o.unroll import Iterate, output_loss
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.optim import GMOBAOptimizer
+from gmoba_torch.plotting import new_figure
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic
 

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.containers import from_bytes, to_bytes
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.serialization import from_bytes, to_bytes
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.base import Comparison, FrontMethod, Goal, Outcome, State

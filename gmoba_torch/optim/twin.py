@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
+from gmoba_torch.core.containers import plain_data
 from gmoba_torch.core.devices import same_draws
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.generators import generators_of
-from gmoba_torch.core.serialization import plain_data
 from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import kept_modes

@@ -8,8 +8,7 @@ from gmoba_torch.problems.published import get_problem, problem_names
 from gmoba_torch.problems.quadratic import Quadratic, QuadraticFamily
 from gmoba_torch.problems.representation import Representation
 from gmoba_torch.problems.semivectorial import Semivectorial
-from gmoba_torch.problems.tariff import Tariff
-from gmoba_torch.problems.tariff_days import TariffDays
+from gmoba_torch.problems.tariff import Tariff, TariffDays
 
 __all__ = [
     "Charging",

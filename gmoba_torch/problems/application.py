@@ -1,6 +1,8 @@
-"""What the applications share: data splits, the untuned model and test results.
+"""What the applications share.
 
-The one problem behind label cleaning and fairness: a model trained on weighted rows.
+An ``Application`` has training, validation and test data. Solving reads only the first two, and
+``report`` compares the chosen point with the untuned model on the third. ``Reweighting`` is the one
+problem behind label cleaning and fairness: a model trained on rows whose weights x decides.
 """
 
 from collections.abc import Sequence
@@ -133,8 +135,9 @@ class Application(BilevelProblem):
             raise InputError(f"There is no test data. Pass test= to {type(self).__name__}.")
         return self.test
 
-    def placed_point(self, front: Front, index: int) -> tuple[Variable, Variable]:
-        """One point's (x, y), on the problem's device and in its dtype."""
+    def placed_point(self, front: Front, index: int | None) -> tuple[Variable, Variable]:
+        """One point's (x, y), or the knee's, on the problem's device and in its dtype."""
+        index = front.knee() if index is None else index
         like = next(t for t in (*self.buffers(), *self.parameters()) if t.is_floating_point())
         return tree_map(lambda tensor: tensor.to(like), front.point(index))
 

@@ -121,7 +121,7 @@ class LabelCleaning(Reweighting):
 
     def predict(self, front: Front, features: Any, index: int | None = None) -> list[Any]:
         """The labels that one point's classifier gives; by default, the knee's."""
-        _, y = self.placed_point(front, front.knee() if index is None else index)
+        _, y = self.placed_point(front, index)
         inputs = self._inputs("features", features).to(self.training_rows.features)
         return [self.classes[code] for code in self._classifier(y)(inputs).tolist()]
 
@@ -134,7 +134,7 @@ class LabelCleaning(Reweighting):
         """
         if count is not None:
             require_count("count", count)
-        x, y = self.placed_point(front, front.knee() if index is None else index)
+        x, y = self.placed_point(front, index)
         labels = self.training_rows.targets.tolist()
         suggested = self._classifier(y)(self.training_rows.features).tolist()
         x = self._weight_logits(x)
@@ -250,7 +250,7 @@ class NetworkCleaning(LabelCleaning):
 
     def network(self, front: Front, index: int | None = None) -> nn.Module:
         """One point's trained network, in evaluation mode; by default, the knee's."""
-        return self._built(self.placed_point(front, front.knee() if index is None else index)[1])
+        return self._built(self.placed_point(front, index)[1])
 
     def _weight_logits(self, x: Any) -> Tensor:
         return self.noise.logits(x)

@@ -121,7 +121,7 @@ class Fairness(Reweighting):
 
     def predict(self, front: Front, features: Any, index: int | None = None) -> list[Any]:
         """One point's labels, or its values in the targets' units; by default, the knee's."""
-        _, y = self.placed_point(front, front.knee() if index is None else index)
+        _, y = self.placed_point(front, index)
         scores = (y @ self._design("features", features).to(y).T).cpu()
         if self._classes is None:
             return (scores[0] * self._target_units[1] + self._target_units[0]).tolist()

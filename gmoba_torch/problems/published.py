@@ -1,17 +1,16 @@
-"""Published test problems with several objectives, each behind a lower level that y follows x in.
+"""Published test problems, which ``get_problem`` gives by name.
 
-ZDT: Zitzler, Deb and Thiele (2000). DTLZ: Deb, Thiele, Laumanns and Zitzler (2002). Kursawe (1991).
-Fonseca and Fleming (1995). Viennet (1996). The truss is from Stadler and Dauer (1992), as RE21 of
-Tanabe and Ishibuchi (2020).
+Those with several objectives have one level as published, and here lie behind a lower level in
+which y follows x. ZDT: Zitzler, Deb and Thiele (2000). DTLZ: Deb, Thiele, Laumanns and Zitzler
+(2002). Kursawe (1991). Fonseca and Fleming (1995). Viennet (1996). The truss is from Stadler and
+Dauer (1992), as RE21 of Tanabe and Ishibuchi (2020).
 
-Bilevel test problems with one objective and a strongly convex lower level.
-
-The formulas and best values are as collected in BOLIB (Zhou, Zemkoho and Tin, 2020); each name
-gives the source. Constraints are ≤ 0.
-
-The published test problems, by name.
+The bilevel ones have one objective, a strongly convex lower level and constraints that are ≤ 0.
+Their formulas and best values are as collected in BOLIB (Zhou, Zemkoho and Tin, 2020), and each
+name gives the source.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -306,18 +305,8 @@ def standard_problem(name: str) -> Standard:
 _FRONTS = {key.partition(",")[0].split()[-1].lower(): key for key in PUBLISHED} | {
     "dtlz2": "DTLZ2, m = 3"
 }
-_BOLIB = {
-    "bard1988ex1": "Bard 1988, example 1",
-    "clarkwesterberg1990": "Clark and Westerberg 1990",
-    "desilva1978": "De Silva 1978",
-    "dempe1992": "Dempe 1992",
-    "shimizuaiyoshi1981ex1": "Shimizu and Aiyoshi 1981, example 1",
-    "shimizuaiyoshi1981ex2": "Shimizu and Aiyoshi 1981, example 2",
-    "aiyoshishimizu1984ex2": "Aiyoshi and Shimizu 1984, example 2",
-    "falkliu1995": "Falk and Liu 1995",
-    "muuquy2003ex1": "Muu and Quy 2003, example 1",
-    **{f"outrata1990ex1{part}": f"Outrata 1990, example 1{part}" for part in "abcde"},
-}
+# "Shimizu and Aiyoshi 1981, example 1" is shimizuaiyoshi1981ex1, as BOLIB spells it.
+_BOLIB = {re.sub(r" and |ample|\W", "", title).lower(): title for title in CASES}
 _FIXED_SIZE = ("viennet", "truss", *_BOLIB)
 
 

@@ -1,6 +1,7 @@
-"""The paper's test problem, with its exact front.
+"""The paper's test problem, and a family of random ones for training an initializer.
 
-Samplers of random problems, for training an initializer.
+Both levels are quadratic, so y*(x) is linear and each reduced objective is a convex quadratic in
+x. The exact front is then one linear solve for each weighted sum.
 """
 
 from collections.abc import Sequence

@@ -29,9 +29,8 @@ from gmoba_torch.core.errors import (
 from gmoba_torch.core.migrations import register_pickled_modules
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.problems.application import Split
-from gmoba_torch.problems.tabular import choice
+from gmoba_torch.problems.tabular import fair
 from gmoba_torch.problems.tabular.clean import MarginWeights, stacked_rows
-from gmoba_torch.problems.tabular.fair import CRITERIA, CellWeights, group_codes
 from gmoba_torch.problems.tabular.model import (
     TableModel,
     class_codes,
@@ -163,7 +162,7 @@ class _File:
         )
 
 
-class FairnessTable(CellWeights):
+class FairnessTable(fair.CellWeights):
     """A fair classifier for a CSV, TSV or xlsx file. The group is not among the features.
 
     The arguments are the keys of ``problem=fairness_table``.
@@ -186,12 +185,12 @@ class FairnessTable(CellWeights):
         **form: Any,
     ) -> None:
         require_number("max_gap", max_gap, zero=True)
-        require_choice("criterion", criterion, CRITERIA)
+        require_choice("criterion", criterion, fair.CRITERIA)
         columns = {"target": target, "group": group}
         file = _File(path, columns, ignore, test_share, seed, model, **form)
         training = ~file.held
         words = as_labels(file.table[file.names["group"]], file.notes)
-        groups = group_codes(words, file.notes)
+        groups = fair.group_codes(words, file.notes)
         file.warn()
         encoder: Any = file.encoder
         train, served = file.split(training, groups=groups), None
@@ -214,11 +213,11 @@ class FairnessTable(CellWeights):
         return summary + majority_note(accuracy, majority_share(self.rows.targets))
 
     def refined(self, front: Front) -> Front:
-        return choice.refined(self, front, self._max_gap)
+        return fair.refined(self, front, self._max_gap)
 
     def chosen(self, front: Front) -> int:
-        figures = choice.figures_of(self, front.y).iloc[front.sound_rows().tolist()]
-        return choice.most_accurate(figures, self._max_gap)
+        figures = fair.figures_of(self, front.y).iloc[front.sound_rows().tolist()]
+        return fair.most_accurate(figures, self._max_gap)
 
     def model(self, front: Front) -> TableModel:
         """The chosen point's classifier."""
@@ -234,10 +233,7 @@ class FairnessTable(CellWeights):
         )
         splits = {"train ": None} | ({} if self.test is None else {"test ": self.test})
         points = pd.concat(
-            [
-                choice.figures_of(self, front.y, own).add_prefix(name)
-                for name, own in splits.items()
-            ],
+            [fair.figures_of(self, front.y, own).add_prefix(name) for name, own in splits.items()],
             axis=1,
         )
         points["chosen"] = points.index == self.chosen(front)

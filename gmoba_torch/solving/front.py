@@ -14,7 +14,6 @@ from torch.utils._pytree import tree_leaves, tree_map
 from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.errors import InputError, import_extra
 from gmoba_torch.core.hypervolume import normalized
-from gmoba_torch.core.report import write_report
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.core.weights import as_preferences
@@ -322,7 +321,7 @@ class Front:
     @host_by_default()
     def plot(self, path: PathLike | None = None, *, reference: Any = None) -> "Figure":
         """A figure of the front beside an optional reference front, also saved if given a path."""
-        from gmoba_torch.core import figures  # matplotlib is slow to import
+        from gmoba_torch import plotting  # matplotlib is slow to import
 
         values, converged = self.objectives.cpu(), self.converged.cpu()
         sound = torch.zeros_like(converged).index_fill(0, self.sound_rows(), True)
@@ -332,9 +331,9 @@ class Front:
         if self.untuned is not None or self.branches is not None:
             groups = {"trained" if self.branches is None else "interpolated": values[sound]}
             groups |= {} if self.untuned is None else {"untuned": self.untuned[None]}
-        figure = figures.plot_fronts(groups, reference=reference, names=self.names)
+        figure = plotting.plot_fronts(groups, reference=reference, names=self.names)
         if path is not None:
-            figures.save_figure(figure, path)
+            plotting.save_figure(figure, path)
         return figure
 
     def _records(self) -> list[dict[str, Any]]:
@@ -375,6 +374,8 @@ class Front:
         objectives [m], by default the front's own. It opens on ``chosen``, by default the knee.
         ``notes`` are sentences to show under the plot.
         """
+        from gmoba_torch.plotting import write_report  # matplotlib is slow to import
+
         if chosen is None:
             chosen = self.knee() if len(self.sound_rows()) else 0
         elif chosen not in range(len(self)):

@@ -6,8 +6,7 @@ from contextlib import suppress
 import pandas as pd
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.tables.numbers import looks_dated, read_dates
-from gmoba_torch.tables.words import folded, listed
+from gmoba_torch.tables.words import folded, listed, looks_dated, read_dates
 
 HOURS = 24
 _SERIAL_DAYS = (25_569, 73_051)  # a spreadsheet's numbers for 1970 and 2100

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gmoba_torch.core.errors import InputError, require_choice
-from gmoba_torch.tables import numbers
+from gmoba_torch.tables import words as text
 from gmoba_torch.tables.words import MISSING, as_words, common, counted, folded
 
 NUMBERS, DATES, CATEGORIES = "numbers", "dates", "categories"
@@ -77,10 +77,10 @@ class Column:
 
     def read(self, cells: pd.Series) -> pd.Series:
         if self.kind == DATES:
-            return numbers.as_days(numbers.read_dates(as_words(cells), bool(self.dayfirst)))
+            return text.as_days(text.read_dates(as_words(cells), bool(self.dayfirst)))
         # A cell that is a number already has no mark to misread.
         given = cells.map(lambda cell: cell if isinstance(cell, float) else np.nan).astype(float)
-        return given.fillna(numbers.read_numbers(as_words(cells), self.decimal or ".", self.unit))
+        return given.fillna(text.read_numbers(as_words(cells), self.decimal or ".", self.unit))
 
     def readings(self, cells: pd.Series) -> list["Column"]:
         """The ways to settle what is open that read most cells; itself, if they read alike."""
@@ -94,7 +94,7 @@ class Column:
     def values(self, cells: pd.Series, notes: list[str]) -> Any:
         """[rows] in float64, with dates in days and NaN where a cell is missing."""
         if (own := _own_kind(cells)) == DATES and self.kind == DATES:
-            return numbers.as_days(cells.infer_objects()).to_numpy(float, na_value=np.nan)
+            return text.as_days(cells.infer_objects()).to_numpy(float, na_value=np.nan)
         if cells.isna().all() or (own == NUMBERS and self.bare):
             return cells.astype(object).where(cells.notna(), np.nan).to_numpy(float)
         found = _distinct(cells)
@@ -116,7 +116,7 @@ class Column:
 
     def in_other_units(self, words: pd.Series, values: pd.Series) -> pd.Series:
         """Beside percentages, a bare number up to 1 may be a fraction. Zero needs no unit."""
-        units = numbers.units_of(words)
+        units = text.units_of(words)
         other = ~units.isin(self.units) | (
             (units == "") & (values.abs() <= 1) & ("%" in self.units)
         )
@@ -163,10 +163,10 @@ def _readings(cells: pd.Series, given: Conventions) -> list[Column]:
     sample = words[:_SAMPLE]
     if not any(folded(word) in ("true", "false") or any(map(str.isdigit, word)) for word in sample):
         return [column]
-    if sum(map(numbers.looks_dated, sample)) > len(sample) / 2:
+    if sum(map(text.looks_dated, sample)) > len(sample) / 2:
         ways = replace(column, kind=DATES).readings(found)
     else:
-        after = [unit for unit in numbers.units_of(words, numbers.UNIT) if unit]
+        after = [unit for unit in text.units_of(words, text.UNIT) if unit]
         unit = after[0] if len(after) > 1 and len(set(after)) == 1 else ""
         ways = replace(column, kind=NUMBERS, unit=unit).readings(found)
     read = ways[0].read(found).notna().to_numpy()
@@ -174,7 +174,7 @@ def _readings(cells: pd.Series, given: Conventions) -> list[Column]:
     graded = words.isin(words + "+").sum() > 1  # in 1, 1+, 2, 2+, the plus marks no bound
     if graded or (counts[read].sum() < _MOSTLY * counts.sum() and not coded):
         return [column]
-    units = numbers.units_of(words[read]) if ways[0].kind == NUMBERS else pd.Series([""])
+    units = text.units_of(words[read]) if ways[0].kind == NUMBERS else pd.Series([""])
     usual = (*units[units != ""][:1], *units[units == ""][:1])
     return [replace(way, units=usual) for way in ways]
 
@@ -204,12 +204,12 @@ def _with_blanks(column: Column, cells: pd.Series, given: Conventions, notes: li
             f"holds {column.kind}. Correct it or leave it empty, or {other}."
         )
     if len(foreign := column.in_other_units(distinct, values)):
-        usual = distinct[numbers.units_of(distinct) == column.units[0]].iloc[0]
+        usual = distinct[text.units_of(distinct) == column.units[0]].iloc[0]
         raise InputError(
             f"The column {name!r} has {usual!r} beside {foreign.iloc[0]!r}, which are in different "
             "units. Write all its cells in one."
         )
-    bounds = words[words.isin(distinct[values.notna() & distinct.str.contains(numbers.BOUND)])]
+    bounds = words[words.isin(distinct[values.notna() & distinct.str.contains(text.BOUND)])]
     for own, meaning in ((blanks, "missing"), (bounds, "the bound itself")):
         if len(own):
             notes.append(f"In {name!r}, took {counted(own, len(words))} as {meaning}.")

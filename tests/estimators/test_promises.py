@@ -12,7 +12,7 @@ from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
 
 from gmoba_torch import InputError
 from gmoba_torch.estimators import CleanClassifier, FairClassifier
-from gmoba_torch.estimators.scales import require_same_scale
+from gmoba_torch.estimators.clean import require_same_scale
 from gmoba_torch.problems.tabular import fair
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmoba_torch.TableWarning")

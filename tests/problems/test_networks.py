@@ -13,7 +13,7 @@ from benchmarks.problems.labelled import area_under_curve, changed_labels
 from gmoba_torch import InputError, solve
 from gmoba_torch.core.devices import seeded
 from gmoba_torch.problems import LabelCleaning, Mixture
-from gmoba_torch.problems.corpora import read_corpora
+from gmoba_torch.problems.mixture import read_corpora
 
 PROSE = "the café opens at nine, and the garden closes at dusk. " * 60
 DIGITS = " ".join(str(7**k % 9973) for k in range(600))

@@ -7,7 +7,7 @@ import pytest
 from gmoba_torch import InputError
 from gmoba_torch.estimators import TableModel
 from gmoba_torch.problems.tables import FairnessTable
-from gmoba_torch.tables import cells, columns, reading
+from gmoba_torch.tables import columns, reading
 from tests.support.processes import FIXTURES
 from tests.support.tables import people
 
@@ -61,7 +61,7 @@ def test_what_cannot_be_read_is_named(content, cause, tmp_path):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as stream:
-        stream.truncate(cells.LARGEST_FILE + 1)
+        stream.truncate(reading.LARGEST_FILE + 1)
     with pytest.raises(InputError, match="500 MB"):
         FairnessTable(tmp_path / "a.csv", "hired", "group")
 

@@ -8,7 +8,7 @@ import torch
 
 from gmoba_torch import Front, InputError, TableWarning, solve
 from gmoba_torch.problems import TariffDays
-from gmoba_torch.problems.tariff_days import made_up_year
+from gmoba_torch.problems.tariff import made_up_year
 from tests.support.processes import FIXTURES
 
 HOURLY = FIXTURES / "hourly"

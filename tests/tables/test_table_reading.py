@@ -18,7 +18,7 @@ from gmoba_torch import InputError
 from gmoba_torch.problems.tables import CleaningTable, FairnessTable
 from gmoba_torch.tables.columns import Conventions, recognise
 from gmoba_torch.tables.encoding import Encoder
-from gmoba_torch.tables.numbers import read_numbers
+from gmoba_torch.tables.words import read_numbers
 from tests.support.processes import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmoba_torch.TableWarning")

@@ -14,8 +14,8 @@ import pytorch_lightning as pl
 from tqdm.auto import tqdm
 
 from gmoba_torch.core.budget import ENDINGS, Held, handling
-from gmoba_torch.core.figures import new_figure
 from gmoba_torch.l2o.training.settings import TrainingSettings
+from gmoba_torch.plotting import new_figure
 
 CLOSING_SHARE = 0.03  # of max_seconds, for the last validation and the files
 _CLOSING_SAVES = 3  # the last checkpoint, reading it back, and the network's own file

@@ -21,7 +21,6 @@ from pytorch_lightning.utilities import rank_zero_only
 from gmoba_torch.core.budget import refusing_exhaustion, require_memory, uninterrupted
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
-from gmoba_torch.core.figures import save_figure
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, write_csv
@@ -38,6 +37,7 @@ from gmoba_torch.l2o.training.checkpoint import FamilyProbe, SafeCheckpointIO, r
 from gmoba_torch.l2o.training.fronts import FrontModule
 from gmoba_torch.l2o.training.module import L2OModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default, settings_for
+from gmoba_torch.plotting import save_figure
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
 _FILES = (INITIALIZER, "curves.csv", "curves.png")
