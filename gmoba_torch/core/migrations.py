@@ -110,6 +110,14 @@ def dates_in_ticks(numbers: Any, dated: list[bool], centres: list[float]) -> Non
         numbers[:, place] *= ticks_a_day[np.abs(np.log(ticks_a_day / ticks)).argmin()]
 
 
+def with_relative_loss(checkpoint: Entries) -> Entries:
+    """A training checkpoint of whole fronts without its best weights' objectives has a validation
+    loss of another measure, which the present one cannot go on from. That one starts at 1."""
+    if "history" in checkpoint and "values" not in checkpoint["best"]:
+        return checkpoint | {"best": checkpoint["best"] | {"loss": 1.0}}
+    return checkpoint
+
+
 def _restart_from_points(state: Entries) -> Entries:
     """The default solver's older design left nothing of use but its points."""
     if "walkers.point.x" not in state:
@@ -185,9 +193,18 @@ def _curve_with_names(stored: Entries) -> Entries:
     return stored | {"run": run | {"curve": curve}}
 
 
+def _evidence_from_logits(weights: Entries) -> Entries:
+    """Version 1 holds the sources' logits alone. Version 2 has −0.6·e⁵/(e⁴ + 6⁴) for the evidence e
+    against a source, which is inverted here on a grid."""
+    grid, logits = np.linspace(0, 26, 10_000), np.array(weights["x"][0])
+    against = np.interp(logits.max() - logits, 0.6 * grid**5 / (grid**4 + 6**4), grid)
+    return weights | {"against": against.tolist(), "square": 0.0, "looks": 0}
+
+
 # For each kind: the version that a step leads to.
 _STEPS: dict[str, dict[int, Callable[[Entries], Entries]]] = {
     "solve checkpoint": {3: _restart_from_points, 4: _one_state_dict, 5: _in_own_units},
     "front": {5: _marked_if_constrained},
+    "source weights": {2: _evidence_from_logits},
     "experiment run": {2: _curve_with_names},
 }

@@ -1,18 +1,21 @@
-"""The unrolled network, and its file."""
+"""What every learnt solver offers: ``predict``, starts for ``solve``, and one kind of file.
 
-import math
+``L2OInitializer`` is itself the paper's and the conditioned kind, whose layers are in ``unroll``.
+The kinds in ``amortized`` are subclasses. Each names its ``kinds``, which enters it in ``KINDS``,
+so that ``load`` finds the class for any file. A file holds the ``state_dict`` and ``details``, from
+which ``blank`` rebuilds a network of the right shape without running code.
+"""
+
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
-import gmoba_torch.l2o.batches as calibration
-from gmoba_torch.core.devices import host_by_default, within_widest_float
-from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
+from gmoba_torch.core.devices import host_by_default
+from gmoba_torch.core.errors import InputError, require_choice, require_count
 from gmoba_torch.core.rows import Rows, dot, in_chunks
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
@@ -21,21 +24,15 @@ from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME, autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts, random_rows
 from gmoba_torch.l2o.fallback import Doubt, Prediction, solve_doubted
-from gmoba_torch.l2o.unroll import Iterate, layer
+from gmoba_torch.l2o.unroll import Iterate, UnrolledNetwork
 from gmoba_torch.lower import lower_level
 from gmoba_torch.problem import BilevelProblem, Variable, require_problem
 from gmoba_torch.solving.starts import Starts
 
 PAPER_STEPS = (0.0025, 1.0, 0.1)
+Tensors = Mapping[str, Tensor]
+Details = Mapping[str, Any]
 _WORSE = Doubt("prediction", "is worse than the plain start")
-
-
-def checked_steps(steps: Sequence[float]) -> Tensor:
-    if len(steps) != 3:
-        raise InputError(f"steps must be (alpha, beta, eta), but got {steps!r}.")
-    for name, step in zip(("alpha", "beta", "eta"), steps, strict=True):
-        require_number(name, step)
-    return torch.tensor(list(steps), dtype=torch.float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +41,7 @@ class _Choice(Rows):
     used_plain_start: Tensor
 
 
-class L2OInitializer(nn.Module):
+class L2OInitializer(UnrolledNetwork):
     """K unrolled gMOBA steps with learnt parameters. It serves any size of x and y.
 
     ``kind="paper"`` is L2O-gMOBA: layer k has weights softmax(λ^k), and a factor γ^k on all three
@@ -62,11 +59,8 @@ class L2OInitializer(nn.Module):
     least_layers: ClassVar[int] = 1
     unrolled: ClassVar[bool] = True
 
-    steps: Tensor
-    objective_scale: Tensor
-    # What training saw, if it estimated the steps; they are then estimated for each problem anew.
-    trained_on: list[float] | None = None
-    _training_seconds = 0.0
+    training_seconds = 0.0  # how long its training took, if that is known
+    _source = "This initializer"  # for messages
 
     def __init_subclass__(cls, kinds: tuple[str, ...] = (), **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -83,7 +77,6 @@ class L2OInitializer(nn.Module):
         *,
         seed: int = 0,
     ) -> None:
-        super().__init__()
         require_count("objectives", objectives)
         require_count("layers", layers, self.least_layers)
         if kind in KINDS and kind not in self.kinds:
@@ -92,38 +85,7 @@ class L2OInitializer(nn.Module):
                 f"train_initializer(source, TrainingSettings(kind={kind!r}))."
             )
         require_choice("kind", kind, self.kinds)
-        self.objectives, self.layers, self.kind = objectives, int(layers), kind
-        self._source = "This initializer"
-        self.register_buffer("steps", checked_steps(steps))
-        self.register_buffer("objective_scale", torch.ones(objectives, dtype=torch.float64))
-        if kind in ("conditioned", "amortized"):
-            # Parameters that all layers share let training move the whole schedule at once.
-            self.shared = nn.Parameter(torch.zeros(3, 3, dtype=torch.float64))
-            self.per_layer = nn.Parameter(self.shared.new_zeros(layers, 3, 3))
-        elif kind == "paper":
-            generator = torch.Generator().manual_seed(seed)
-            noise = 0.1 * torch.randn(
-                layers, objectives + 1, generator=generator, dtype=torch.float64
-            )
-            self.weight_logits = nn.Parameter(noise[:, 1:].clone())
-            self.gamma = nn.Parameter(1 + noise[:, 0])
-
-    def _apply(self, fn: Any, recurse: bool = True) -> Self:
-        return super()._apply(within_widest_float(fn), recurse)
-
-    @property
-    def training_seconds(self) -> float:
-        """How long its training took, or 0 if that is not known."""
-        return self._training_seconds
-
-    @training_seconds.setter
-    def training_seconds(self, seconds: float) -> None:
-        self._training_seconds = seconds
-
-    @property
-    def conditioned(self) -> bool:
-        """Whether the network takes a preference."""
-        return self.kind != "paper"
+        super().__init__(objectives, layers, kind, steps, seed)
 
     def forward(
         self, problem: BilevelProblem, x: Variable, y: Variable, preferences: Any = None
@@ -164,14 +126,14 @@ class L2OInitializer(nn.Module):
             require_problem(one)
         with host_by_default():
             wanted = as_preferences(preferences, self.objectives)
-            found = self._predictions(problems, wanted)
-            solve_doubted(found, problems, wanted)
-        x, y = (rows if several else rows[0] for rows in (found.x, found.y))
-        return found.layouts[0].unflatten(x), found.layouts[1].unflatten(y)
+            prediction = self._predictions(problems, wanted)
+            solve_doubted(prediction, problems, wanted)
+        x, y = (rows if several else rows[0] for rows in (prediction.x, prediction.y))
+        return prediction.layouts[0].unflatten(x), prediction.layouts[1].unflatten(y)
 
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
         """The network's own answer, on checked arguments."""
-        found, doubts = [], {}
+        parts, doubts = [], {}
         for number, problem in enumerate(problems):
             with ONE_AT_A_TIME, autograd_enabled():
                 oracle, like, _ = first_start(problem)
@@ -184,8 +146,8 @@ class L2OInitializer(nn.Module):
                 tried = x.is_meta or (self.trained_on is not None and pace is None)
                 if not tried and self._is_worse(oracle, end, plain).all():
                     doubts[number] = _WORSE
-            found.append(Prediction((oracle.x_layout, oracle.y_layout), end.x[None], end.y[None]))
-        return Prediction.joined(found, doubts)
+            parts.append(Prediction((oracle.x_layout, oracle.y_layout), end.x[None], end.y[None]))
+        return Prediction.joined(parts, doubts)
 
     def as_module(self, problem: BilevelProblem, *, bare: bool = False) -> nn.Module:
         """An amortized network as a plain module in eval mode, for export, ``vmap`` and autograd.
@@ -259,71 +221,6 @@ class L2OInitializer(nn.Module):
                 f"has {m}. Train an initializer for this problem."
             )
 
-    def weights(self, preference: Tensor) -> Tensor:
-        """The weights [points, m] that a preference stands for."""
-        return preference / self.objective_scale.to(preference)
-
-    def even_weights(self) -> Tensor:
-        """The weights [m] that give every scaled objective an equal share."""
-        return 1 / (self.objectives * self.objective_scale)
-
-    def pace(self, oracle: Oracle, x: Tensor, y: Tensor) -> Tensor | None:
-        """The factors on the base steps that suit this problem, if it needs any."""
-        if self.trained_on is None or x.is_meta:
-            return None
-        return calibration.factors(oracle, x, y, self.even_weights(), self.trained_on)
-
-    def _schedule(self) -> tuple[Tensor, Tensor]:
-        """Steps [layers, 3], then inertia [layers, 2, 3] or weights [layers, m]."""
-        if not self.conditioned:
-            return self.gamma[:, None] * self.steps, self.weight_logits.softmax(1)
-        log_steps, momenta, thetas = (self.per_layer + 0.2 * self.shared).unbind(1)
-        return self.steps * log_steps.exp(), torch.stack([0.18 + 0.3 * momenta, 0.5 * thetas], 1)
-
-    def unroll(
-        self,
-        oracle: Oracle,
-        start: Iterate,
-        *,
-        differentiable: bool = False,
-        recompute: bool = False,
-        first_draw: int = 0,
-        pace: Tensor | None = None,
-    ) -> Iterate:
-        """Run all layers on flat rows. Layer k sees minibatch ``first_draw + k``.
-
-        With ``recompute``, only every √K-th layer's input is kept for the backward pass.
-        ``pace`` [points, 3] multiplies each point's steps.
-        """
-        steps, extra = (t.to(start.x) for t in self._schedule())
-        steps = steps if pace is None else steps[:, None] * pace
-
-        def run(layers: range, steps: Tensor, extra: Tensor, *rows: Tensor) -> tuple[Tensor, ...]:
-            # Under recomputation, the first pass has gradients off and needs no graph.
-            keep_graph = differentiable and torch.is_grad_enabled()
-            if not keep_graph:
-                steps, extra, rows = steps.detach(), extra.detach(), tuple(map(Tensor.detach, rows))
-            with torch.enable_grad():
-                for k in layers:
-                    if self.conditioned:
-                        weights, inertia = self.weights(start.preference), extra[k]
-                    else:
-                        weights, inertia = extra[k].expand(len(start), -1), None
-                    batch = oracle.drawing(first_draw + k)
-                    rows = layer(batch, rows, weights, steps[k], inertia, keep_graph)
-            return rows
-
-        rows: tuple[Tensor, ...] = (start.x, start.y, start.v)
-        if recompute and differentiable:
-            stretch = math.isqrt(self.layers)
-            for first in range(0, self.layers, stretch):
-                layers = range(first, min(first + stretch, self.layers))
-                # Only the reentrant form allows autograd.grad inside the recomputed function.
-                rows = checkpoint(run, layers, steps, extra, *rows, use_reentrant=True)
-        else:
-            rows = run(range(self.layers), steps, extra, *rows)
-        return start.replace(x=rows[0], y=rows[1], v=rows[2])
-
     def details(self) -> dict[str, Any]:
         """What the file holds beside the ``state_dict``."""
         return {
@@ -335,20 +232,14 @@ class L2OInitializer(nn.Module):
         }
 
     @classmethod
-    def blank(cls, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> Self:
-        """An untrained network that a file's tensors fit."""
+    def blank(cls, tensors: Tensors, details: Details, network: Any) -> "L2OInitializer":
+        """An untrained network that a file's tensors fit, around the user's ``network`` if any."""
         per_layer = tensors["per_layer" if details["kind"] == "conditioned" else "gamma"]
-        initializer = cls(len(tensors["objective_scale"]), len(per_layer), details["kind"])
-        initializer.trained_on = details.get("trained_on")
-        return initializer
-
-    @classmethod
-    def _around(cls, network: nn.Module, details: Mapping[str, Any]) -> "L2OInitializer":
-        """The same for a file with the user's own architecture."""
-        raise NotImplementedError
+        return cls(len(tensors["objective_scale"]), len(per_layer), details["kind"])
 
     def _restore(self, details: Mapping[str, Any]) -> None:
         """Take the ``details`` that no shape depends on."""
+        self.trained_on = details.get("trained_on")
         self.training_seconds = details.get("training_seconds", 0.0)
 
     def save(self, path: PathLike) -> None:
@@ -364,22 +255,21 @@ class L2OInitializer(nn.Module):
         """
         with host_by_default(), open_tensors(path, "initializer") as (tensors, details):
             owner = cls if details["kind"] in cls.kinds else KINDS[details["kind"]]
-            stored = details.get("network")
-            if network is not None and stored:
-                initializer = owner._around(network, details)
-            else:
-                initializer = owner.blank(tensors, details) if not stored else cls(1)
-            initializer._restore(details)
-            fits = _shapes(initializer.state_dict()) == _shapes(tensors)
-            if fits or not stored:
+            architecture = details.get("network")
+            if fits := bool(architecture) == (network is not None):
+                initializer = owner.blank(tensors, details, network)
+                fits = not architecture or _shapes(initializer.state_dict()) == _shapes(tensors)
+            if fits:
                 initializer.load_state_dict(tensors)
-        if stored and not fits:
-            raise InputError(
-                f"{path} holds the weights of a {stored}, and not its code. Make one with the same "
-                "arguments as in training, and call load(path, network=that)."
-            )
-        if network is not None and not stored:
+                initializer._restore(details)
+        # Raised out here, as an error while the file is open would be reported as damage.
+        if not fits and not architecture:
             raise InputError(f"{path} holds its whole network. Omit network=.")
+        if not fits:
+            raise InputError(
+                f"{path} holds the weights of a {architecture}, and not its code. Make one with "
+                "the same arguments as in training, and call load(path, network=that)."
+            )
         initializer._source = str(path)
         return initializer.eval()
 

@@ -10,6 +10,7 @@ from gmoba_torch import GMOBA, ConvergenceWarning, InputError, L2OInitializer, p
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.members import Members
+from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.sources import Draws
 from gmoba_torch.l2o.stacking import numbered
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
@@ -140,7 +141,7 @@ def test_layers_correct_the_prediction():
 @settings(max_examples=5)
 @given(seed=st.integers(0, 999), kind=st.sampled_from([Wells, Concave, Kinked]))
 def test_stacked_members_respond_as_each_alone(seed, kind):
-    members = Members(Draws(Sampler(kind), seed, None, 1))
+    members = Members(Draws(Sampler(kind), seed, None, 1), AmortizedInitializer, 2**20, None)
     group = [members("training", k) for k in range(3)]
     (batch,), size = members.batches(group, 1), members.first.x_layout.size
     x, y = 1 + known.normal(2, 6, size, seed=seed) / 2

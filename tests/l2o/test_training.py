@@ -1,13 +1,11 @@
 import csv
 
 import pytest
-import pytorch_lightning as pl
 import torch
 
 from gmoba_torch import GMOBA, InputError, L2OInitializer, metrics, solve
-from gmoba_torch.l2o.batches import StartBatches
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
-from gmoba_torch.l2o.training.run import new_module
+from gmoba_torch.l2o.training.unrolled import StartBatches
 from gmoba_torch.l2o.unroll import LOSSES
 from gmoba_torch.problems import Quadratic, QuadraticFamily
 from tests.support import known
@@ -109,18 +107,6 @@ def test_ranks_and_steps_draw_different_starts(quadratic):
         )
     ]
     assert len(torch.cat(starts).unique(dim=0)) == 8
-
-
-@pytest.mark.parametrize("stage", ["validate", "test"])
-@pytest.mark.filterwarnings("ignore:.*LeafSpec")
-def test_lightnings_inference_mode(stage, quadratic):
-    batches = StartBatches(quadratic, 4, 0, None)
-    module = new_module(batches, SMALL, 1)
-    trainer = pl.Trainer(
-        accelerator="cpu", logger=False, enable_progress_bar=False, enable_checkpointing=False
-    )
-    (result,) = getattr(trainer, stage)(module, verbose=False)
-    assert result["validation_loss"] == pytest.approx(module.validation_loss(batches))
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,22 @@
-"""What the networks for whole fronts share: from problems to points that keep the constraints."""
+"""What the networks for whole fronts share: from problems to points that keep the constraints.
+
+A ``LearntFront`` reads each problem as a ``Member``, stacks alike members into a ``Batch``, and
+gives all their points in one pass. Its ``Scope`` records the family that it was trained on. A
+problem of another family is refused. One that is only unusual, or whose points stay infeasible,
+gets a ``Doubt``, and ``predict`` solves it.
+"""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from itertools import compress
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
-from torch.utils._pytree import tree_map
+from torch.utils._pytree import tree_flatten, tree_map
 
 from gmoba_torch.core.devices import unseeded
 from gmoba_torch.core.errors import InputError
@@ -17,17 +24,84 @@ from gmoba_torch.core.rows import mix
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME, autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.fingerprint import has_changed, probe
+from gmoba_torch.fingerprint import ROUNDING, Probe, has_changed, probe, term_checksum, term_kinds
 from gmoba_torch.l2o.amortized.context import Shapes
 from gmoba_torch.l2o.amortized.repair import Repaired
-from gmoba_torch.l2o.amortized.scope import Scope
 from gmoba_torch.l2o.fallback import Doubt, Prediction
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.stacking import Member, StackedOracle, Stacker, numbered, same_terms
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
-from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook
+from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, maximized
 from gmoba_torch.solving.starts import Starts
+
+_REMEDY = "Train a network on problems like this one."
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Each list holds what was met among the members.
+
+    Attributes:
+        maximized: for each objective, whether more is better.
+        conditions: the optional methods for a lower term and for constraints, in words.
+        terms: the kinds of the g_i and of X, in words.
+        constants: a checksum of their weights and bounds; None if members differ in those.
+        has_side_effects: whether the problem draws from a global generator, writes to a buffer or
+            reads a loader. If not, it can be called without touching any global state.
+        ranges: of the contexts, if the network is the user's own and so has no encoder.
+        probe: the values of the one problem, if the network reads a context and there is none.
+    """
+
+    maximized: list[bool]
+    conditions: list[str]
+    terms: list[str]
+    constants: float | None
+    has_side_effects: bool
+    ranges: dict[str, Any] = field(default_factory=dict)
+    probe: Probe | None = None
+
+    @classmethod
+    def of(cls, problem: BilevelProblem, m: int, has_side_effects: bool) -> "Scope":
+        words = [_conditions(problem)], [term_kinds(problem)]
+        return cls(maximized(problem, m), *words, term_checksum(problem), has_side_effects)
+
+    def widened(self, problem: BilevelProblem) -> "Scope":
+        """For this member too."""
+        conditions = sorted({*self.conditions, _conditions(problem)})
+        terms = sorted({*self.terms, term_kinds(problem)})
+        constants = self.constants if self._has_constants(problem) else None
+        return replace(self, conditions=conditions, terms=terms, constants=constants)
+
+    def _has_constants(self, problem: BilevelProblem) -> bool:
+        return self.constants is None or abs(term_checksum(problem) - self.constants) <= ROUNDING
+
+    def check_directions(self, problem: BilevelProblem) -> None:
+        if (own := maximized(problem, len(self.maximized))) != self.maximized:
+            now, then = ([i for i, more in enumerate(m) if more] for m in (own, self.maximized))
+            raise InputError(f"The problem has maximize={now}, and training had {then}. {_REMEDY}")
+
+    def check(self, problem: BilevelProblem, *, constants: bool = True) -> None:
+        """Refuse a problem that differs. It has the right number of objectives."""
+        self.check_directions(problem)
+        words = _conditions(problem), term_kinds(problem)
+        for now, then in zip(words, (self.conditions, self.terms), strict=True):
+            if now not in then:
+                raise InputError(
+                    f"The problem has {now}, and training had {' or '.join(then)}. {_REMEDY}"
+                )
+        if constants and not self._has_constants(problem):
+            raise InputError(
+                "The problem's constraint or regularizers have other bounds or weights than every "
+                "member of training had. Train on members that vary in those, and show them in "
+                "context(self)."
+            )
+
+
+def _conditions(problem: BilevelProblem) -> str:
+    own = [name for name in CONDITIONS if hook(problem, name)]
+    return " and ".join(own) or "no lower_term, lower_constraints or upper_constraints"
+
 
 _INFEASIBLE = Doubt("prediction", "breaks a constraint, and no feasible point was found near it")
 _OTHER = Doubt("data", "differ from those of the one problem that the network learnt")
@@ -67,14 +141,6 @@ def attached_methods(problem: BilevelProblem) -> Hashable:
     return tuple((name, id(own[name])) for own in held for name in CONDITIONS if name in own)
 
 
-def keyed_member(problem: BilevelProblem, seed: int, context: Any, *key: Hashable) -> Member:
-    """A stack calls one member's attached methods for all, so it takes only those that share
-    them, and the ``key``."""
-    member = Member(problem, seed, context)
-    member.key = attached_methods(problem), *key
-    return member
-
-
 def with_constraint_adjoints(oracle: Oracle, v: Tensor) -> Tensor:
     """The objectives' adjoints, and zeros for those of the upper constraints."""
     return pad(v, (0, 0, 0, oracle.columns - v.shape[1]))
@@ -87,13 +153,15 @@ class LearntFront(L2OInitializer):
         fixed_shapes: the variables, of "x" and "y", that have one shape in all members.
         cannot_follow: the optional methods of a problem that it refuses.
         scope: what it was trained for.
+        shapes: those of a context's tensors, if it takes only these.
     """
 
     unrolled: ClassVar[bool] = False
     fixed_shapes: ClassVar[str] = ""
     reads_context: ClassVar[bool] = True
     cannot_follow: ClassVar[tuple[str, ...]] = ("lower_optimizer",)
-    scope: Scope | None = None  # a released file has none
+    scope: Scope | None = None  # a file of version 3 has none
+    shapes: Shapes = {}  # noqa: RUF012
 
     @classmethod
     def require_followable(cls, problem: BilevelProblem) -> None:
@@ -104,18 +172,23 @@ class LearntFront(L2OInitializer):
                 raise InputError(f"The {cls.kinds[0]} kind cannot follow {name}. {remedy}")
 
     @classmethod
-    def context_shapes(cls, problem: BilevelProblem) -> Shapes:
-        """Those of the tensors that it reads."""
-        return {}
+    def contexts(cls, problems: Sequence[BilevelProblem], shapes: Shapes) -> Sequence[Any]:
+        """What the network reads of each problem. Training's contexts had ``shapes``."""
+        return [torch.zeros(0)] * len(problems)
 
     @classmethod
-    def member(cls, problem: BilevelProblem, seed: int, shapes: Shapes) -> Member:
-        """The problem with what the network reads of it. Training's contexts had ``shapes``."""
-        raise NotImplementedError
-
-    def served_members(self, problems: Sequence[BilevelProblem], seed: int) -> list[Member]:
-        """The same after training."""
-        return [self.member(problem, seed, {}) for problem in problems]
+    def members(cls, problems: Sequence[BilevelProblem], seed: int, shapes: Shapes) -> list[Member]:
+        """A stack calls one member's attached methods for all, and needs one shape for each of x,
+        y and the context. So the members' keys hold those, unless the network fixes them."""
+        members = []
+        for problem, context in zip(problems, cls.contexts(problems, shapes), strict=True):
+            members.append(member := Member(problem, seed, context))
+            member.key = attached_methods(problem)
+            if cls.fixed_shapes != "xy":
+                tensors, structure = tree_flatten(context)
+                sizes = tuple(tensor.shape for tensor in tensors)
+                member.key = member.key, member.start[0], str(structure), sizes
+        return members
 
     def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
         """For those whose context lies far outside the training's, by their position."""
@@ -147,7 +220,7 @@ class LearntFront(L2OInitializer):
 
     def guess(self, oracle: Oracle, preferences: Tensor) -> Guess:
         """x, y and the adjoints on one problem, for preferences [points, m]."""
-        members = self.served_members([oracle.problem], oracle.seed)
+        members = self.members([oracle.problem], oracle.seed, self.shapes)
         if doubt := self.context_doubts(members).get(0) if self.is_for(oracle.problem) else _OTHER:
             message = f"{doubt.sentence()} The network's starts may be poor."
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
@@ -169,7 +242,7 @@ class LearntFront(L2OInitializer):
         found: dict[Member, Prediction] = {}
         faults: dict[Member, Doubt] = {}
         with ONE_AT_A_TIME, autograd_enabled(), unseeded(self.is_pure):
-            members = self.served_members(problems, 0)
+            members = self.members(problems, 0, self.shapes)
             for group in stacker.groups(members):
                 self.check_fits(first := stacker.oracle(group[0]))
                 self.check_members(alike := [member.problem for member in group])
@@ -213,10 +286,8 @@ class LearntFront(L2OInitializer):
         self.scope = Scope(**details["scope"]) if details.get("scope") else None
 
 
-def _faults(members: Sequence[Member], rows: Repaired) -> dict[Member, Doubt]:
-    found: dict[Member, Doubt] = {}
+def _faults(members: Sequence[Member], rows: Repaired) -> Iterator[tuple[Member, Doubt]]:
     for marks, doubt in (rows.far, _UNFINISHED), (~rows.feasible, _INFEASIBLE):
         if marks is not None and not marks.is_meta:
-            pairs = zip(members, marks.view(len(members), -1).any(1).tolist(), strict=True)
-            found |= {member: doubt for member, marked in pairs if marked}
-    return found
+            marked = marks.view(len(members), -1).any(1).tolist()
+            yield from ((member, doubt) for member in compress(members, marked))

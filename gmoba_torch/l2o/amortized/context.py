@@ -1,4 +1,10 @@
-"""A problem's ``context()`` as the network's input, and how unlike the training's it is."""
+"""A problem's ``context()`` as the network's input, and how unlike the training's it is.
+
+The tensors of a context are laid end to end as one row. ``ContextEncoder`` standardises the rows,
+reduces long ones to their principal components, and doubts one that lies far outside the training's
+by Mahalanobis's distance or in a single entry. A user's own network takes contexts of any shape, so
+only the ``Ranges`` of their entries are kept.
+"""
 
 import math
 from collections.abc import Mapping, Sequence, Sized
@@ -30,30 +36,30 @@ _ROUNDING, _DOUBLE_ROUNDING = 2e-7, 1e-13  # of an entry's size: variation below
 def context_tree(problem: BilevelProblem) -> Any:
     """``context()``, with tensors for its numbers and arrays. Without one, an empty tensor."""
     method = hook(problem, "context")
-    return torch.zeros(0) if method is None else _with_tensors(as_user(method))
-
-
-def _with_tensors(given: Any) -> Any:
-    return _as_tensor(given) if isinstance(given, Tensor) else tree_map(_as_tensor, given)
+    return torch.zeros(0) if method is None else tree_map(_as_tensor, as_user(method))
 
 
 def _named(given: Any) -> dict[str, Tensor]:
-    return {describe("context()", path): t for path, t in leaves(_with_tensors(given), "context()")}
+    """A context's tensors by name. The usual forms come first, as a batch may hold thousands."""
+    if isinstance(given, Tensor):
+        return {"context()": given}
+    if type(given) is dict and given and all(isinstance(t, Tensor) for t in given.values()):
+        return {f"context()[{key!r}]": tensor for key, tensor in given.items()}
+    tensors = leaves(tree_map(_as_tensor, given), "context()")
+    return {describe("context()", path): tensor for path, tensor in tensors}
 
 
-def read_context(problem: BilevelProblem, expected: Shapes | None = None) -> tuple[Tensor, Shapes]:
-    """The context as one row, and the shape of each of its tensors. Without one, both are empty."""
-    if expected is None:
-        method = hook(problem, "context")
-        expected = {k: tuple(t.shape) for k, t in _named(as_user(method)).items()} if method else {}
-    return read_contexts([problem], expected)[0], expected
+def context_shapes(problem: BilevelProblem) -> Shapes:
+    """The shape of each tensor of ``context()``. Without one, there are none."""
+    method = hook(problem, "context")
+    return {name: tuple(t.shape) for name, t in _named(as_user(method)).items()} if method else {}
 
 
 def read_contexts(problems: Sequence[BilevelProblem], expected: Shapes) -> Tensor:
     """The contexts as rows [members, size], if each has the ``expected`` shapes."""
     columns: dict[str, list[Tensor]] = {name: [] for name in expected}
     for number, problem in enumerate(problems):
-        found = _tensors(as_user(method)) if (method := hook(problem, "context")) else {}
+        found = _named(as_user(method)) if (method := hook(problem, "context")) else {}
         if (shapes := {name: tensor.shape for name, tensor in found.items()}) != expected:
             raise InputError(
                 f"{_which(number, problems)} has {_in_words(shapes)}, and training had "
@@ -75,15 +81,6 @@ def read_contexts(problems: Sequence[BilevelProblem], expected: Shapes) -> Tenso
             "missing data."
         )
     return rows
-
-
-def _tensors(given: Any) -> dict[str, Tensor]:
-    """``_named``, and quicker for the usual forms, as a batch may hold thousands of members."""
-    if isinstance(given, Tensor):
-        return {"context()": given}
-    if type(given) is dict and given and all(isinstance(t, Tensor) for t in given.values()):
-        return {f"context()[{key!r}]": tensor for key, tensor in given.items()}
-    return _named(given)
 
 
 def _which(number: int, problems: Sized) -> str:
@@ -192,10 +189,8 @@ class ContextEncoder(nn.Module):
         if not rows.shape[1] or rows.is_meta or self.centre.is_meta:
             return {}
         rows = rows.to(self.centre)
-        outside, distances = (
-            _beyond(rows, self.low, self.high),
-            self._distance(self._standardised(rows)),
-        )
+        outside = _beyond(rows, self.low, self.high)
+        distances = self._distance(self._standardised(rows))
         unlike = outside.any(1) | (distances > _UNLIKE * self.farthest + _ROUNDING)
 
         def cause(k: int) -> str:
@@ -250,7 +245,7 @@ def range_doubt(ranges: Ranges, context: Any) -> Doubt | None:
 
 
 def _measurements(context: Any) -> dict[str, Tensor]:
-    tensors = _tensors(context).items()
+    tensors = _named(context).items()
     return {k: t.cpu().double() for k, t in tensors if t.is_floating_point() and t.numel()}
 
 

@@ -1,14 +1,17 @@
-"""The members of a family that training works on, in batches that share one oracle.
+"""The members of a family that a training works on, in batches that share one oracle.
 
-Members whose context has a wild entry, such as 9999 for a missing reading.
+``Members`` draws each by its number, keeps the recent ones, and widens the network's ``Scope`` for
+every new one. It refuses a family that no network could learn, such as one whose contexts do not
+tell its members apart. A member whose context has a wild entry, such as 9999 for a missing reading,
+would spoil the input's units, and is left out with a warning.
 """
 
 import math
 import sys
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import replace
+from itertools import combinations, compress
 from typing import Any
 
 import torch
@@ -21,11 +24,9 @@ from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import draws_globally, random_rows
 from gmoba_torch.fingerprint import fingerprint, probe
-from gmoba_torch.l2o.amortized.base import Batch, LearntFront, attached_methods
-from gmoba_torch.l2o.amortized.context import Shapes, entry_name, widened_ranges
-from gmoba_torch.l2o.amortized.custom import CustomInitializer
-from gmoba_torch.l2o.amortized.network import AmortizedInitializer
-from gmoba_torch.l2o.amortized.scope import Scope
+from gmoba_torch.l2o.amortized.base import Batch, LearntFront, Scope, attached_methods
+from gmoba_torch.l2o.amortized.context import Shapes, context_shapes, entry_name, widened_ranges
+from gmoba_torch.l2o.amortized.network import AmortizedInitializer, CustomInitializer
 from gmoba_torch.l2o.sources import Draws, require_finite, require_same_objectives
 from gmoba_torch.l2o.stacking import Member, Stacker, agree, same_terms, telling_values
 from gmoba_torch.lower.linear import shared_preconditioner
@@ -36,24 +37,13 @@ _FAR = 20.0  # such ranges beyond it
 _FEWEST = 8
 
 
-@dataclass(frozen=True)
-class Fences:
-    """Bounds [size] for each entry. One that is mostly constant, as a rare flag is, has none."""
-
-    low: Tensor
-    high: Tensor
-
-    @classmethod
-    def around(cls, rows: Tensor) -> "Fences":
-        """For contexts [members, size]."""
-        ordered, trimmed = rows.sort(0).values, math.ceil(_TRIMMED * len(rows))
-        low, high = ordered[min(trimmed, len(rows) - 1)], ordered[max(len(rows) - 1 - trimmed, 0)]
-        room = (_FAR * (high - low)).where((high > low) & (len(rows) >= _FEWEST), torch.inf)
-        return cls(low - room, high + room)
-
-    def crossed(self, rows: Tensor) -> Tensor:
-        """[members, size]."""
-        return (rows < self.low.to(rows)) | (rows > self.high.to(rows))
+def _fences(rows: Tensor) -> Tensor:
+    """Tukey's fences [2, size] for contexts [members, size]. An entry that is mostly constant, as
+    a rare flag is, has none."""
+    ordered, trimmed = rows.sort(0).values, math.ceil(_TRIMMED * len(rows))
+    low, high = ordered[min(trimmed, len(rows) - 1)], ordered[max(len(rows) - 1 - trimmed, 0)]
+    room = (_FAR * (high - low)).where((high > low) & (len(rows) >= _FEWEST), torch.inf)
+    return torch.stack([low - room, high + room])
 
 
 _KEPT_BYTES, _FEWEST_KEPT, _MOST_KEPT = 2**29, 8, 4096  # of the members that training returns to
@@ -71,17 +61,13 @@ class Members:
         fences: for the entries of a context, once ``screen`` has set them.
     """
 
-    def __init__(
-        self,
-        draws: Draws,
-        kind: type[LearntFront] = AmortizedInitializer,
-        most_bytes: float = _KEPT_BYTES,
-        shapes: Shapes | None = None,
-    ) -> None:
+    def __init__(self, draws: Draws, kind: type[LearntFront], most_bytes: float, init: Any) -> None:
         self.draws, self.kind, self._most_bytes = draws, kind, min(most_bytes, _KEPT_BYTES)
         self.memory: dict[str, Any] = {}
-        self.fences: Fences | None = None
-        self.shapes = self.kind.context_shapes(draws("training", 0)) if shapes is None else shapes
+        self.fences: Tensor | None = None
+        self.shapes: Shapes = context_shapes(draws("training", 0)) if kind.reads_context else {}
+        if isinstance(init, AmortizedInitializer):
+            self.shapes = init.shapes
         self._draw_first()
         first = self.first
         impure = first.has_side_effects or bool(first.streams) or draws_globally(first.problem)
@@ -143,23 +129,25 @@ class Members:
         return self._drawn[split, number]
 
     def _read(self, problem: BilevelProblem, split: str, number: int) -> Member:
-        member = self.kind.member(problem, self.draws.seed, self.shapes)
+        (member,) = self.kind.members([problem], self.draws.seed, self.shapes)
         member.name = self.draws.name(split, number)
         return member
 
     def screen(self, members: Sequence[Member]) -> None:
         """Set the ``fences`` from these members, if the network reads a context as one row."""
         if self.kind is AmortizedInitializer:
-            self.fences = Fences.around(torch.stack([member.context for member in members]))
+            self.fences = _fences(torch.stack([member.context for member in members]))
 
     def usual(self, members: Sequence[Member]) -> list[Member]:
-        """Those without a wild entry. A warning names each other one, once."""
+        """Those without a wild entry, if there are any. A warning names each other one, once."""
         if self.fences is None:
             return list(members)
-        crossed = self.fences.crossed(torch.stack([member.context for member in members]))
+        rows = torch.stack([member.context for member in members])
+        low, high = self.fences.to(rows)
+        crossed = (rows < low) | (rows > high)
         wild = crossed.any(1).tolist()
-        for number in (k for k, own in enumerate(wild) if own):
-            member, entry = members[number], int(crossed[number].nonzero()[0])
+        for member, entries in compress(zip(members, crossed, strict=True), wild):
+            entry = int(entries.nonzero()[0])
             if member.name not in self._named and len(self._named) < _MOST_NAMED:
                 self._named.add(member.name)
                 warnings.warn(
@@ -169,7 +157,7 @@ class Members:
                     ConvergenceWarning,
                     stacklevel=1,
                 )
-        return [member for member, own in zip(members, wild, strict=True) if not own]
+        return [member for k, member in enumerate(members) if not wild[k]] or list(members)
 
     def first_few(self, count: int) -> list[Member]:
         """The first ones to train on. A sampler must leave each as it is when it draws the next."""

@@ -1,13 +1,20 @@
-"""The amortized kind's own network: two perceptrons, and any gMOBA layers after them."""
+"""The amortized kind: a network from a member's context and a preference straight to its solution.
 
-from collections.abc import Hashable, Mapping, Sequence
-from contextlib import ExitStack, suppress
-from typing import Any, Self
+``AmortizedInitializer`` is two perceptrons, one for x and one for y and the adjoints, and any gMOBA
+layers after them. ``CustomInitializer`` has the user's own architecture for x, and solves y.
+"""
+
+import copy
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.devices import as_user, unseeded
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm, ratio
 from gmoba_torch.derivatives.attributes import outline
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME
@@ -24,21 +31,21 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.fingerprint import fingerprint, same_problem
-from gmoba_torch.l2o.amortized.base import Batch, attached_methods, keyed_member
+from gmoba_torch.l2o.amortized.base import Batch, attached_methods
 from gmoba_torch.l2o.amortized.context import (
     ContextEncoder,
     Shapes,
+    context_shapes,
     context_tree,
-    read_context,
+    range_doubt,
     read_contexts,
 )
-from gmoba_torch.l2o.amortized.custom import CustomInitializer
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, Output
 from gmoba_torch.l2o.amortized.perceptron import Part, Perceptron
 from gmoba_torch.l2o.fallback import Doubt, Prediction
-from gmoba_torch.l2o.initializer import L2OInitializer
+from gmoba_torch.l2o.initializer import Details, L2OInitializer, Tensors
 from gmoba_torch.l2o.stacking import Member, StackedTerms, numbered
-from gmoba_torch.lower import Guess
+from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, placement
 
 WIDTH, DEPTH = 128, 3
@@ -61,7 +68,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         self,
         objectives: int,
         layers: int,
-        layouts: tuple[Layout, Layout],
+        layouts: tuple[Layout, ...],
         encoder: ContextEncoder,
         *,
         width: int,
@@ -70,34 +77,25 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         seed: int = 0,
     ) -> None:
         super().__init__(objectives, layers, layouts)
-        self.encoder, nx = encoder, self.sizes[0]
+        self.encoder, self.shapes, nx = encoder, encoder.shapes, self.sizes[0]
         self.shape = {"width": width, "depth": depth, "compact": compact}
         inputs, direct = encoder.features + 2 * objectives, (encoder.features + 1) * objectives
         # Two perceptrons, so that fitting y and v costs x no accuracy.
         self.for_x = Perceptron((inputs, direct, nx), width, depth, (seed, "x"))
         told = width if compact else nx
-        self.for_y = Perceptron(
-            (inputs + told, direct + told, sum(self.sizes[1:])), width, depth, (seed, "y")
-        )
+        sizes = inputs + told, direct + told, sum(self.sizes[1:])
+        self.for_y = Perceptron(sizes, width, depth, (seed, "y"))
         self.problem = ""  # the fingerprint of the one problem, if there is no context
 
     @classmethod
-    def context_shapes(cls, problem: BilevelProblem) -> Shapes:
-        return read_context(problem)[1]
-
-    @classmethod
-    def member(cls, problem: BilevelProblem, seed: int, shapes: Shapes) -> Member:
-        return keyed_member(problem, seed, read_context(problem, shapes)[0])
-
-    def served_members(self, problems: Sequence[BilevelProblem], seed: int) -> list[Member]:
-        rows = read_contexts(problems, self.encoder.shapes)
-        return [keyed_member(own, seed, row) for own, row in zip(problems, rows, strict=True)]
+    def contexts(cls, problems: Sequence[BilevelProblem], shapes: Shapes) -> Sequence[Any]:
+        return read_contexts(problems, shapes).unbind()
 
     def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
         return self.encoder.doubts(torch.stack([member.context for member in members]))
 
     def is_for(self, problem: BilevelProblem) -> bool:
-        if self.scope is None or self.scope.probe is None:  # a released file has a fingerprint
+        if self.scope is None or self.scope.probe is None:  # as in a file of version 4
             return not self.problem or same_problem(self.problem, fingerprint(problem))
         # A probe takes longer than a prediction, so it is spared while the values stay the same.
         now = self.scope, self._values_near_front(problem)
@@ -120,17 +118,15 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         return []
 
     def context_entries(self, problem: BilevelProblem) -> list[tuple[KeyPath, Any]]:
-        read_context(problem, self.encoder.shapes)
+        read_contexts([problem], self.shapes)
         paths = {describe("context()", p): p for p, _ in leaves(context_tree(problem), "context()")}
-        return [(paths[name], shape) for name, shape in self.encoder.shapes.items()]
+        return [(paths[name], shape) for name, shape in self.shapes.items()]
 
     def _inputs(self, contexts: Tensor, preferences: Tensor) -> tuple[list[Tensor], list[Part]]:
         """Those of the layers and of the linear map, for preferences [members, points, m]."""
         shares = preferences.to(self.for_x.biases[0])
-        features, centred = (
-            self.encoder(contexts).to(shares),
-            _GAIN * (shares - 1 / self.objectives),
-        )
+        features = self.encoder(contexts).to(shares)
+        centred = _GAIN * (shares - 1 / self.objectives)
         # The root resolves the front's boundary, where an objective stops counting. Its slope at 0
         # is taken as 0.
         roots = shares.where(shares > 0, 1.0).sqrt() * (shares > 0)
@@ -173,16 +169,13 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
             groups.setdefault((outline(problem), attached_methods(problem)), []).append(problem)
         if self.layers or any(hook(own[0], name) for own in groups.values() for name in CONDITIONS):
             return super()._predictions(problems, preferences)
-        contexts, (nx, ny, _, m) = read_contexts(problems, self.encoder.shapes), self.sizes
+        contexts, (nx, ny, _, m) = read_contexts(problems, self.shapes), self.sizes
         for group in groups.values():
             layouts, like = self._checked_start(group[0])
             self.check_members(group)
             self.require_own(group)
-        first, wanted = problems[0], preferences.to(like)
-        terms, each = (
-            NonsmoothTerms(first.regularizers, first.constraint, layouts[0], m),
-            len(wanted),
-        )
+        first, wanted, each = problems[0], preferences.to(like), len(preferences)
+        terms = NonsmoothTerms(first.regularizers, first.constraint, layouts[0], m)
         shared = len(problems) == 1 or (self.scope is not None and self.scope.constants is not None)
         x, y = (like.new_empty(len(problems), each, size) for size in (nx, ny))
         with torch.no_grad(), torch.autocast(self.centre.device.type, enabled=False):
@@ -199,35 +192,85 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
 
     def _checked_start(self, problem: BilevelProblem) -> tuple[tuple[Layout, Layout], Tensor]:
         """The layouts and a row of x, if the problem has the trained shapes and objectives."""
-        with ExitStack() as stack:
-            stack.enter_context(unseeded() if self.is_pure else ONE_AT_A_TIME)
-            stack.enter_context(torch.inference_mode(False))
+        with unseeded() if self.is_pure else ONE_AT_A_TIME, torch.inference_mode(False):
             layouts, x, y = one_start(problem, 0)
             self.check_shapes(layouts)
             if self.is_pure and problem.upper_loader is None:
-                given = as_user(
-                    problem.upper, layouts[0].unflatten(x[0]), layouts[1].unflatten(y[0])
-                )
-                self.check_objectives(len(as_scalars(called(given), x)))
+                point = layouts[0].unflatten(x[0]), layouts[1].unflatten(y[0])
+                self.check_objectives(len(as_scalars(called(as_user(problem.upper, *point)), x)))
             elif self.scope is not None:
                 with ONE_AT_A_TIME:
                     self.check_objectives(Oracle(problem, layouts, x, y).m)
         return layouts, x
 
     def details(self) -> dict[str, Any]:
-        own = {"context": self.encoder.shapes, "shape": self.shape, "problem": self.problem}
+        own = {"context": self.shapes, "shape": self.shape, "problem": self.problem}
         return super().details() | own
 
     @classmethod
-    def blank(cls, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> Self:
-        x, y = map(Layout.from_json, "xy", details["layouts"])
+    def blank(cls, tensors: Tensors, details: Details, network: Any) -> L2OInitializer:
+        m, (x, *y) = details["objectives"], map(Layout.from_json, "xy", details["layouts"])
+        if network is not None:
+            return CustomInitializer(m, x, network)
         shapes = {name: tuple(shape) for name, shape in details["context"].items()}
         encoder = ContextEncoder(shapes, len(tensors["encoder.variances"]))
-        network = cls(details["objectives"], details["layers"], (x, y), encoder, **details["shape"])
-        network.problem = details["problem"]
-        return network
+        initializer = cls(m, details["layers"], (x, *y), encoder, **details["shape"])
+        initializer.problem = details["problem"]
+        return initializer
+
+
+SIGNATURE = (
+    "network(contexts, preferences) gets context() with a leading members axis, and preferences "
+    "[members, points, m]. It must give [members, points, entries of x]."
+)
+
+
+class CustomInitializer(Feedforward):
+    """A copy of ``network`` gives x. No network predicts y, whose size may vary: it is solved."""
+
+    fixed_shapes = "x"
+
+    def __init__(self, objectives: int, x_layout: Layout, network: nn.Module) -> None:
+        super().__init__(objectives, 0, (x_layout,))
+        self.for_x = copy.deepcopy(network)
 
     @classmethod
-    def _around(cls, network: nn.Module, details: Mapping[str, Any]) -> L2OInitializer:
-        layout = Layout.from_json("x", details["layouts"][0])
-        return CustomInitializer(details["objectives"], layout, network)
+    def contexts(cls, problems: Sequence[BilevelProblem], shapes: Shapes) -> Sequence[Any]:
+        for problem in problems:
+            read_contexts([problem], context_shapes(problem))  # which refuses NaN
+        return list(map(context_tree, problems))
+
+    def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
+        ranges = self.scope.ranges if self.scope and not self.centre.is_meta else {}
+        found = (range_doubt(ranges, member.context) for member in members if ranges)
+        return {k: doubt for k, doubt in enumerate(found) if doubt}
+
+    def standard_x(self, contexts: Any, preferences: Tensor) -> Tensor:
+        like = next(self.for_x.parameters())
+        contexts = tree_map(
+            lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), contexts
+        )
+        x = self.for_x(contexts, preferences.to(like))
+        shape = [*preferences.shape[:2], self.sizes[0]]
+        if not isinstance(x, Tensor) or list(x.flatten(min(2, x.ndim - 1)).shape) != shape:
+            given = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
+            raise InputError(f"network gave {given}, not {shape}. {SIGNATURE}")
+        return x.flatten(2)
+
+    def output(self, batch: Batch, preferences: Tensor) -> Output:
+        standard = self.standard_x(batch.contexts, preferences.unflatten(0, (len(batch), -1)))
+        z = self.in_units(standard.flatten(0, 1), preferences).to(preferences)
+        start = batch.starts(len(z))
+        return Output(z, start.y, start.v, preferences, None)
+
+    def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
+        oracle = batch.oracle
+        with torch.no_grad():
+            found = self.output(batch, preferences)
+            x = self.placed(numbered(found.z, len(batch)), oracle.terms)
+        repaired_later = oracle.columns > oracle.m  # the repair solves y
+        y = found.y if repaired_later else lower_level(oracle).solve(x, found.y)[0]
+        return Guess(x, y, found.v)
+
+    def details(self) -> dict[str, Any]:
+        return super().details() | {"network": type(self.for_x).__qualname__}

@@ -16,7 +16,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.l2o.amortized.feedforward import Feedforward
 from gmoba_torch.l2o.fallback import flat_entries
-from gmoba_torch.l2o.initializer import checked_steps
+from gmoba_torch.l2o.unroll import checked_steps
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.lower.spectral import curvatures
 from gmoba_torch.methods import AdaptiveGMOBA, Goal, State
@@ -60,14 +60,14 @@ def on_plateau(found: Response) -> Tensor:
     return flat_entries(found).all(1)
 
 
-def off_plateau(oracle: Oracle, front: Response, spread: Tensor) -> Tensor:
+def off_plateau(network: Feedforward, oracle: Oracle, front: Response) -> Tensor:
     """Each entry's mean [nx] where something depends on it, over starts and places around a front.
 
     It is NaN if there is no such place, or if the lower level has no kinks to make plateaus.
     """
     if not oracle.has_kinks:
         return torch.full_like(front.x[0], torch.nan)
-    count = min(_PLACES, oracle.chunk)
+    count, spread = min(_PLACES, oracle.chunk), network.scale[: network.sizes[0]]
     near = front.guess.take(torch.arange(count, device=front.x.device) % len(front))
     noise = torch.randn(near.x.shape, generator=make_generator("plateaus")).to(near.x)
     near = near.replace(x=oracle.terms.project(near.x + _REACH * spread.to(noise) * noise))
@@ -87,13 +87,11 @@ def _spread(rows: Tensor, layout: Layout) -> Tensor:
     return torch.cat(parts)
 
 
-def set_units(
-    network: Feedforward,
-    oracle: Oracle,
-    fronts: Sequence[Response],
-    steps: Sequence[float] | None,
-) -> None:
-    """Centre and scale the network's outputs. ``oracle`` is that of the first front."""
+def set_units(network: Feedforward, oracle: Oracle, fronts: Sequence[Response], steps: Any) -> None:
+    """Centre and scale the network's outputs. ``oracle`` is that of the first front.
+
+    ``steps`` are the layers' (α, β, η), or None to have them estimated.
+    """
 
     def joined(name: str) -> Tensor:
         return torch.cat([getattr(front, name) for front in fronts]).cpu().double()

@@ -14,9 +14,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gmoba_torch.core.rows import choose_rows, dot, mix, norm, ratio
-from gmoba_torch.derivatives.layout import Layout, describe
-from gmoba_torch.l2o.amortized.base import Batch, LearntFront, keyed_member
-from gmoba_torch.l2o.amortized.context import Shapes
+from gmoba_torch.derivatives.layout import describe
+from gmoba_torch.l2o.amortized.base import Batch, LearntFront
 from gmoba_torch.l2o.amortized.loss import (
     Placement,
     balanced,
@@ -26,10 +25,9 @@ from gmoba_torch.l2o.amortized.loss import (
 )
 from gmoba_torch.l2o.amortized.perceptron import Perceptron
 from gmoba_torch.l2o.amortized.repair import Repaired, repaired
-from gmoba_torch.l2o.stacking import Member
+from gmoba_torch.l2o.initializer import Details, Tensors
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.methods.adaptive.direction import InverseHessian
-from gmoba_torch.problem import BilevelProblem
 
 _STATE, _WIDTH, _DEPTH = 16, 48, 2
 _SOFTNESS = 0.5  # a few steps cannot hit a target, so reaching the front matters more
@@ -60,15 +58,9 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
         sizes = features + 2 * _STATE, features, 2 * _STATE + 3
         self.cell = Perceptron(sizes, _WIDTH, _DEPTH, (seed, "cell"))
 
-    @classmethod
-    def member(cls, problem: BilevelProblem, seed: int, shapes: Shapes) -> Member:
-        member = keyed_member(problem, seed, torch.zeros(0))
-        member.key = member.key, member.start[0]
-        return member
-
     def _unit(self, batch: Batch, like: Tensor) -> Tensor:
         """[1, nx]. A tensor that training never had gets the mean of the others' units."""
-        layout: Layout = batch.oracle.x_layout
+        layout = batch.oracle.x_layout
         usual = sum(self.units.values()) / len(self.units)
         parts = [
             like.new_full((1, size), self.units.get(describe("x", path), usual))
@@ -121,9 +113,8 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
         for step, then in zip(taken, [*(own.before for own in taken[1:]), last], strict=True):
             promised = step.before.size * step.length
             promised = promised + _FLOOR * promised.median()
-            gradient = balanced(
-                ratio(then.slope, promised), then.usable, len(batch), self.objectives
-            )
+            slope = ratio(then.slope, promised)
+            gradient = balanced(slope, then.usable, len(batch), self.objectives)
             loss = loss + (gradient * step.after.x[:, :-1] / unit).mean(1).sum()
         return loss, norm(clipped(last.slope, last.usable))
 
@@ -147,7 +138,7 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
         return super().details() | {"units": self.units}
 
     @classmethod
-    def blank(cls, tensors: Mapping[str, Tensor], details: Mapping[str, Any]) -> Self:
+    def blank(cls, tensors: Tensors, details: Details, network: Any) -> Self:
         return cls(details["objectives"], details["layers"], details["units"])
 
 

@@ -1,36 +1,42 @@
-"""What the Lightning modules share. An epoch is one step, whose data depend only on its number."""
+"""What the Lightning modules share: the curves, the best weights and the time spent.
 
-import copy
+An epoch is one step, whose data depend only on its number. A module validates by itself, every
+``validate_every`` steps, and tells Lightning's loggers and callbacks. A kind of network supplies
+``set_up``, the step, ``keep_if_best`` and ``result``.
+"""
+
 import math
 import time
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.storage import format_header
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.training.checkpoint import stamped
+from gmoba_torch.l2o.sources import Source
+from gmoba_torch.l2o.training.checkpoint import KIND
 from gmoba_torch.l2o.training.settings import TrainingSettings
-
-Network = TypeVar("Network", bound=L2OInitializer)
+from gmoba_torch.plotting import new_figure
 
 
 class TrainingModule(pl.LightningModule):
     """Trains an initializer, and keeps its best weights, curves and time in the checkpoint."""
 
+    initializer: L2OInitializer
     save_every = 5  # steps
+    clips = False  # whether the gradient is clipped to the length 1
 
-    def __init__(
-        self, initializer: L2OInitializer, settings: TrainingSettings, identity: dict[str, Any]
-    ) -> None:
+    def __init__(self, settings: TrainingSettings, seconds: float, memory_gb: float | None) -> None:
         super().__init__()
-        self.initializer, self.settings, self.identity = initializer, settings, identity
+        self.settings, self.max_seconds, self.memory_gb = settings, seconds, memory_gb
+        self.identity = settings.identity()  # what a resumed run must share
         self.best: dict[str, Any] = {"loss": math.inf}
         self.curves: list[dict[str, Any]] = []
         # On the wall clock, which a spawned process shares.
-        self.began, self.earlier_seconds, self.max_seconds = time.time(), 0.0, math.inf
+        self.began, self.earlier_seconds = time.time(), 0.0
         self.set_aside = self.validation_seconds = 0.0
         self.stopped = False  # before its steps or its time ran out
 
@@ -38,6 +44,10 @@ class TrainingModule(pl.LightningModule):
     def seconds(self) -> float:
         """The time spent so far, also before any interruption, and any that is set aside."""
         return self.earlier_seconds + time.time() - self.began + self.set_aside
+
+    def set_up(self, source: Source, device: torch.device | None, init: Any) -> None:
+        """Check the family, and make the ``initializer``: a new one, or a copy of ``init``."""
+        raise NotImplementedError
 
     def keep_if_best(self) -> dict[str, float]:
         """Validate the present weights, and give the figures for the curves."""
@@ -47,9 +57,6 @@ class TrainingModule(pl.LightningModule):
         """The best network. The last weights compete only here, so that stopping early changes
         no later result."""
         raise NotImplementedError
-
-    def release(self) -> None:
-        """Undo what a step that did not finish has done to the problem."""
 
     def noted(self, loss: Tensor, shown: float) -> Tensor:
         """What ``training_step`` returns, with ``shown`` on the curves and in the logger."""
@@ -61,10 +68,11 @@ class TrainingModule(pl.LightningModule):
         return [0]
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        self.release()
         for parameter in self.initializer.parameters():  # an overflow must not spoil the weights
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+        if self.clips:
+            torch.nn.utils.clip_grad_norm_(self.initializer.parameters(), 1.0)
 
     def on_train_start(self) -> None:
         for stopper in self.trainer.early_stopping_callbacks:  # an epoch brings no new loss
@@ -91,7 +99,7 @@ class TrainingModule(pl.LightningModule):
         initializer.training_seconds = self.seconds - self.set_aside
         for logger in loggers:
             for row, old in zip(self.curves, logged, strict=True):
-                if new := {k: own for k, own in row.items() if k not in old and own is not None}:
+                if new := {k: v for k, v in row.items() if k not in old and v is not None}:
                     logger.log_metrics(new, int(row["step"]))
             logger.finalize("success")
         return initializer
@@ -107,20 +115,42 @@ class TrainingModule(pl.LightningModule):
                 callback.on_validation_end(self.trainer, self)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = {"best": self.best, "curves": self.curves, "seconds": self.seconds}
         at_limit = self.global_step == self.trainer.max_steps or self.seconds >= self.max_seconds
         stopped = self.trainer.should_stop and not at_limit
-        stamped(checkpoint, identity=self.identity, stopped=stopped, **own)
+        checkpoint.update(format_header(KIND), identity=self.identity, stopped=stopped)
+        checkpoint.update(best=self.best, curves=self.curves, seconds=self.seconds)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.best, self.curves = checkpoint["best"], checkpoint["curves"]
         self.stopped = checkpoint.get("stopped", False)
 
 
-def trainable_copy(network: Network) -> Network:
-    """On the CPU. The given one stays as it is."""
-    return copy.deepcopy(network).cpu().requires_grad_()
-
-
 def copied_weights(network: L2OInitializer) -> dict[str, Tensor]:
     return {name: t.detach().cpu().clone() for name, t in network.state_dict().items()}
+
+
+_FOR_FRONTS = {
+    "training_loss": "training: scaled gradient",
+    "validation_loss": "held out: loss, against the first network's",
+    "validation_hypervolume": "held out: share of the solved hypervolume",
+    "validation_violation": "held out: violation before the repair",
+    "validation_infeasible": "held out: share infeasible after it",
+}
+_FOR_STEPS = {"training_loss": "training", "validation_loss": "validation"}
+
+
+def plot_curves(curves: Sequence[dict[str, float]], settings: TrainingSettings) -> Any:
+    """The training and validation figures against the step."""
+    figure = new_figure()
+    axes = figure.add_subplot(xlabel="step")
+    for name, label in (_FOR_FRONTS if settings.learns_fronts else _FOR_STEPS).items():
+        style: Any = {"alpha": 0.5} if name == "training_loss" else {"marker": "o", "markersize": 4}
+        if rows := [(row["step"], row[name]) for row in curves if row.get(name) is not None]:
+            axes.plot(*zip(*rows, strict=True), label=label, **style)
+    if settings.learns_fronts:
+        axes.set_yscale("symlog", linthresh=1e-2)
+    else:
+        axes.set(ylabel=f"loss ({settings.loss_name})")
+    axes.grid(alpha=0.25)
+    axes.legend(fontsize="small")
+    return figure

@@ -1,55 +1,54 @@
-"""``last.ckpt``: a Lightning checkpoint that is versioned, written atomically and plain data.
+"""``last.ckpt``, from which a training resumes exactly.
 
-A probe of each member of a family, so that a training is resumed only on its own data.
+It is a Lightning checkpoint of plain data with our header, so reading it runs no code.
+``Bookkeeping`` writes it atomically every few steps, and when a signal or the time limit ends the
+run. It also holds a ``FamilyProbe`` of the members, so that a run resumes only on its own data.
 """
 
 import io
 import json
+import multiprocessing
 import pickle
 import time
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 from torch.utils._pytree import tree_map_only
+from tqdm.auto import tqdm
 
+from gmoba_torch.core.budget import ENDINGS, Held, handling
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.storage import PathLike, check_header, format_header, write_atomically
+from gmoba_torch.core.migrations import with_relative_loss
+from gmoba_torch.core.storage import PathLike, check_header, write_atomically
 from gmoba_torch.fingerprint import Probe, fingerprint, has_changed, probe, same_problem
 from gmoba_torch.l2o.sources import Draws, Source
 
-_KIND = "training checkpoint"
+KIND = "training checkpoint"
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
-    def save_checkpoint(
-        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
-    ) -> None:
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         content = io.BytesIO()
         torch.save(tree_map_only(torch.Tensor, torch.Tensor.cpu, checkpoint), content)
         write_atomically(path, content.getvalue())
 
 
-def stamped(checkpoint: dict[str, Any], **entries: Any) -> None:
-    """Add the format's header and our own entries to a checkpoint."""
-    checkpoint.update(format_header(_KIND), **entries)
-
-
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """The checkpoint's contents. No code from the file is run."""
     try:
-        stored = torch.load(
-            io.BytesIO(Path(path).read_bytes()), map_location="cpu", weights_only=True
-        )
+        stored = torch.load(io.BytesIO(Path(path).read_bytes()), "cpu", weights_only=True)
     except (RuntimeError, EOFError, ValueError, LookupError, pickle.UnpicklingError) as error:
         raise InputError(
             f"{path} is truncated, or is not a checkpoint of plain data. Restore it, or train "
             "anew without resume."
         ) from error
-    check_header(path, _KIND, stored if isinstance(stored, dict) else {})
-    return dict(stored)
+    check_header(path, KIND, stored if isinstance(stored, dict) else {})
+    return with_relative_loss(stored)
 
 
 _DRAWS_OF_A_SAMPLER = 64
@@ -79,20 +78,72 @@ class FamilyProbe:
         if stored["count"] != self.count:
             raise InputError(f"{checkpoint} is from a family of another size. {remedy}")
         for number, (text, probed) in enumerate(stored["members"]):
-            if self._has_other_tensors(number, text) or has_changed(
-                probed, partial(self._probe, number)
-            ):
+            if self._differs(number, text, probed):
                 which = "The problem" if self.count == 1 else self.draws.name("training", number)
                 raise InputError(
                     f"{which} has other data or code than in the run of {checkpoint}. {remedy}"
                 )
 
-    def _probe(self, number: int) -> Probe:
-        return probe(self.draws("training", number))
+    def _differs(self, number: int, stored: str, probed: Probe) -> bool:
+        draw = partial(self.draws, "training", number)
+        now = fingerprint(draw())
+        # A sampler that gives other tensors at each call proves nothing by them.
+        if not same_problem(stored, now) and same_problem(now, fingerprint(draw())):
+            return True
+        return has_changed(probed, lambda: probe(draw()))
 
-    def _has_other_tensors(self, number: int, stored: str) -> bool:
-        """A sampler that gives another problem at each call proves nothing."""
-        now = fingerprint(self.draws("training", number))
-        if same_problem(stored, now):
-            return False
-        return same_problem(now, fingerprint(self.draws("training", number)))
+
+CLOSING_SHARE = 0.03  # of max_seconds, for the last validation and the files
+_CLOSING_SAVES = 3  # the last checkpoint, reading it back, and the network's own file
+
+
+class Forwarded(Held):
+    """Also tells the processes that this one spawned to stop."""
+
+    def __call__(self, number: int, frame: Any) -> None:
+        super().__call__(number, frame)
+        for child in multiprocessing.active_children():
+            child.terminate()
+
+
+class Bookkeeping(pl.Callback):
+    """Writes ``last.ckpt`` as training goes and on a signal, and shows one bar for the run."""
+
+    def __init__(self, path: Path, folder: Path, probes: str | None, progress: bool | None) -> None:
+        self.path, self.progress, self.signals = path, progress, Forwarded()
+        self.folder, self.probes = folder, probes  # for the loggers, and of the training's data
+
+    def on_save_checkpoint(self, trainer: pl.Trainer, module: Any, checkpoint: Any) -> None:
+        checkpoint["probes"] = self.probes
+
+    def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        # In place of Lightning's handlers, which end a step halfway and exit with 0 or 1.
+        self._handlers = ExitStack()
+        self._handlers.enter_context(handling(self.signals, *ENDINGS))
+        hidden = None if self.progress is None else not self.progress
+        self.bar = tqdm(
+            desc="Training",
+            total=trainer.max_steps if trainer.max_steps > 0 else None,
+            initial=trainer.global_step,
+            unit="step",
+            leave=False,
+            disable=hidden if trainer.is_global_zero else True,
+        )
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        self.bar.set_postfix(best=module.best["loss"], refresh=False)
+        self.bar.update()
+        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(
+            bool(self.signals.numbers) or module.seconds >= module.max_seconds, all=False
+        )
+        step = trainer.global_step
+        if trainer.should_stop or step % module.save_every == 0 or step in (1, trainer.max_steps):
+            began = time.monotonic()
+            trainer.save_checkpoint(self.path, weights_only=False)
+            closing = _CLOSING_SAVES * (time.monotonic() - began) + module.validation_seconds
+            # A large network or a slow validation needs more than the usual share to finish.
+            module.set_aside = max(closing - CLOSING_SHARE * module.max_seconds, 0.0)
+
+    def on_train_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        self.bar.close()
+        self._handlers.close()

@@ -1,34 +1,44 @@
-"""The Lightning module of a network that learns whole fronts, whatever its kind."""
+"""Training a network that learns whole fronts, with no solved example.
+
+A few rough solves give the network its units. Each step then stacks a batch of members, draws
+preferences for each, and descends their Chebyshev loss with SOAP. A running average of the weights
+(Polyak and Juditsky, 1992) is validated, and the best such average is returned. The kinds differ
+only in their first network, their loss, and how the learning rate is shared among their weights.
+"""
 
 import copy
 import math
 import time
-import warnings
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections import defaultdict
+from dataclasses import asdict, replace
 from statistics import fmean
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
+import gmoba_torch.l2o.amortized.network as network
 from gmoba_torch.core.budget import GIGABYTE, Budget, require_memory
 from gmoba_torch.core.devices import make_generator
-from gmoba_torch.core.status import ConvergenceWarning
+from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.checks import warn_of_missing_gradients
 from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.derivatives.layout import describe
 from gmoba_torch.fingerprint import fingerprint
-from gmoba_torch.l2o.amortized.base import Batch, LearntFront
-from gmoba_torch.l2o.amortized.loss import draw_preferences, extreme_preferences
+from gmoba_torch.l2o.amortized.base import Batch, LearntFront, Scope
+from gmoba_torch.l2o.amortized.context import ContextEncoder
+from gmoba_torch.l2o.amortized.feedforward import Feedforward
+from gmoba_torch.l2o.amortized.loss import batch_loss, draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.members import Members
-from gmoba_torch.l2o.amortized.network import AmortizedInitializer
-from gmoba_torch.l2o.amortized.pilot import Pilot, rough_front
-from gmoba_torch.l2o.amortized.scope import Scope
+from gmoba_torch.l2o.amortized.pilot import off_plateau, rough_front, set_units
+from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
+from gmoba_torch.l2o.amortized.soap import SOAP
 from gmoba_torch.l2o.amortized.validation import (
     FEWEST_MEMBERS,
-    Reference,
-    mean_error,
+    Validation,
     predicted_values,
     scores,
     validation_points,
@@ -36,9 +46,9 @@ from gmoba_torch.l2o.amortized.validation import (
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
 from gmoba_torch.l2o.stacking import Member
-from gmoba_torch.l2o.training.base import TrainingModule, copied_weights, trainable_copy
-from gmoba_torch.l2o.training.references import solve_references
-from gmoba_torch.l2o.training.settings import TrainingSettings, is_default
+from gmoba_torch.l2o.training.base import TrainingModule, copied_weights
+from gmoba_torch.l2o.training.settings import is_default
+from gmoba_torch.lower import Response
 
 _PILOTS, _COMPARED = 3, 8  # members that are roughly solved, and that are compared for ``check``
 _FIRST_DRAWN = 256  # members whose contexts set the input's units
@@ -46,7 +56,6 @@ _FIRST_DRAWN = 256  # members whose contexts set the input's units
 # before and during the training.
 _PILOT_SHARE, _REFERENCE_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.08, 0.05, 0.25
 _REFERENCE_STEPS = 40  # without max_seconds, the solver gets these and two for each of training's
-_SCORE_ERROR = 0.04  # from the choice of members, which leaves 0.01 for the points' spacing
 _USES = 5  # of each drawn member, on average
 _FEWEST_ROWS, _BATCH_BYTES = 48, 2**25  # beyond these bytes, more rows cost their full time
 _KEPT_SHARE = 0.25  # of memory_gb, for the members that training returns to
@@ -54,9 +63,17 @@ _WEIGHT_COPIES = 16  # with the gradients, the optimizer, the averages and a che
 _WARM_UP, _SHORT_WARM_UP = 30, 4  # steps, for a new network and for a trained one
 _AVERAGED = 0.1  # the share of the steps so far that the returned weights average over
 _TIED = 0.005  # of the validation's score: within this, the network that trained longer is kept
-_POOR = 0.9  # of the solved fronts' hypervolume
-_STILL_RISING, _MEMORISED = 0.05, 0.1  # differences of the loss, and of that share
-_FEW_STEPS = 200
+
+
+_PROBES = 8  # members on which a step's move of x is measured
+_LONGEST_MOVE = 0.3  # times the rate: how far one step may move x, in units of its spread
+_LONG_X = 256  # entries, beyond which the perceptron for y would grow with their square
+_LAYERS_RATE = 0.1  # of the perceptrons' rate
+_CUSTOM_RATE, _CUSTOM_BIAS_RATE = 0.4, 0.04  # likewise, for a user's network
+_NOISE, _MOST_NOISE = 0.2, 0.1  # on a listed member's context: times √(features/members), at most
+
+# A sum over the rows to call ``backward`` on, and each row's distance from stationary.
+Loss = tuple[Tensor, Tensor]
 
 
 class FrontModule(TrainingModule):
@@ -66,99 +83,83 @@ class FrontModule(TrainingModule):
     most_batches: ClassVar[int] = 6  # in one step, as each costs a lower solve of its own
     halving_steps: ClassVar[int] = 100
     save_every = 100
+    _drawing_seconds = 0.0
     initializer: LearntFront
 
-    def __init__(
-        self,
-        source: Source,
-        settings: TrainingSettings,
-        device: torch.device | None,
-        seconds: float,
-        memory_gb: float | None,
-        init: L2OInitializer | None,
-    ) -> None:
+    def set_up(self, source: Source, device: torch.device | None, init: Any) -> None:
+        settings, seconds, memory_gb = self.settings, self.max_seconds, self.memory_gb
+        draws = Draws(source, settings.seed, device, MOST_HELD_OUT)
         room = _KEPT_SHARE * GIGABYTE * (memory_gb or math.inf)
-        shapes = init.encoder.shapes if isinstance(init, AmortizedInitializer) else None
-        members = Members(
-            Draws(source, settings.seed, device, MOST_HELD_OUT), self.kind, room, shapes
-        )
+        self.members = members = Members(draws, self.kind, room, init)
         if init is not None:
             init.check_fits(members.first)
-        self.members, place = members, members.like.device
-        drawn = self._draw_and_check(settings, Budget(0, _SET_UP_SHARE * seconds))
+        drawn, place = self._draw_and_check(), members.like.device
         needed = self.rows * (1 + settings.layers) * bytes_per_point(members.first)
         remedy = "Lower batch_size or layers."
         require_memory(f"A step on {self.rows} points", needed, memory_gb, place, remedy)
 
-        held_out, first = self._held_out(), members.oracle(drawn[0])
+        first = members.oracle(drawn[0])
         pilots = [
             rough_front(members.oracle(one), members.like, _PILOT_SHARE * seconds)
             for one in drawn[: _PILOTS if init is None else 1]
         ]
-        members.check(drawn[:_COMPARED], pilots[0].points.x, pilots[0].points.y)
+        fronts = [pilot.points for pilot in pilots]
+        members.check(drawn[:_COMPARED], fronts[0].x, fronts[0].y)
         if "y" in self.kind.fixed_shapes:
             members.share_preconditioner(first)
-        warn_of_missing_gradients(first, pilots[0].points.x, pilots[0].points.y)
-        self.piloted = [_reference(pilot) for pilot in pilots]
+        warn_of_missing_gradients(first, fronts[0].x, fronts[0].y)
+        for pilot in pilots:
+            self.validation.note_pilot(pilot)
 
-        init = init and trainable_copy(init)
-        network = self.first_network(settings, drawn, held_out, pilots, init).to(place).train()
-        needed += _WEIGHT_COPIES * sum(weight.nbytes for weight in network.parameters())
+        init = init and copy.deepcopy(init).cpu().requires_grad_()
+        self.initializer = self.first_network(drawn, fronts, init).to(place).train()
+        needed += _WEIGHT_COPIES * sum(weight.nbytes for weight in self.initializer.parameters())
         remedy = "Allow more memory, or shorten x, y or the context."
         require_memory("Training a network of this size", needed, memory_gb, place, remedy)
-        identity = settings.identity() | {"problem": fingerprint(members("validation", 0).problem)}
-        super().__init__(network, settings, identity)
-        self.average = copy.deepcopy(network).requires_grad_(False)
-        self.history: list[Tensor] = []  # the held-out objectives at each validation
+        self.identity["problem"] = fingerprint(members("validation", 0).problem)
+        self.average = copy.deepcopy(self.initializer).requires_grad_(False)
         self.warm_up = _WARM_UP if init is None else _SHORT_WARM_UP
-        self.falls_with_steps, self._drawing_seconds = True, 0.0
 
-    def _draw_and_check(self, settings: TrainingSettings, budget: Budget) -> list[Member]:
+    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> LearntFront:
+        """A new one in the units of the first members' rough ``fronts``, or the copy ``init``."""
+        raise NotImplementedError
+
+    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
+        raise NotImplementedError
+
+    def rate_shares(self) -> list[tuple[list[Any], float]]:
+        """The groups of parameters, each with its share of the learning rate."""
+        return [([*self.initializer.parameters()], 1.0)]
+
+    def configure_optimizers(self) -> Any:
+        return SOAP([{"params": group} for group, _ in self.rate_shares()], 0.0)
+
+    def _draw_and_check(self) -> list[Member]:
         """The first members that are fit to train on."""
         members, count = self.members, self.members.draws.count("training")
+        budget = Budget(0, _SET_UP_SHARE * self.max_seconds)
         drawn = members.first_few(min(count or _COMPARED, _COMPARED))
         members.check(drawn)
-        self.stackable = members.can_stack(drawn)
+        stackable = members.can_stack(drawn)
         while len(drawn) < min(count or _FIRST_DRAWN, members.kept) and budget.time_spent < 1:
             drawn.append(members("training", len(drawn)))
         self.drawn = len(drawn)
-        self._choose_sizes(members, settings)
-        members.screen([*drawn, *self._held_out()])
-        return members.usual(drawn) or drawn
+        self._choose_sizes(stackable)
+        members.screen([*drawn, *self.validation.held_out()])
+        return members.usual(drawn)
 
-    def first_network(
-        self,
-        settings: TrainingSettings,
-        drawn: Sequence[Member],
-        held_out: Sequence[Member],
-        pilots: Sequence[Pilot],
-        init: Any,
-    ) -> LearntFront:
-        """The network to begin with: a new one in the family's units, or the copy ``init``."""
-        raise NotImplementedError
-
-    def batch_loss(
-        self, batch: Batch, preferences: Tensor, generator: torch.Generator
-    ) -> tuple[Tensor, Tensor]:
-        """A sum over the rows to call ``backward`` on, and each row's distance from stationary."""
-        raise NotImplementedError
-
-    def _choose_sizes(self, members: Members, settings: TrainingSettings) -> None:
+    def _choose_sizes(self, stackable: bool) -> None:
         """The members of a step and of the validation, so that a step's memory stays small."""
-        m, draws, fewest = members.first.m, members.draws, FrontModule.most_batches
-        rows, size = max(_BATCH_BYTES // bytes_per_point(members.first), 1), settings.batch_size
+        members, size, fewest = self.members, self.settings.batch_size, FrontModule.most_batches
+        m, rows = members.first.m, max(_BATCH_BYTES // bytes_per_point(members.first), 1)
         self.least_rows = len(extreme_preferences(m)) + (m > 1)
         size = min(size, max(rows // self.least_rows, fewest)) if is_default(size) else size
-        self.size = int(
-            min(size, draws.count("training") or size, size if self.stackable else fewest)
+        self.size = min(
+            size, members.draws.count("training") or size, size if stackable else fewest
         )
         self.rows = max(self.size * self.least_rows, _FEWEST_ROWS if m > 1 else 1)
-        most = draws.count("validation") or MOST_HELD_OUT
-        self.held_out = min(most, max(self.size // 2, FEWEST_MEMBERS))
-
-    def _held_out(self) -> list[Member]:
-        drawn = [self.members("validation", k) for k in range(self.held_out)]
-        return self.members.usual(drawn) or drawn
+        most = members.draws.count("validation") or MOST_HELD_OUT
+        self.validation = Validation(members, min(most, max(self.size // 2, FEWEST_MEMBERS)))
 
     def setup(self, stage: str) -> None:
         device = self.trainer.strategy.root_device
@@ -173,18 +174,14 @@ class FrontModule(TrainingModule):
     def on_train_batch_start(self, *_: Any) -> None:
         # A schedule in steps does not depend on max_steps, so that a run can be extended.
         step = self.global_step + 1
-        factor = 1 / (1 + step / self.halving_steps) if self.falls_with_steps else 1.0
+        factor = 1 / (1 + step / self.halving_steps) if self.trainer.max_steps > 0 else 1.0
         if self.max_seconds < math.inf:
             left = self.trainer.strategy.broadcast(1 - self.seconds / self.max_seconds)
             factor = min(factor, max(left, 0.0))
         self.rate = self.settings.rate * min(step / self.warm_up, 1) * factor
         groups = self.trainer.optimizers[0].param_groups
-        for group, share in zip(groups, self.rate_shares(), strict=True):
+        for group, (_, share) in zip(groups, self.rate_shares(), strict=True):
             group["lr"] = share * self.rate
-
-    def rate_shares(self) -> Sequence[float]:
-        """Each group of parameters' share of the learning rate."""
-        return (1.0,)
 
     def _numbers(self, generator: torch.Generator) -> list[int]:
         """This step's members: any of a sequence, or a sampler's recent and new ones."""
@@ -201,7 +198,7 @@ class FrontModule(TrainingModule):
         with autograd_enabled():
             chosen = [self.members("training", number) for number in self._numbers(generator)]
             self._drawing_seconds += time.monotonic() - began
-            batches = self.members.batches(self.members.usual(chosen) or chosen, self.most_batches)
+            batches = self.members.batches(self.members.usual(chosen), self.most_batches)
             each = max(_FEWEST_ROWS // sum(map(len, batches)), self.least_rows) if m > 1 else 1
             total, residuals = like.new_zeros(()), list[Tensor]()
             for batch in batches:
@@ -211,7 +208,7 @@ class FrontModule(TrainingModule):
         return self.noted(total / sum(map(len, residuals)), float(torch.cat(residuals).mean()))
 
     def backward(self, loss: Tensor, *_: Any, **__: Any) -> None:
-        trained = [own for own in self.initializer.parameters() if own.requires_grad]
+        trained = [weight for weight in self.initializer.parameters() if weight.requires_grad]
         loss.backward(inputs=trained)  # not the problems' own
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -222,138 +219,157 @@ class FrontModule(TrainingModule):
             kept.copy_(now)
         super().on_train_batch_end()
 
-    def _values(
-        self, network: LearntFront, chosen: Sequence[Member]
-    ) -> tuple[Tensor, dict[str, float]]:
-        with autograd_enabled():
-            return predicted_values(network.eval(), self.members, chosen)
-
     def keep_if_best(self) -> dict[str, float]:
-        values, figures = self._values(self.average, self._held_out())
-        self.history.append(values)
+        values, figures = predicted_values(self.average, self.members, self.validation.held_out())
+        self.validation.history.append(values)
         # Better ends move the ranges, so the earlier fronts are judged anew.
-        *earlier, now = scores(torch.stack(self.history)).tolist()
+        *earlier, now = scores(torch.stack(self.validation.history)).tolist()
         # The loss needs no solve. It starts at 1, and is least where the fronts beat all before.
         behind = now - min(earlier) if earlier else 0.0
         lowest = self.best["loss"] if earlier else 1.0
         figures = {"validation_loss": lowest * math.exp(behind), **figures}
         self.best["loss"] = min(lowest, figures["validation_loss"])
         if behind <= _TIED:
-            own = {"weights": copied_weights(self.average), "values": values}
-            self.best |= own | {"step": self.curves[-1]["step"] if self.curves else 0}
+            step = self.curves[-1]["step"] if self.curves else 0
+            self.best.update(weights=copied_weights(self.average), values=values, step=step)
         return figures
 
     def result(self) -> L2OInitializer:
         self.to(self.members.like.device)
         if "validation_loss" not in self.curves[-1]:
             self.curves[-1].update(self.keep_if_best())
-        self.initializer.load_state_dict(self.best["weights"])
-        held_out, values = self._held_out(), self.best.get("values")
-        if values is None:
-            values = self._values(self.initializer, held_out)[0]
-        steps = _REFERENCE_STEPS + 2 * self.curves[-1]["step"]
-        references = solve_references(
-            [member.problem for member in held_out],
-            values,
-            steps if self.max_seconds == math.inf else math.inf,
-            _REFERENCE_SHARE * self.max_seconds,
-        )
-        validated = [row for row in self.curves if "validation_loss" in row]
-        for row in validated:
-            row["validation_hypervolume"] = None
-        for row, own in zip(validated[::-1], self.history[::-1], strict=False):
-            # For a doubted member, predict hands out a solve in place of these points.
-            if row.get("validation_doubted") == 0:
-                row["validation_hypervolume"] = self._score(references, own)
-        self._warn_if_poor(references, values)
-        self.initializer.scope = self.members.scope
-        return self.initializer.cpu()
-
-    def _score(self, references: Sequence[Reference], values: Tensor) -> float | None:
-        """The share of their whole fronts that new members get, if these members can tell it."""
-        seen = torch.cat([*self.history, values], 1)
-        for reference, own, witnesses in zip(references, values, seen, strict=False):
-            if not reference.backs(own, witnesses):
-                return None
-        shares = [one.share(own) for one, own in zip(references, values, strict=False)]
-        draws = self.members.draws
-        if (count := draws.count("training")) == 1:  # the one problem is the whole family
-            return round(shares[0], 3) if shares else None
-        # A short list validates on the members that it trains on.
-        unseen = count is None or draws.position("validation", 0) != draws.position("training", 0)
-        return round(fmean(shares), 3) if unseen and mean_error(shares) <= _SCORE_ERROR else None
-
-    def _warn_if_poor(self, references: Sequence[Reference], values: Tensor) -> None:
-        """Even a rough solve can show that, as the whole front is no worse than its points."""
-        share = _mean_share(references, values)
-        if math.isnan(share):
-            share = self._share_in_training()
-        if not share < _POOR:
-            return
-        finding = "solves of a few members found clearly better fronts"
-        row = self.curves[self.best["step"]] if "step" in self.best else {}
-        if (score := row.get("validation_hypervolume")) is not None:
-            finding = f"on held-out members it has {score:.2f} of the solved fronts' hypervolume"
-        warnings.warn(
-            f"The network is poor: {finding}. {self._remedy(share)}",
-            ConvergenceWarning,
-            stacklevel=6,
-        )
-
-    def _share_in_training(self) -> float:
-        first = [self.members("training", number) for number in range(_COMPARED)]
-        piloted = (self.members.usual(first) or first)[: len(self.piloted)]
-        return _mean_share(self.piloted, self._values(self.initializer, piloted)[0])
-
-    def _remedy(self, share: float) -> str:
-        """The likeliest one for a poor network."""
-        steps = self.curves[-1]["step"]
-        losses = [row["validation_loss"] for row in self.curves if "validation_loss" in row]
-        halfway = min(losses[: (len(losses) + 1) // 2])
-        if steps < _FEW_STEPS or min(losses) < (1 - _STILL_RISING) * halfway:
-            limit = "Raise max_seconds or max_steps."
-            limit = "A callback stopped it, so give that more patience." if self.stopped else limit
-            # A loss may go on falling toward a limit that is itself poor.
-            other = "" if steps < _FEW_STEPS else f" If that fails: {self._other_remedy(share)}"
-            return f"It took {steps} steps, and was still learning. {limit}{other}"
-        return self._other_remedy(share)
-
-    def _other_remedy(self, share: float) -> str:
-        """For a network that more steps would not mend."""
-        if self.curves[-1].get("validation_infeasible", 0) > 1 - _POOR:
-            return "Many points stay infeasible. Check with solve that every member has feasible x."
-        if not self.kind.reads_context:
-            return "Raise layers, or use the network only as the init of solve."
-        remedy = (
-            "The context may not describe the members. Let context(self) return the data that "
-            'decide the front, or use kind="recurrent", which needs no context.'
-        )
-        if self.members.draws.count("training") and self._share_in_training() > share + _MEMORISED:
-            return f"It does better on those that it trained on, so give it more members. {remedy}"
-        return remedy
+        network, validation, best = self.initializer, self.validation, self.best
+        network.load_state_dict(best["weights"])
+        if "values" not in best:
+            best["values"] = predicted_values(network, self.members, validation.held_out())[0]
+        timed = self.max_seconds < math.inf
+        steps = math.inf if timed else _REFERENCE_STEPS + 2 * self.curves[-1]["step"]
+        validation.solve(best["values"], steps, _REFERENCE_SHARE * self.max_seconds)
+        validation.add_scores(self.curves)
+        validation.warn_if_poor(network, best, self.curves, self.stopped)
+        network.scope = self.members.scope
+        return network.cpu()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint.update(history=self.history, drawn=self.drawn, scope=asdict(self.members.scope))
+        scope = asdict(self.members.scope)
+        checkpoint.update(history=self.validation.history, drawn=self.drawn, scope=scope)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.drawn = checkpoint["drawn"]
-        # A released checkpoint's history may be of fewer members or points.
-        shape = len(self._held_out()), validation_points(self.members.first.m)
-        self.history = [own for own in checkpoint["history"] if own.shape[:2] == shape]
+        # Only fronts of these members and points can be compared with the next ones.
+        shape = len(self.validation.held_out()), validation_points(self.members.first.m)
+        self.validation.history = [t for t in checkpoint["history"] if t.shape[:2] == shape]
         if "scope" in checkpoint:
             self.members.scope = Scope(**checkpoint["scope"])
-        if "values" not in self.best:  # a released one, whose loss is of another measure
-            self.best["loss"] = 1.0
 
 
-def _reference(pilot: Pilot) -> Reference:
-    points = pilot.points.take(pilot.points.feasible)
-    return Reference(points.values.cpu().double(), pilot.start_values.cpu().double())
+class FeedforwardModule(FrontModule):
+    """For a network that maps a context straight to x."""
+
+    initializer: Feedforward
+    off_plateau: Tensor
+    probes: list[tuple[Any, int]]  # stacks of contexts, and their lengths
+
+    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
+        return batch_loss(self.initializer, batch, preferences, self.off_plateau)
+
+    @torch.no_grad()
+    def _probed(self) -> Tensor:
+        """x on the probes, in units of its spread."""
+        like, m, outputs = self.members.like, self.initializer.objectives, []
+        wanted = even_weights(m + 1, m).to(like)
+        self.initializer.eval()
+        for contexts, count in self.probes:
+            contexts = tree_map(lambda tensor: tensor.to(like.device), contexts)
+            outputs.append(self.initializer.standard_x(contexts, wanted.expand(count, -1, -1)))
+        self.initializer.train()
+        return torch.cat(outputs)
+
+    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
+        """A trust region on the output. Where x is short, the rows' gradients agree, and a rate
+        that suits a long x would swing the front's ends past each other."""
+        trained, before = list(self.initializer.for_x.parameters()), self._probed()
+        weights = [weight.detach().clone() for weight in trained]
+        super().optimizer_step(*arguments, **options)
+        moved = (self._probed() - before).square().mean().sqrt()
+        undone = 1 - (_LONGEST_MOVE * self.rate / moved).nan_to_num(1).clamp_max(1)
+        with torch.no_grad():
+            for new, old in zip(trained, weights, strict=True):
+                new.lerp_(old, undone.to(new))
 
 
-def _mean_share(references: Sequence[Reference], values: Tensor) -> float:
-    """Over the first members, against solves that may be rough; NaN without a feasible one."""
-    shares = [one.share(own) for one, own in zip(references, values, strict=False)]
-    return fmean([own for own in shares if not math.isnan(own)] or [math.nan])
+class AmortizedModule(FeedforwardModule):
+    kind = network.AmortizedInitializer
+    initializer: network.AmortizedInitializer
+
+    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> Feedforward:
+        settings, members, first = self.settings, self.members, self.members.first
+        if settings.layers and first.columns > first.m:
+            raise InputError("The gMOBA layers cannot follow upper_constraints. Set layers=0.")
+        parts = drawn, self.validation.held_out()
+        seen, unseen = (torch.stack([member.context for member in part]) for part in parts)
+        encoder = ContextEncoder.fitted(members.shapes, seen, unseen, init and init.encoder)
+        if (made := init) is None:
+            layouts, compact = (first.x_layout, first.y_layout), first.x_layout.size > _LONG_X
+            shape: Any = {"width": network.WIDTH, "compact": compact, "seed": settings.seed}
+            made = self.kind(first.m, settings.layers, layouts, encoder, **shape)
+            set_units(made, members.oracle(drawn[0]), fronts, settings.steps)
+        made.encoder, made.problem = encoder, "" if members.shapes else fingerprint(first.problem)
+        self.off_plateau = off_plateau(made, members.oracle(drawn[0]), fronts[0])
+        per_member = encoder.features / (members.draws.count("training") or math.inf)
+        self.noise = min(_NOISE * math.sqrt(per_member), _MOST_NOISE)
+        self.probes = [(seen[:_PROBES], min(len(drawn), _PROBES))]
+        return made
+
+    def rate_shares(self) -> list[tuple[list[Any], float]]:
+        made = self.initializer
+        perceptrons = [*made.for_x.parameters(), *made.for_y.parameters()]
+        return [(perceptrons, 1.0), ([made.shared, made.per_layer], _LAYERS_RATE)]
+
+    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
+        contexts = self.initializer.encoder.jittered(batch.contexts, self.noise, generator)
+        return super().batch_loss(replace(batch, contexts=contexts), preferences, generator)
+
+
+class CustomModule(FeedforwardModule):
+    kind = network.CustomInitializer
+
+    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> Feedforward:
+        made, oracle = init, self.members.oracle(drawn[0])
+        if init is None:
+            assert self.settings.network is not None
+            made = self.kind(oracle.m, oracle.x_layout, self.settings.network)
+            set_units(made, oracle, fronts, None)
+        self.off_plateau = off_plateau(made, oracle, fronts[0])
+        self.probes = [(tree_map(lambda t: t[None], one.context), 1) for one in drawn[:_PROBES]]
+        return made
+
+    def rate_shares(self) -> list[tuple[list[Any], float]]:
+        """A layer's falls with the root of its inputs, as torch's first weights do."""
+        return [
+            ([w], _CUSTOM_RATE / max(w[0].numel(), 1) ** 0.5 if w.ndim > 1 else _CUSTOM_BIAS_RATE)
+            for w in self.initializer.for_x.parameters()
+        ]
+
+
+class RecurrentModule(FrontModule):
+    kind = RecurrentInitializer
+    most_batches, halving_steps, clips = 2, 300, True
+    initializer: RecurrentInitializer
+
+    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> LearntFront:
+        if init is not None:
+            return init
+        distances = defaultdict(list)
+        for member, front in zip(drawn, fronts, strict=False):
+            (layout, _), x, _ = member.start
+            moves = front.x - self.members.oracle(member).terms.project(x)
+            for path, move in zip(layout.paths, moves.split(layout.sizes, 1), strict=True):
+                distances[describe("x", path)].append(float(move.square().mean().sqrt()))
+        units = {name: fmean(values) or 1.0 for name, values in distances.items()}
+        return self.kind(self.members.first.m, self.settings.layers, units, seed=self.settings.seed)
+
+    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
+        return self.initializer.loss(batch, preferences)

@@ -1,6 +1,10 @@
-"""From a problem or a family to a trained initializer and its files."""
+"""From a problem or a family to a trained initializer and its files.
 
-import dataclasses
+``train_initializer`` claims the output folder, sets up the Lightning module of the chosen kind, and
+fits it. The result is always read back from ``last.ckpt``, so a fresh run, a resumed one and one
+that spawned processes all end in the same way.
+"""
+
 import inspect
 import logging
 import math
@@ -8,7 +12,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,32 +22,32 @@ from pytorch_lightning.plugins.environments import SLURMEnvironment, TorchElasti
 from pytorch_lightning.strategies import SingleDeviceStrategy
 from pytorch_lightning.utilities import rank_zero_only
 
-from gmoba_torch.core.budget import refusing_exhaustion, require_memory, uninterrupted
+from gmoba_torch.core.budget import refusing_exhaustion, uninterrupted
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, write_csv
-from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.fingerprint import fingerprint, require_resumable
-from gmoba_torch.l2o.batches import StartBatches
+from gmoba_torch.fingerprint import require_resumable
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Source
-from gmoba_torch.l2o.training.amortized import AmortizedModule, CustomModule, RecurrentModule
-from gmoba_torch.l2o.training.base import TrainingModule
-from gmoba_torch.l2o.training.bookkeeping import CLOSING_SHARE, Bookkeeping, plot_curves
-from gmoba_torch.l2o.training.checkpoint import FamilyProbe, SafeCheckpointIO, read_checkpoint
-from gmoba_torch.l2o.training.fronts import FrontModule
-from gmoba_torch.l2o.training.module import L2OModule
+from gmoba_torch.l2o.training.base import TrainingModule, plot_curves
+from gmoba_torch.l2o.training.checkpoint import (
+    CLOSING_SHARE,
+    Bookkeeping,
+    FamilyProbe,
+    SafeCheckpointIO,
+    read_checkpoint,
+)
+from gmoba_torch.l2o.training.fronts import AmortizedModule, CustomModule, RecurrentModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default, settings_for
+from gmoba_torch.l2o.training.unrolled import UnrolledModule
 from gmoba_torch.plotting import save_figure
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
 _FILES = (INITIALIZER, "curves.csv", "curves.png")
 _USUAL_STEPS = {"amortized": 2000, "recurrent": 500}  # where no limit is given
-_RECOMPUTE_ABOVE = 2**29
-_BYTES_PER_LAYER = 200_000  # autograd's own nodes, whatever the size of the problem
 
 
 @refusing_exhaustion("Training", "Lower batch_size or layers.")
@@ -95,31 +99,19 @@ def train_initializer(
     place = resolve_device(device)
     if resume and output_dir is None:
         raise InputError("resume=True needs the output_dir of the earlier run.")
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        claimed(
-            scratch if output_dir is None else output_dir,
-            "train",
-            _FILES,
-            overwrite=overwrite,
-            resume=resume,
-        ) as output,
-        autograd_enabled(),
-        seeded(settings.seed),
-    ):
+    with ExitStack() as stack:
+        folder = output_dir
+        if folder is None:
+            folder = stack.enter_context(tempfile.TemporaryDirectory())
+        claim = claimed(folder, "train", _FILES, overwrite=overwrite, resume=resume)
+        output = stack.enter_context(claim)
+        stack.enter_context(autograd_enabled())
+        stack.enter_context(seeded(settings.seed))
         last = output.progress / CHECKPOINT
         elsewhere = None if place.type == "cpu" else place
-        module: TrainingModule
-        if settings.learns_fronts:
-            module = _front_module(settings)(source, settings, elsewhere, seconds, memory_gb, init)
-            module.falls_with_steps = max_steps is not None
-            module.identity["devices"] = devices
-        else:
-            batches = StartBatches(source, settings.batch_size, settings.seed, elsewhere)
-            module = new_module(
-                batches, _within_memory(settings, batches, memory_gb), devices, init
-            )
-        module.identity["init"] = init and _checksum(init)
+        module = _module_type(settings)(settings, seconds, memory_gb)
+        module.set_up(source, elsewhere, init)
+        module.identity |= {"devices": devices, "init": init and _checksum(init)}
         if network := module.identity["network"]:
             module.identity["network"] = disguised(network)
         stored = read_checkpoint(last) if output.resumes else {}
@@ -131,16 +123,13 @@ def train_initializer(
             family.require_unchanged(last, probes)
         elif output_dir is not None:
             probes = family.take(seconds)
-        module.began, module.max_seconds = began, seconds
+        module.began = began
         if done < (max_steps or math.inf) and module.earlier_seconds < seconds:
             with _quiet_lightning():
                 books = Bookkeeping(last, output.folder, probes, progress)
                 trainer = _trainer(place, devices, int(max_steps or -1), books, trainer_options)
-                try:
-                    with uninterrupted(books.signals):
-                        trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
-                finally:
-                    module.release()
+                with uninterrupted(books.signals):
+                    trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
             stored = read_checkpoint(last)
             trainer.strategy.barrier()  # the first process may soon move the file
             writes, loggers = trainer.is_global_zero, trainer.loggers
@@ -157,58 +146,12 @@ def train_initializer(
     return initializer
 
 
-def _front_module(settings: TrainingSettings) -> type[FrontModule]:
+def _module_type(settings: TrainingSettings) -> type[TrainingModule]:
+    if not settings.learns_fronts:
+        return UnrolledModule
     if settings.network is not None:
         return CustomModule
-    return AmortizedModule if settings.amortized else RecurrentModule
-
-
-def _within_memory(
-    settings: TrainingSettings, batches: StartBatches, memory_gb: float | None
-) -> TrainingSettings:
-    batch = batches.held_out[0]
-    per_layer = _BYTES_PER_LAYER + settings.batch_size * bytes_per_point(batch.oracle)
-    recompute = settings.recompute
-    if recompute is None:
-        recompute = settings.layers * per_layer > _RECOMPUTE_ABOVE
-    kept = 2 * math.isqrt(settings.layers) if recompute else settings.layers
-    remedy = "Lower batch_size or layers" + ("." if recompute else ", or set recompute.")
-    require_memory(
-        f"Training {settings.layers} layers",
-        kept * per_layer,
-        memory_gb,
-        batch.start.x.device,
-        remedy,
-    )
-    return dataclasses.replace(settings, recompute=recompute)
-
-
-def new_module(
-    batches: StartBatches,
-    settings: TrainingSettings,
-    devices: int,
-    init: L2OInitializer | None = None,
-) -> L2OModule:
-    batches.check()
-    oracle = batches.held_out[0].oracle
-    scale = batches.objective_scale() if settings.kind == "conditioned" else torch.ones(oracle.m)
-    estimated, leverage = batches.calibration(scale)
-    steps = estimated if settings.steps is None else list(settings.steps)
-    initializer = L2OInitializer(
-        oracle.m, settings.layers, settings.kind, steps, seed=settings.seed
-    )
-    initializer.objective_scale.copy_(scale)
-    if init is not None:  # its factors, on this family's base steps
-        init.check_fits(oracle)
-        initializer.load_state_dict(dict(init.named_parameters()), strict=False)
-    identity = settings.identity() | {"devices": devices, "problem": fingerprint(oracle.problem)}
-    module = L2OModule(initializer, batches.source, settings, identity, leverage)
-    if not math.isfinite(module.validation_loss(batches)):
-        raise InputError(
-            f"The untrained network diverges with the base steps {tuple(steps)}. Give smaller "
-            "steps, or none to have them estimated, and check that lower is strongly convex in y."
-        )
-    return module
+    return AmortizedModule if settings.kind == "amortized" else RecurrentModule
 
 
 def _checksum(network: L2OInitializer) -> str:
@@ -220,14 +163,14 @@ def _trainer(
 ) -> pl.Trainer:
     # Spawning needs no script to run again, so it also serves notebooks and installed commands.
     launched = TorchElasticEnvironment.detect() or SLURMEnvironment.detect()
+    strategy: Any = "ddp" if launched else "ddp_spawn"
+    if devices == 1:
+        indexed = place if place.type == "cpu" else torch.device(place.type, place.index or 0)
+        strategy = SingleDeviceStrategy(indexed)
     defaults: dict[str, Any] = {
         "accelerator": place.type,
         "devices": [place.index] if place.index is not None and devices == 1 else devices,
-        "strategy": SingleDeviceStrategy(_indexed(place))
-        if devices == 1
-        else "ddp"
-        if launched
-        else "ddp_spawn",
+        "strategy": strategy,
         "logger": False,
         "log_every_n_steps": 1,
     }
@@ -240,33 +183,23 @@ def _trainer(
         # An epoch is one step. With these, monitoring callbacks wait for the module's validations.
         "check_val_every_n_epoch": None,
         "val_check_interval": 1,
-        "enable_checkpointing": any(isinstance(own, pl.callbacks.Checkpoint) for own in given),
+        "enable_checkpointing": any(isinstance(one, pl.callbacks.Checkpoint) for one in given),
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "default_root_dir": books.folder,
         "plugins": [SafeCheckpointIO()],
     }
-    require_known_keys(
-        "The trainer", options, inspect.signature(pl.Trainer).parameters.keys() - fixed
-    )
+    allowed = inspect.signature(pl.Trainer).parameters.keys() - fixed
+    require_known_keys("The trainer", options, allowed)
     callbacks = [*given, books]  # last, so that it saves the step at which another one stops
     return pl.Trainer(**{**defaults, **options, **fixed, "callbacks": callbacks})
 
 
-def _indexed(place: torch.device) -> torch.device:
-    return place if place.type == "cpu" else torch.device(place.type, place.index or 0)
-
-
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
+    with ExitStack() as stack, warnings.catch_warnings():
+        for logger in map(logging.getLogger, ("pytorch_lightning", "lightning_fabric")):
+            stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        warnings.filterwarnings("ignore", module="pytorch_lightning.utilities._pytree")
+        yield

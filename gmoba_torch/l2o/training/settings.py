@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
-from gmoba_torch.l2o.amortized.custom import SIGNATURE, CustomInitializer
+from gmoba_torch.l2o.amortized.network import SIGNATURE, CustomInitializer
 from gmoba_torch.l2o.initializer import KINDS, L2OInitializer
 from gmoba_torch.l2o.unroll import LOSSES
 
@@ -83,7 +83,7 @@ class TrainingSettings:
             raise InputError("The recurrent kind chooses its own steps. Omit steps.")
         if self.network is None:
             return
-        if not self.amortized or self.layers or self.steps is not None:
+        if self.kind != "amortized" or self.layers or self.steps is not None:
             raise InputError('network needs kind="amortized", with no layers and no steps.')
         if not isinstance(self.network, nn.Module) or not list(self.network.parameters()):
             raise InputError(f"network must be an instance of nn.Module with weights. {SIGNATURE}")
@@ -92,11 +92,6 @@ class TrainingSettings:
     def learns_fronts(self) -> bool:
         """Whether it is the amortized or the recurrent kind, which train on stacked members."""
         return self.kind not in _LOSSES
-
-    @property
-    def amortized(self) -> bool:
-        """Whether the network reads a problem's context."""
-        return self.kind == "amortized"
 
     @property
     def loss_name(self) -> str:
@@ -137,7 +132,7 @@ def settings_for(settings: TrainingSettings | None, init: Any) -> TrainingSettin
             f"init is of kind {init.kind!r} with {init.layers} layers, and the settings ask for "
             f"{settings.kind!r} with {layers}. Give those of init."
         )
-    own = init.for_x if isinstance(init, CustomInitializer) else None
-    if settings.network is not None and str(settings.network) != str(own):
+    network = init.for_x if isinstance(init, CustomInitializer) else None
+    if settings.network is not None and str(settings.network) != str(network):
         raise InputError("init has another architecture than the settings' network. Omit one.")
-    return replace(settings, layers=layers, network=own)
+    return replace(settings, layers=layers, network=network)
