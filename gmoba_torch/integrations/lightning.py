@@ -8,7 +8,6 @@ import pytorch_lightning as pl
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.storage import check_header, format_header
 from gmoba_torch.integrations.weights import LearntWeights, Losses
 
 __all__ = ["SourceWeights"]
@@ -97,11 +96,10 @@ class SourceWeights(pl.Callback):
     def state_dict(self) -> dict[str, Any]:
         """What Lightning stores in a checkpoint."""
         average = {"average": [own.cpu().clone() for own in self._weights.average]}
-        return format_header("source weights") | self._weights.state_dict() | average
+        return self._weights.state_dict() | average
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a checkpoint."""
-        check_header("The checkpoint", "source weights", state_dict)
         self._weights.load_state_dict(state_dict)
         self._weights.average = list(state_dict.get("average", ()))
 

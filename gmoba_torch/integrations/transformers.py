@@ -1,29 +1,28 @@
-"""A mixin for Hugging Face's ``Trainer`` that learns the weights of data sources."""
+"""A mixin for Hugging Face's ``Trainer`` that learns the weights of data sources.
+
+The collator keeps each example's source. The trainer computes its loss as usual, and the gradient
+of each row is weighted on the way back, by ``row_gradients``. Every few steps, ``LearntWeights``
+looks at the goals and moves the weights.
+"""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from gmoba_torch.core.errors import InputError, import_extra
-from gmoba_torch.core.storage import check_header, format_header, open_tensors, save_tensors
-from gmoba_torch.integrations.row_gradients import (
-    SOURCE_COLUMN,
-    KeepingSources,
-    ModelCalls,
-    can_shuffle,
-    goal_sets,
-    without_sources,
-)
-from gmoba_torch.integrations.weights import LearntWeights, Losses
+from gmoba_torch.core.storage import open_tensors, save_tensors
+from gmoba_torch.integrations.row_gradients import ModelCalls
+from gmoba_torch.integrations.weights import LearntWeights, Losses, source_numbers
 
 __all__ = ["SourceWeightsMixin"]
 
+SOURCE_COLUMN = "source"
 _KEY, _IGNORED = "SourceWeights", -100
 _AVERAGE_FILE = "source_weights.safetensors"
 _TRL_COUNTERS = ("_metrics", "_total_train_tokens")
@@ -47,14 +46,13 @@ class _Hooks(_Callback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         self.weights.begin(anew=self.trainer.model_init is not None and not state.global_step)
         if state.global_step and _KEY in state.stateful_callbacks:
-            check_header("The checkpoint", "source weights", state.stateful_callbacks[_KEY])
             self.weights.load_state_dict(state.stateful_callbacks[_KEY])
 
     def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
         self.trainer._look()
 
     def on_step_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        state.stateful_callbacks[_KEY] = format_header("source weights") | self.weights.state_dict()
+        state.stateful_callbacks[_KEY] = self.weights.state_dict()
 
 
 class SourceWeightsMixin(_Trainer):
@@ -89,15 +87,14 @@ class SourceWeightsMixin(_Trainer):
             raise InputError("The weights cannot be learnt on a sharded model. Use DDP.")
         rows = self.args.per_device_train_batch_size
         collate = self._get_collator_with_removed_columns(self.data_collator, "goals")
-        sets = [self._prepared(own) for own in goal_sets(goals)]
+        sets = [self._prepared(own) for own in _goal_sets(goals)]
+        size, collate = -(-rows // len(sets)), _without_sources(collate)
         loaders = [
-            DataLoader(
-                own, -(-rows // len(sets)), can_shuffle(own), collate_fn=without_sources(collate)
-            )
-            for own in sets
+            DataLoader(one, size, not isinstance(one, IterableDataset), collate_fn=collate)
+            for one in sets
         ]
         self._weights = LearntWeights(sources, loaders, preference, every, weights_lr)
-        self.data_collator: Any = KeepingSources(self.data_collator, self._weights.names)
+        self.data_collator: Any = _KeepingSources(self.data_collator, self._weights.names)
         self._lower: Callable[[], Losses] | None = None  # of the batch that the next look takes
         self._sources, self._weighed = None, False
         # On the instance, so that it wraps a subclass's compute_loss too.
@@ -131,9 +128,8 @@ class SourceWeightsMixin(_Trainer):
             raise InputError(_CANNOT_SPLIT)
         model = self.accelerator.unwrap_model(self.model)
         generates = labels.ndim == 2 and getattr(model, "can_generate", bool)()
-        if (
-            generates and not model.config.is_encoder_decoder
-        ):  # each place predicts the next one's label
+        if generates and not model.config.is_encoder_decoder:
+            # Each place predicts the next one's label.
             labels = nn.functional.pad(labels[:, 1:], (0, 1), value=_IGNORED)
         losses = nn.functional.cross_entropy(
             logits.flatten(0, -2).float(),
@@ -169,14 +165,10 @@ class SourceWeightsMixin(_Trainer):
         calls, given, self._weighed = ModelCalls(), dict(inputs), True  # it may pop the labels
         with calls.of(self.model):  # not DDP's wrapper, which expects a backward for each call
             result = self._plain_loss(model, inputs, *args, **options)
-        loss, weights = (
-            result[0] if isinstance(result, tuple) else result,
-            self._weights.of(sources),
-        )
-        looks = (
-            self._lower is None
-            and self._weights.look_at(self.state.global_step, self.state.max_steps) is not None
-        )
+        loss = result[0] if isinstance(result, tuple) else result
+        weights = self._weights.of(sources)
+        look = self._weights.look_at(self.state.global_step, self.state.max_steps)
+        looks = self._lower is None and look is not None
         overridden = type(self).row_losses is not SourceWeightsMixin.row_losses
         if not overridden and calls.weigh(loss, weights, keep=looks):
             calls.outputs.clear()
@@ -211,9 +203,8 @@ class SourceWeightsMixin(_Trainer):
         if not trusted and loss.isfinite().all():
             labels, items = inputs["labels"] != _IGNORED, options.get("num_items_in_batch")
             counts = [float(labels.sum()), float(labels[..., 1:].sum())]
-            counts += (
-                [] if items is None else [float(items.sum()) / n for n in (1, self.args.world_size)]
-            )
+            if items is not None:
+                counts += [float(items.sum()) / n for n in (1, self.args.world_size)]
             if not any(abs(float(count) - own) <= _AGREEMENT * own for own in counts):
                 raise InputError(_CANNOT_SPLIT)
         return ((weights.to(rows) - 1) * rows).sum() / count.where(count > 0, 1.0)
@@ -239,10 +230,9 @@ class SourceWeightsMixin(_Trainer):
     def _goals(self, *batches: Any) -> list[Tensor]:
         losses = []
         for batch in batches:
-            options = {
-                "num_items_in_batch": self.get_batch_samples(iter([batch]), 1, self.args.device)[1]
-            }
-            losses.append(self._plain_loss(self.model, self._prepare_inputs(batch), **options))
+            _, items = self.get_batch_samples(iter([batch]), 1, self.args.device)
+            inputs = self._prepare_inputs(batch)
+            losses.append(self._plain_loss(self.model, inputs, num_items_in_batch=items))
         return losses
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
@@ -262,3 +252,43 @@ class SourceWeightsMixin(_Trainer):
         if "loss" in logs:
             logs |= {f"weight/{name}": share for name, share in self.shares.items()}
         super().log(logs, *args, **options)
+
+
+class _KeepingSources:
+    """A collator whose batches keep each example's source, as a number."""
+
+    def __init__(self, collator: Any, names: Sequence[str]) -> None:
+        self._collator, self._names = collator, names
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # as while it is unpickled in a worker
+            raise AttributeError(name)
+        return getattr(self._collator, name)
+
+    def __call__(self, examples: Any) -> Any:
+        if not all(isinstance(one, Mapping) and SOURCE_COLUMN in one for one in examples):
+            return self._collator(examples)
+        numbers = source_numbers([one[SOURCE_COLUMN] for one in examples], self._names)
+        pairs = zip(examples, numbers.tolist(), strict=True)
+        batch = self._collator([{**one, SOURCE_COLUMN: number} for one, number in pairs])
+        if SOURCE_COLUMN not in batch:
+            batch[SOURCE_COLUMN] = numbers
+        return batch
+
+
+def _goal_sets(goals: Any) -> list[Any]:
+    sets = list(goals.values()) if isinstance(goals, Mapping) else [goals]
+    if isinstance(goals, list | tuple) and goals and not isinstance(goals[0], Mapping):
+        several = all(isinstance(own, Dataset | list) or hasattr(own, "map") for own in goals)
+        sets = list(goals) if several else sets
+    if not sets or any(own is None or (isinstance(own, Sized) and not len(own)) for own in sets):
+        raise InputError("goals is empty. Give a held-out data set, or a dict of them.")
+    return sets
+
+
+def _without_sources(collate: Any) -> Any:
+    def plain(example: Any) -> Any:
+        own = isinstance(example, Mapping) and isinstance(example.get(SOURCE_COLUMN), str)
+        return {k: v for k, v in example.items() if k != SOURCE_COLUMN} if own else example
+
+    return lambda examples: collate(list(map(plain, examples)))

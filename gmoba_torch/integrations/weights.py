@@ -1,14 +1,15 @@
-"""Weights for the parts of a loss, moved by a look ahead along the goals' gradient.
+"""Weights for the parts of a loss, learnt in a single training with no second model.
 
-From noisy verdicts on each source to the logarithms of their weights.
+Every few steps, ``LearntWeights`` looks ahead along the goals' gradient, and sees whose loss falls
+with theirs. One such verdict is mostly noise. ``SourceEvidence`` sums the verdicts, and moves a
+source's weight only once they are more than noise would give.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -17,16 +18,16 @@ from torch.nn.modules.dropout import _DropoutNd
 
 from gmoba_torch.core.devices import derive_seed, same_draws
 from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.migrations import migrated
 from gmoba_torch.core.rows import ratio
-from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.core.storage import check_header, format_header
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import buffer_slots, kept_modes, scratch_buffers
 from gmoba_torch.derivatives.layout import Layout, as_scalars
 from gmoba_torch.derivatives.minibatches import BatchStream
-from gmoba_torch.optim.groups import average_over_ranks
+from gmoba_torch.optim.groups import average_over_ranks, objective_weights
 from gmoba_torch.optim.mirroring import copy_values, is_sharded
-from gmoba_torch.training.optimized import optimized
-from gmoba_torch.training.twins import length
+from gmoba_torch.training.optimized import length, optimized
 
 _RECALL = 0.9  # of the verdicts' mean square
 _REACH = 2.5  # times the rate: how far a usual verdict moves the evidence
@@ -65,33 +66,15 @@ class SourceEvidence:
         """With one look's ``verdicts`` [sources], which are positive for a source that harms."""
         if not (size := float(verdicts.double().square().mean())):
             return self
-        square, looks = (
-            _RECALL * self.square + (1 - _RECALL) * size,
-            self.looks + 1,
-        )
+        square, looks = _RECALL * self.square + (1 - _RECALL) * size, self.looks + 1
         usual = (square / (1 - _RECALL**looks)) ** 0.5
         # A source that is shut out does less harm, so only verdicts in its favour bring it back.
         kept = (1 - _FORGETTING * rate * (1 - self._conviction)).clamp_min(0)
         against = kept * self.against + _REACH * rate * verdicts / usual
         return SourceEvidence((against - against.min()).clamp_max(_MOST), square, looks)
 
-    def stored(self) -> dict[str, Any]:
-        return {"against": self.against.tolist(), "square": self.square, "looks": self.looks}
 
-    @classmethod
-    def loaded(cls, stored: Mapping[str, Any]) -> "SourceEvidence":
-        if "against" in stored:
-            against = torch.tensor(stored["against"], dtype=torch.float32, device="cpu")
-            return cls(against, stored["square"], stored["looks"])
-        # Version 1 holds the logits alone.
-        grid, logits = (
-            cls(torch.linspace(0, 2 * _MOST, 10_000, device="cpu")),
-            np.array(stored["x"][0]),
-        )
-        against = np.interp(logits.max() - logits, -grid.logits.numpy(), grid.against.numpy())
-        return cls(torch.from_numpy(against).float())
-
-
+_KIND = "source weights"
 _GAIN = 0.01  # of the goals, which the look ahead should change: above half precision's noise
 _LONGEST = 0.05  # of the parameters' length, should the goals be nearly flat
 _SCALE, _BACK_OFF = 2.0**8, 2.0**-4  # of the goals, against underflow in float16
@@ -230,8 +213,7 @@ class LearntWeights:
         with torch.enable_grad():
             batches = (stream.batch(look) for stream in self._streams)
             values = torch.stack(as_scalars(upper(*batches), like.float()))
-            given = [1.0] * len(values) if self.preference is None else self.preference
-            weights = as_preferences(given, len(values), "preference")[0].to(values)
+            weights = objective_weights(self.preference, len(values)).to(values)
             size = float(weights @ values.detach().abs())
             if not values.requires_grad:
                 raise InputError(
@@ -264,9 +246,8 @@ class LearntWeights:
 
     def _report(self, values: Tensor) -> None:
         names = [f"goal {i + 1}" for i in range(len(values))]
-        self._check = self._check or GradientCheck(
-            names, Layout.of(self.evidence.against, "the weights"), []
-        )
+        layout = Layout.of(self.evidence.against, "the weights")
+        self._check = self._check or GradientCheck(names, layout, [])
         self._check.note_skipped(~values.isfinite())
         self._check.warn()
 
@@ -289,16 +270,17 @@ class LearntWeights:
 
     def state_dict(self) -> dict[str, Any]:
         """As JSON would hold it. The ``average`` is stored beside it."""
-        return self.evidence.stored() | {"names": self.names, "scale": self.scale}
+        evidence = vars(self.evidence) | {"against": self.evidence.against.tolist()}
+        return format_header(_KIND) | evidence | {"names": self.names, "scale": self.scale}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
+        check_header("The checkpoint", _KIND, stored)
+        stored = migrated(_KIND, int(stored["format_version"]), stored)
         if stored["names"] != self.names:
             raise InputError(f"The checkpoint has the sources {stored['names']}, not {self.names}.")
-        self.evidence, self.scale, self.last_step = (
-            SourceEvidence.loaded(stored),
-            stored["scale"],
-            -1,
-        )
+        against = torch.tensor(stored["against"], dtype=torch.float32, device="cpu")
+        self.evidence = SourceEvidence(against, stored["square"], stored["looks"])
+        self.scale, self.last_step = stored["scale"], -1
 
 
 def source_numbers(sources: Any, names: Sequence[str]) -> Tensor:

@@ -41,27 +41,19 @@ class EpisodicSchedule(Schedule):
     """
 
     def __init__(
-        self,
-        oracle: Oracle,
-        x: Tensor,
-        first_y: Tensor,
-        shared: float,
-        goal: Goal,
-        unrolling: Unrolling | None = None,
+        self, oracle: Oracle, x: Tensor, first_y: Tensor, method: "EpisodicGMOBA", goal: Goal
     ) -> None:
         super().__init__()
-        self.oracle, self.x, self.shared, self.goal = oracle, x, shared, goal
+        self.oracle, self.x, self.shared, self.goal = oracle, x, method.shared, goal
         self.budget, self.preferences = goal.budget, goal.all_preferences(oracle.m)
-        self.unrolling = unrolling
-        vars(oracle.problem).setdefault("_unrollings", set()).add(unrolling)  # for adapt
-        self.episodes = episodes_with(
-            unrolling, oracle.problem, oracle.y_layout, first_y, oracle.tally
-        )
-        self.scales = hypergradient_lengths(
-            MetaParameters(oracle, self.episodes, x[0]), self.budget
-        )
-        self.unit = unit_of(MetaParameters(oracle, self.episodes, x[0]), self.scales, self.budget)
-        note_batch_statistics(oracle.problem, self.episodes)
+        self.unrolling, problem = unrolling_of(method), oracle.problem
+        vars(problem).setdefault("_unrollings", set()).add(self.unrolling)  # for adapt
+        layout = oracle.y_layout
+        self.episodes = episodes_with(self.unrolling, problem, layout, first_y, oracle.tally)
+        self.unit = 1.0  # the factor on the default rate, until it is measured below
+        self.scales = hypergradient_lengths(self._copy(x[0]), self.budget)
+        self.unit = unit_of(self._copy(x[0]), self.scales, self.budget)
+        note_batch_statistics(problem, self.episodes)
         self._trunk: dict[str, Any] | None = None  # the first stage's end, until the second begins
         self._progress_before = 0.0  # of the run that this one resumes
 
@@ -101,10 +93,8 @@ class EpisodicSchedule(Schedule):
 
     def _note_progress(self, training: MetaTraining) -> None:
         """By the steps or by the rest of the budget, whichever is further."""
-        spent, before = (
-            self.budget.spent(self.oracle.tally) / _TRAINING_SHARE,
-            self._progress_before,
-        )
+        spent = self.budget.spent(self.oracle.tally) / _TRAINING_SHARE
+        before = self._progress_before
         by_steps = training.steps / max(self.goal.max_steps, 1)
         training.progress = min(max(by_steps, before + (1 - before) * spent), 1.0)
 
@@ -138,13 +128,8 @@ class EpisodicSchedule(Schedule):
         noise = spread / max(values.shape[1] - 1, 1) ** 0.5
         told = lost & ~(behind <= weights @ noise)  # a start that is near its best is no failure
         comparison = Comparison(objectives, told, found[first], noise, self.preferences)
-        outcome = trained_outcome(
-            points["x"],
-            points["y"],
-            torch.full_like(lost, self.finished),
-            training.steps,
-            comparison,
-        )
+        finished = torch.full_like(lost, self.finished)
+        outcome = trained_outcome(points["x"], points["y"], finished, training.steps, comparison)
         unsolved = ~sound[chosen]
         unsolved &= outcome.codes != Status.NON_FINITE.code
         caution = (
@@ -222,7 +207,7 @@ class EpisodicGMOBA(StagedMethod):
         oracle, x, y = starts.oracle, starts.flat_x, starts.flat_y
         if goal.warm:  # an earlier front's y is that of one episode
             y = random_rows(oracle, x, 1, oracle.seed)[1]
-        return EpisodicSchedule(oracle, x, y[0], self.shared, goal, unrolling_of(self))
+        return EpisodicSchedule(oracle, x, y[0], self, goal)
 
     def restore(self, blank: Any, stored: Mapping[str, Any]) -> Any:
         state = super().restore(blank, stored)

@@ -8,25 +8,30 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import free_to_read
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
-from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.terms import NonsmoothTerms
+from gmoba_torch.methods.subproblem import update_x
 from gmoba_torch.optim.groups import (
     Group,
     Member,
     as_groups,
+    assign,
     average_over_ranks,
+    flat_row,
     gradient_check,
     members,
-    running_mean,
-    step_upper,
+    objective_weights,
     terms_on,
+    without_names,
 )
 from gmoba_torch.prox import Term
+
+# What a copy keeps, beside torch's own attributes.
+_COPIED = ("_level_defaults", "regularizers", "constraint", "preference", "distributed", "weights")
 
 
 class GMOBAOptimizer(torch.optim.Optimizer):
@@ -50,6 +55,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
     _step_supports_amp_scaling = True  # so that a GradScaler reaches step, and gets its answer
     _checks_left = 3  # for second derivatives; at a start of zeros, a fault may not show
     _check: GradientCheck | None = None
+    _terms: tuple[Any, NonsmoothTerms] | None = None  # with the m and the x that they are for
     _steps = 0
     _left: Mapping[Tensor, tuple[int, Tensor | None]] = {}  # each parameter's version and .grad
 
@@ -81,24 +87,11 @@ class GMOBAOptimizer(torch.optim.Optimizer):
         self.regularizers, self.constraint = regularizers, constraint
         self.preference, self.distributed = preference, distributed
         self.weights: Tensor | None = None
-        self._terms: NonsmoothTerms | None = None
         groups = [*as_groups("upper", upper_params), *as_groups("lower", lower_params)]
         super().__init__(groups, {"lr": lr, "momentum": momentum})
 
     def __getstate__(self) -> dict[str, Any]:
-        names = (
-            "_level_defaults",
-            "regularizers",
-            "constraint",
-            "preference",
-            "distributed",
-            "weights",
-        )
-        return {
-            **super().__getstate__(),
-            **{name: vars(self)[name] for name in names},
-            "_terms": None,
-        }
+        return super().__getstate__() | {name: vars(self)[name] for name in _COPIED}
 
     def add_param_group(self, param_group: Group) -> None:
         """Add a group, whose ``level`` is "upper" or "lower"."""
@@ -109,16 +102,11 @@ class GMOBAOptimizer(torch.optim.Optimizer):
             require_number(name, group[name], zero=True)
         for name in group.keys() & {"momentum", "scaling"}:
             require_fraction(name, group[name])
-        # torch wants names on all groups or on none, and here one level may come without them.
-        given = [group["params"]] if isinstance(group["params"], Tensor) else list(group["params"])
-        group["params"] = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
-        group["names"] = [entry[0] for entry in given if isinstance(entry, tuple)]
         try:
-            super().add_param_group(group)
+            super().add_param_group(without_names(group))
         except ValueError as error:
-            raise InputError(
-                f"Each parameter must be a leaf tensor in one level: {error}."
-            ) from error
+            message = f"Each parameter must be a leaf tensor in one level: {error}."
+            raise InputError(message) from error
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One update. ``closure()`` returns (upper_losses, lower_loss), and calls no ``backward``.
@@ -146,7 +134,8 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 self._checks_left -= 1
                 require_second_derivatives(lower_loss, [y for _, y in lower])
             terms = self._nonsmooth_terms(upper, len(losses))
-            preference = self._preference(losses)
+            if (preference := self.preference) is not None:
+                preference = objective_weights(preference, len(losses)).to(losses[0])
             objectives = list(losses) if preference is None else [preference @ torch.stack(losses)]
             for_x, for_y, for_v = self._derivatives(objectives, lower_loss, upper, lower)
             self._look_at(losses, preference, for_x, upper, lower)
@@ -160,17 +149,13 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                     "A loss or its derivative is NaN or infinite, so this step changed nothing. "
                     "Check the batch, or lower lr, lower_lr and adjoint_lr."
                 )
-            weights = step_upper(self.state, upper, for_x, terms, preference)
+            weights = _step_upper(self.state, upper, for_x, terms, preference)
             self.weights = self.weights if weights is None else weights
             for (group, y), gradient, change in zip(lower, for_y, for_v, strict=True):
-                y.sub_(
-                    running_mean(self.state[y], "mean", gradient, group["momentum"]),
-                    alpha=group["lr"],
-                )
-                change = running_mean(self.state[y], "adjoint_mean", change, group["momentum"])
-                self.state[y]["adjoint"] = self.state[y]["adjoint"].add(
-                    change, alpha=group["adjoint_lr"]
-                )
+                state, momentum = self.state[y], group["momentum"]
+                y.sub_(running_mean(state, "mean", gradient, momentum), alpha=group["lr"])
+                change = running_mean(state, "adjoint_mean", change, momentum)
+                state["adjoint"] = state["adjoint"].add(change, alpha=group["adjoint_lr"])
         self._left = {p: (p._version, p.grad) for _, p in (*upper, *lower)}
         return values[:-1], values[-1]
 
@@ -205,15 +190,10 @@ class GMOBAOptimizer(torch.optim.Optimizer):
         for i, loss in enumerate(losses):
             if self._check.doubts(i) and (preference is None or preference[i] > 0):
                 levels = ([tensor for _, tensor in level] for level in (upper, lower))
-                found = (pull_back([loss], [torch.ones_like(loss)], level) for level in levels)
-                reached = [any(part.to_dense().any() for part in parts) for parts in found]
+                slopes = (pull_back([loss], [torch.ones_like(loss)], level) for level in levels)
+                reached = [any(part.to_dense().any() for part in parts) for parts in slopes]
                 self._check.note_objective(i, float(loss.detach()), loss.requires_grad, *reached)
         self._check.warn()
-
-    def _preference(self, losses: Sequence[Tensor]) -> Tensor | None:
-        if self.preference is None:
-            return None
-        return as_preferences(self.preference, len(losses), "preference")[0].to(losses[0])
 
     def _derivatives(
         self, objectives: list[Tensor], lower_loss: Tensor, upper: list[Member], lower: list[Member]
@@ -230,21 +210,56 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                     "The number of objectives or the use of a preference changed. "
                     "Make a new optimizer."
                 )
-        rows = [
-            pull_back(
-                [value, *slopes],
-                [one.to(value), *(-self.state[y]["adjoint"][i] for y in ys)],
-                xs + ys,
-            )
-            for i, value in enumerate(objectives)
-        ]
+        rows = []
+        for i, value in enumerate(objectives):
+            adjoints = (-self.state[y]["adjoint"][i] for y in ys)
+            rows.append(pull_back([value, *slopes], [one.to(value), *adjoints], xs + ys))
         stacked = [torch.stack(column) for column in zip(*rows, strict=True)]
         return stacked[: len(xs)], [slope.detach() for slope in slopes], stacked[len(xs) :]
 
     def _nonsmooth_terms(self, upper: list[Member], m: int) -> NonsmoothTerms:
         """Rebuilt only when the upper parameters change."""
         signature = (m, [id(x) for _, x in upper])
-        if self._terms is None or self._signature != signature:
-            self._terms = terms_on(upper, self.regularizers, self.constraint, m)
-            self._signature: tuple[int, list[int]] = signature
-        return self._terms
+        if self._terms is None or self._terms[0] != signature:
+            self._terms = signature, terms_on(upper, self.regularizers, self.constraint, m)
+        return self._terms[1]
+
+
+def running_mean(state: dict[str, Any], name: str, value: Tensor, decay: float) -> Tensor:
+    """Adam's bias-corrected mean."""
+    if not decay:
+        return value
+    count = state[f"{name}_steps"] = state.get(f"{name}_steps", 0) + 1
+    state[name] = state.get(name, value).lerp(value, (1 - decay) / (1 - decay**count))
+    return state[name]
+
+
+def _step_upper(
+    states: Any, upper: list[Member], gradients: Any, terms: NonsmoothTerms, preference: Any
+) -> Tensor | None:
+    """Move x in place along gradients [m, …] for each parameter, and return λ if it moved."""
+    directions, steps = [], []
+    for (group, x), gradient in zip(upper, gradients, strict=True):
+        mean = running_mean(states[x], "mean", gradient, group["momentum"])
+        directions.append(mean.reshape(len(gradient), -1))
+        step = x.new_full((), group["lr"]).expand(x.shape)
+        if group["scaling"]:
+            # Of the objectives' own gradients, as their mix vanishes on the front.
+            squares = running_mean(states[x], "square", gradient.square().mean(0), group["scaling"])
+            step = step / (squares.sqrt() + group["eps"])
+        steps.append(step.reshape(-1))
+    flat, joined = flat_row(upper), torch.cat(directions, 1)[None]
+    rates = {group["lr"] for group, _ in upper}
+    if rates == {0}:
+        return None
+    alpha: Any = next(iter(rates))
+    if len(rates) > 1 or preference is not None or any(group["scaling"] for group, _ in upper):
+        least = torch.finfo(flat.dtype).tiny ** 0.5
+        alpha = terms.fit_steps(torch.cat(steps)[None].clamp_min(least))
+    if preference is None:
+        moved, weights = update_x(terms, flat, joined, alpha)
+    else:
+        weights = preference[None]
+        moved = terms.prox(flat - alpha * joined[:, 0], weights, alpha)
+    assign(upper, moved)
+    return weights[0]

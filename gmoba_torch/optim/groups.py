@@ -1,8 +1,8 @@
-"""Parameter groups on two levels, and the terms on the upper one.
+"""What the two optimizers share: x as torch's parameter groups, beside the solvers' flat row.
 
-gMOBA's x update on live parameters, with Adam's running means.
-
-Averaging over the processes of ``torch.distributed``.
+Each group has a ``level``, "upper" or "lower". The trainable upper parameters, laid end to end, are
+the row that the regularizers and the constraint act on. A user may key those by a parameter or by
+its name, and messages use the names too.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,10 +13,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.methods.subproblem import update_x
 
 Group = dict[str, Any]
 Member = tuple[Group, Tensor]
@@ -38,12 +38,39 @@ def members(groups: Sequence[Group], level: str) -> list[Member]:
     return found
 
 
+def without_names(group: Group) -> Group:
+    """With any (name, parameter) pairs split into ``params`` and ``names``. torch wants names on
+    all groups or on none, and here one level may come without them."""
+    given = [group["params"]] if isinstance(group["params"], Tensor) else list(group["params"])
+    params = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
+    return {**group, "params": params, "names": [e[0] for e in given if isinstance(e, tuple)]}
+
+
+def flat_row(upper: list[Member]) -> Tensor:
+    """x as [1, nx]."""
+    return torch.cat([x.reshape(-1) for _, x in upper])[None]
+
+
+def assign(upper: list[Member], row: Tensor) -> None:
+    """Write a row [1, nx] to x's parameters."""
+    for (_, x), part in zip(upper, row[0].split([x.numel() for _, x in upper]), strict=True):
+        x.copy_(part.view(x.shape))
+
+
+def _names(upper: list[Member]) -> dict[Tensor, str]:
+    groups = {id(group): group for group, _ in upper}.values()
+    return {x: name for g in groups for name, x in zip(g["names"], g["params"], strict=False)}
+
+
+def objective_weights(preference: Any, m: int) -> Tensor:
+    """λ [m], which sums to 1. Without a preference, the weights are equal."""
+    return as_preferences([1.0] * m if preference is None else preference, m, "preference")[0]
+
+
 def terms_on(upper: list[Member], regularizers: Any, constraint: Any, m: int) -> NonsmoothTerms:
     """The terms on the upper parameters, laid end to end."""
     keys: dict[Any, str] = {x: str(i) for i, (_, x) in enumerate(upper)}
-    for group in {id(group): group for group, _ in upper}.values():
-        named = zip(group["names"], group["params"], strict=False)
-        keys.update({name: keys[x] for name, x in named if x in keys})
+    keys |= {name: keys[x] for x, name in _names(upper).items() if x in keys}
 
     def placed(spec: Any) -> Any:
         if not isinstance(spec, Mapping):
@@ -61,61 +88,10 @@ def terms_on(upper: list[Member], regularizers: Any, constraint: Any, m: int) ->
 
 def gradient_check(upper: list[Member], regularizers: Any, m: int) -> GradientCheck:
     """The check for an optimizer's x, whose messages name parameters as the user did."""
-    names = {
-        x: n for group, _ in upper for n, x in zip(group["names"], group["params"], strict=False)
-    }
+    names = _names(upper)
     layout = Layout.of({names.get(x, i): x for i, (_, x) in enumerate(upper)}, "upper_params")
     regularized = [i for i, term in enumerate(regularizers or []) if term is not None]
     return GradientCheck([f"objective {i + 1}" for i in range(m)], layout, regularized)
-
-
-def running_mean(state: dict[str, Any], name: str, value: Tensor, decay: float) -> Tensor:
-    """Adam's bias-corrected mean."""
-    if not decay:
-        return value
-    count = state[f"{name}_steps"] = state.get(f"{name}_steps", 0) + 1
-    state[name] = state.get(name, value).lerp(value, (1 - decay) / (1 - decay**count))
-    return state[name]
-
-
-def step_upper(
-    states: Any,
-    upper: list[Member],
-    gradients: list[Tensor],
-    terms: NonsmoothTerms,
-    preference: Tensor | None,
-) -> Tensor | None:
-    """Move x in place along gradients [m, …] for each parameter, and return λ if it moved."""
-    directions, steps = [], []
-    for (group, x), gradient in zip(upper, gradients, strict=True):
-        directions.append(
-            running_mean(states[x], "mean", gradient, group["momentum"]).reshape(len(gradient), -1)
-        )
-        step = x.new_full((), group["lr"]).expand(x.shape)
-        if group["scaling"]:
-            # Of the objectives' own gradients, as their mix vanishes on the front.
-            squares = running_mean(states[x], "square", gradient.square().mean(0), group["scaling"])
-            step = step / (squares.sqrt() + group["eps"])
-        steps.append(step.reshape(-1))
-    flat = torch.cat([x.reshape(-1) for _, x in upper])[None]
-    joined = torch.cat(directions, 1)[None]
-    rates = {group["lr"] for group, _ in upper}
-    if rates == {0}:
-        return None
-    alpha: Any = next(iter(rates))
-    if len(rates) > 1 or preference is not None or any(group["scaling"] for group, _ in upper):
-        alpha = terms.fit_steps(
-            torch.cat(steps)[None].clamp_min(torch.finfo(flat.dtype).tiny ** 0.5)
-        )
-    if preference is None:
-        moved, weights = update_x(terms, flat, joined, alpha)
-    else:
-        weights = preference[None]
-        moved = terms.prox(flat - alpha * joined[:, 0], weights, alpha)
-    for (_, x), part in zip(upper, moved[0].split([x.numel() for _, x in upper]), strict=True):
-        x.copy_(part.view(x.shape))
-
-    return weights[0]
 
 
 def average_over_ranks(tensors: list[Tensor]) -> None:

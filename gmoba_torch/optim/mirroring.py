@@ -1,9 +1,8 @@
-"""Keeping a twin module like its model in all but the trained weights.
+"""Keeps a twin module like its model, in all but the goals' penalty.
 
-Keeps other losses away from the parameters that a ``TwinOptimizer`` steps.
-
-x's gradient is the difference between two models that train on one loss. A term that only one of
-them sees would pass for that difference, so it is refused.
+x's gradient is the difference between two models that train on one loss, so anything else in which
+they differ would pass for it. ``twin_of`` and ``mirror_settings`` give the twin the model's x, mode
+and settings. ``SoleLoss`` refuses a term of the loss that only one of them would see.
 """
 
 import copy

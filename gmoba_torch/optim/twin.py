@@ -14,7 +14,6 @@ from gmoba_torch.core.containers import plain_data
 from gmoba_torch.core.devices import same_draws
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.generators import generators_of
-from gmoba_torch.core.weights import as_preferences
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import kept_modes
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
@@ -22,14 +21,18 @@ from gmoba_torch.derivatives.second_order import graph_nodes
 from gmoba_torch.optim.groups import (
     Group,
     as_groups,
+    assign,
     average_over_ranks,
+    flat_row,
     gradient_check,
     members,
+    objective_weights,
     terms_on,
+    without_names,
 )
 from gmoba_torch.optim.mirroring import SoleLoss, copy_values, is_sharded, mirror_settings, twin_of
 from gmoba_torch.training.optimized import checked_optimizer, optimized, step_scheduler
-from gmoba_torch.training.twin_update import Goals, TwinUpdate, joined_gradient
+from gmoba_torch.training.twins import Goals, Twins, joined_gradient
 
 _WHOLE_STATE = (
     "A TwinOptimizer's state includes a second model, which get_optimizer_state_dict and its kin "
@@ -85,17 +88,17 @@ class TwinOptimizer(torch.optim.Optimizer):
         super().__init__(as_groups("upper", upper_params), {"lr": lr})
         x = set(optimized(self))
         self.model, self.twin = model, twin_of(model, twin, optimized(self))
-        own, others = (
+        trained, copies = (
             [p for p in net.parameters() if p.requires_grad and p not in x]
             for net in (self.model, self.twin)
         )
-        if [p.shape for p in own] != [p.shape for p in others] or set(own) & set(others):
+        if [p.shape for p in trained] != [p.shape for p in copies] or set(trained) & set(copies):
             raise InputError("twin must be a separate module with the same parameters as model.")
-        if not own:
+        if not trained:
             raise InputError("model has no trainable parameter beside upper_params. Unfreeze one.")
-        plain, self._scheduler = checked_optimizer(lower_optimizer, own, "lower_optimizer")
-        second = checked_optimizer(lower_optimizer, others, "lower_optimizer")[0]
-        self._update, self._progress = TwinUpdate(plain, second), _Progress()
+        plain, self._scheduler = checked_optimizer(lower_optimizer, trained, "lower_optimizer")
+        second = checked_optimizer(lower_optimizer, copies, "lower_optimizer")[0]
+        self._twins, self._progress = Twins(plain, second), _Progress()
         # For the schedulers that cycle the momentum too.
         cycled = {k: v for k, v in plain.defaults.items() if k in ("betas", "momentum")}
         for settings in (self.defaults, *self._upper_groups):
@@ -113,38 +116,33 @@ class TwinOptimizer(torch.optim.Optimizer):
     @property
     def objectives(self) -> Tensor | None:
         """The twin's latest upper losses [m], or None before the first step."""
-        return self._update.objectives
+        return self._twins.objectives
 
     def _copy_model(self) -> None:
         copy_values(self.twin.parameters(), self.model.parameters())
         copy_values(self.twin.buffers(), self.model.buffers())
 
     def _join_groups(self) -> None:
-        twins = self._update.twins
-        self.param_groups[:] = (
-            self._upper_groups + twins.plain.param_groups + twins.twin.param_groups
-        )
+        twins = self._twins
+        lower = twins.plain.param_groups + twins.twin.param_groups
+        self.param_groups[:] = self._upper_groups + lower
 
     def add_param_group(self, param_group: Group) -> None:
         """Train further parameters of the model, such as an unfrozen layer, or tune more x."""
-        given = param_group["params"]
-        given = [given] if isinstance(given, Tensor) else list(given)
-        tensors = [entry[1] if isinstance(entry, tuple) else entry for entry in given]
-        ready, copies = hasattr(self, "_update"), {}
+        group = without_names(param_group)
+        tensors = group["params"]
+        ready, copies = hasattr(self, "_twins"), {}
         if ready:
             copies = dict(zip(self.model.parameters(), self.twin.parameters(), strict=False))
         if not any(tensor in copies for tensor in tensors):
-            names = [entry[0] for entry in given if isinstance(entry, tuple)]
-            super().add_param_group(
-                {**param_group, "params": tensors, "level": "upper", "names": names}
-            )
+            super().add_param_group(group | {"level": "upper"})
             self._upper_groups.append(self.param_groups[-1])
             self._upper_groups[-1]["own_lr"] = self._upper_groups[-1]["lr"]
             if ready:
-                self._update.steps = self._update.direct = self._progress.check = None
+                self._twins.x_step = self._twins.direct = self._progress.check = None
         elif all(tensor in copies for tensor in tensors):
             mirror_settings(self.model, self.twin)
-            self._update.twins.add_group(param_group, tensors, [copies[t] for t in tensors])
+            self._twins.add_group(param_group, tensors, [copies[t] for t in tensors])
         else:
             raise InputError("A group must hold parameters of the model alone, or x alone.")
         if ready:
@@ -160,8 +158,7 @@ class TwinOptimizer(torch.optim.Optimizer):
 
     def weights(self, m: int) -> Tensor:
         """The objectives' weights [m], which sum to 1."""
-        given = [1.0] * m if self.preference is None else self.preference
-        return as_preferences(given, m, "preference")[0].to(self._upper_groups[0]["params"][0])
+        return objective_weights(self.preference, m).to(self._upper_groups[0]["params"][0])
 
     def _check(self, m: int) -> GradientCheck:
         if self._progress.check is None:
@@ -179,88 +176,103 @@ class TwinOptimizer(torch.optim.Optimizer):
         of three, and differentiated at once; at first and after an overflow, several times.
         The result may be scaled. Any further term, such as a ridge, belongs inside ``lower``.
         """
-        x, update = self._upper_groups[0]["params"][0], self._update
-        first = update.objectives is None
+        x, twins = self._upper_groups[0]["params"][0], self._twins
+        first = twins.objectives is None
         if first:  # weights may have been loaded since the optimizer was made
             self._copy_model()
         mirror_settings(self.model, self.twin)
-        if update.needs_goals:
+        if twins.needs_goals:
             statistics = [buffer for buffer in self.twin.buffers() if not buffer.requires_grad]
             before = [buffer.clone() for buffer in statistics]
             with kept_modes(self.twin):
-                update.differentiate(_ModuleGoals(self, upper))
+                twins.differentiate(self._goals(upper))
             copy_values(statistics, before)
         with self._same_draws(lower):
             plain = as_scalar(lower(self.model), x)
         second = as_scalar(lower(self.twin), x)
-        if first and update.objectives is not None:
-            self._check(len(update.objectives)).note_copies(plain.detach(), second.detach())
+        if first and twins.objectives is not None:
+            self._check(len(twins.objectives)).note_copies(plain.detach(), second.detach())
         self._progress.loss = plain.detach()
         total = second - plain
-        own, steps = optimized(update.twins.plain), update.twins.steps
+        trained, steps = optimized(twins.plain), twins.steps
         if steps & (steps - 1) == 0:  # at steps 0, 1, 2, 4, …, as it walks the whole graph
             reached = {getattr(node, "variable", None) for node in graph_nodes(second)}
-            if not reached.isdisjoint(own):
+            if not reached.isdisjoint(trained):
                 raise InputError(
                     "lower ignores the module that it is given, in some term or in all, and uses "
                     "the model. Use that module everywhere, also in a penalty on its parameters."
                 )
         value = total - total.detach() + plain.detach()
         # FSDP sets gradients after the backward pass, where they would seem to be another's.
-        watched = [] if is_sharded(self.model) else own
+        watched = [] if is_sharded(self.model) else trained
         return self._progress.sole.guarded(value, optimized(self), watched)
+
+    def _goals(self, upper: Callable[[nn.Module], Any]) -> Goals:
+        x = [x for _, x in members(self._upper_groups, "upper")]
+        inputs = {*x, *optimized(self._twins.twin)}
+        others = [p for p in (*self.model.parameters(), *self.twin.parameters()) if p not in inputs]
+
+        def values() -> Sequence[Tensor]:
+            with self._same_draws(upper):
+                return as_scalars(upper(self.twin), x[0])
+
+        def backward(total: Tensor, inputs: Sequence[Tensor]) -> None:
+            total.backward()  # for all leaves, as FSDP trains other tensors than the parameters
+            if not is_sharded(self.twin):
+                # DDP has not averaged them under no_sync, or inside Lightning's training_step.
+                _average_gradients(inputs[len(x) :])
+            elif all(w.grad is None for w in inputs[len(x) :]):
+                _release_held_gradients(self.twin, values)
+            _average_gradients(x)
+
+        return Goals(x, values, self.weights, self._check, others, backward)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """One step of both models, and every ``every`` steps a move of x."""
         with torch.enable_grad():
             result = None if closure is None else closure()
-        update, upper = self._update, members(self._upper_groups, "upper")
-        if update.objectives is None:
+        twins, upper = self._twins, members(self._upper_groups, "upper")
+        if twins.objectives is None:
             raise InputError("Call loss(lower, upper).backward() before step().")
         self._progress.sole.require_no_other_pass()
-        check, xs = self._check(len(update.objectives)), [x for _, x in upper]
+        check, xs = self._check(len(twins.objectives)), [x for _, x in upper]
         with torch.no_grad():
             if all(x.grad is None for x in xs):
                 raise InputError(
                     "x has no gradient. Use upper_params in lower, without detach() or a copy, "
                     "and call backward first."
                 )
-            if all(w.grad is None for w in optimized(update.twins.twin)):
+            if all(w.grad is None for w in optimized(twins.twin)):
                 raise InputError("lower ignores the module that it is given. Call that one.")
-            for y in optimized(update.twins.plain):
+            for y in optimized(twins.plain):
                 if y.grad is not None:
                     y.grad.neg_()  # f(model) enters the loss with a minus, for x's sake
             difference = joined_gradient(xs)
             average_over_ranks([difference])
-            if update.step(difference, self._step_both, check):
+            if twins.step(difference, self._step_both, check):
                 copy_values(self.twin.buffers(), self.model.buffers())
-            if update.due(self.every):
-                self._move(upper, self.weights(len(update.objectives)))
+            if twins.due(self.every):
+                self._move(upper, self.weights(len(twins.objectives)))
                 check.warn()
         return result
 
     def _step_both(self) -> None:
-        self._update.twins.plain.step()
-        self._update.twins.twin.step()
+        self._twins.plain.step()
+        self._twins.twin.step()
         if isinstance(self._scheduler, ReduceLROnPlateau) and self._progress.loss is not None:
             average_over_ranks([self._progress.loss])
         step_scheduler(self._scheduler, self._progress.loss)
 
     def _move(self, upper: list[Any], weights: Tensor) -> None:
         terms = terms_on(upper, self.regularizers, self.constraint, len(weights))
-        flat = torch.cat([x.reshape(-1) for _, x in upper])[None]
         reach = torch.cat([x.new_full((x.numel(),), self._rate(group)) for group, x in upper])[None]
         if reach.any():
-            moved = self._update.moved(terms, flat, weights, reach)[0].split(
-                [x.numel() for _, x in upper]
-            )
-            for (_, x), part in zip(upper, moved, strict=True):
-                x.copy_(part.view(x.shape))
+            assign(upper, self._twins.moved(terms, flat_row(upper), weights, reach))
 
     def _rate(self, group: Group) -> float:
         """x's rate. ``OneCycleLR`` and ``CyclicLR`` may write the model's rate to every group, and
         x then follows the shape of that schedule from its own rate."""
-        model = self._update.twins.plain.param_groups[0]
+        model = self._twins.plain.param_groups[0]
         first = group.get("initial_lr", group["own_lr"])
         if first == group["own_lr"] or first != model.get("initial_lr"):
             return float(group["lr"])
@@ -269,28 +281,27 @@ class TwinOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Both optimizers, the twin's weights and x's step. The model and x are yours to save."""
-        twins = self._update.twins
-        own = {
+        twins = self._twins
+        settings = {
             "upper": [{k: v for k, v in g.items() if k != "params"} for g in self._upper_groups],
             "optimizers": [twins.plain.state_dict(), twins.twin.state_dict()],
             "scheduler": None if self._scheduler is None else self._scheduler.state_dict(),
         }
-        return _TwinStateDict(
-            plain_data(own), twin=self.twin.state_dict(), **self._update.state_dict()
-        )
+        stored = plain_data(settings) | twins.state_dict()
+        return _TwinStateDict(stored, twin=self.twin.state_dict())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if "twin" not in state_dict:
             raise InputError(_WHOLE_STATE)
         for group, stored in zip(self._upper_groups, state_dict["upper"], strict=True):
             group.update(stored)
-        self._update.twins.plain.load_state_dict(state_dict["optimizers"][0])
-        self._update.twins.twin.load_state_dict(state_dict["optimizers"][1])
+        self._twins.plain.load_state_dict(state_dict["optimizers"][0])
+        self._twins.twin.load_state_dict(state_dict["optimizers"][1])
         self._join_groups()
         if self._scheduler is not None:
             self._scheduler.load_state_dict(state_dict["scheduler"])
         self.twin.load_state_dict(state_dict["twin"])
-        self._update.load_state_dict(state_dict, self._upper_groups[0]["params"][0].detach())
+        self._twins.load_state_dict(state_dict, self._upper_groups[0]["params"][0].detach())
 
 
 class _TwinStateDict(dict[str, Any]):
@@ -303,45 +314,15 @@ class _TwinStateDict(dict[str, Any]):
         return OrderedDict, (), None, None, iter(self.items())
 
 
-class _ModuleGoals(Goals):
-    def __init__(self, optimizer: TwinOptimizer, upper: Callable[[nn.Module], Any]) -> None:
-        self.optimizer, self.upper, self.twin = optimizer, upper, optimizer.twin
-        self.x = [x for _, x in members(optimizer._upper_groups, "upper")]
-        own = set(self.x) | set(optimized(optimizer._update.twins.twin))
-        self.others = [
-            p for p in (*optimizer.model.parameters(), *self.twin.parameters()) if p not in own
-        ]
+def _average_gradients(leaves: Sequence[Tensor]) -> None:
+    average_over_ranks([t.grad for t in leaves if t.grad is not None and not t.grad.is_sparse])
 
-    def values(self) -> Sequence[Tensor]:
-        with self.optimizer._same_draws(self.upper):
-            return as_scalars(self.upper(self.twin), self.x[0])
 
-    def weights(self, m: int) -> Tensor:
-        return self.optimizer.weights(m)
-
-    def check(self, m: int) -> GradientCheck:
-        return self.optimizer._check(m)
-
-    def backward(self, total: Tensor, inputs: Sequence[Tensor]) -> None:
-        """Without ``inputs``, as FSDP trains other tensors than the module's parameters."""
-        total.backward()
-        trained = inputs[len(self.x) :]
-        if not is_sharded(self.twin):
-            # DDP has not averaged them under no_sync, or inside Lightning's training_step.
-            average_over_ranks(
-                [w.grad for w in trained if w.grad is not None and not w.grad.is_sparse]
-            )
-        elif all(w.grad is None for w in trained):
-            self._release_held_gradients()
-        average_over_ranks([x.grad for x in self.x if x.grad is not None and not x.grad.is_sparse])
-
-    def _release_held_gradients(self) -> None:
-        """While it accumulates, FSDP2 holds gradients back until a pass that is synchronised."""
-        roots: list[Any] = [
-            p for p in self.twin.modules() if hasattr(p, "set_requires_gradient_sync")
-        ]
-        for part in roots:
-            part.set_requires_gradient_sync(True, recurse=False)
-        (0 * torch.stack(list(self.values())).nan_to_num(0, 0, 0)).sum().backward()
-        for part in roots:
-            part.set_requires_gradient_sync(False, recurse=False)
+def _release_held_gradients(twin: nn.Module, values: Callable[[], Sequence[Tensor]]) -> None:
+    """While it accumulates, FSDP2 holds gradients back until a pass that is synchronised."""
+    roots: list[Any] = [p for p in twin.modules() if hasattr(p, "set_requires_gradient_sync")]
+    for part in roots:
+        part.set_requires_gradient_sync(True, recurse=False)
+    (0 * torch.stack(list(values())).nan_to_num(0, 0, 0)).sum().backward()
+    for part in roots:
+        part.set_requires_gradient_sync(False, recurse=False)

@@ -1,6 +1,9 @@
 """A continuous front of models, as the few that it is interpolated between.
 
-Many weighted sums of a few tensors, in the memory of those few.
+Models that share their early training lie in one basin, so a convex blend of their weights is a
+model too. The branches' preferences cut the simplex into smaller ones, and a new preference gets
+its barycentric weights in the one that holds it. ``Blended`` shows any number of such blends as one
+tensor, in the memory of the branches.
 """
 
 from collections.abc import Sequence
@@ -58,16 +61,11 @@ class Blended(Tensor):
         if name in _SHAPE_ONLY:
             with torch._C.DisableTorchFunctionSubclass():
                 return func(*args, **(kwargs or {}))
-        if (
-            name == "__getitem__"
-            and isinstance(args[0], Blended)
-            and not isinstance(args[1], tuple)
-        ):
-            chosen = args[0].blend[args[1]]
+        indexes = name == "__getitem__" and not isinstance(args[1], tuple)
+        if indexes and isinstance(tensor := args[0], Blended):
+            chosen = tensor.blend[args[1]]
             if chosen.ndim <= 2:
-                return (
-                    args[0]._row(chosen) if chosen.ndim == 1 else Blended(chosen, args[0].sources)
-                )
+                return tensor._row(chosen) if chosen.ndim == 1 else Blended(chosen, tensor.sources)
         return cls.__torch_dispatch__(func, types, args, kwargs)
 
     @classmethod
@@ -137,9 +135,8 @@ class Branches:
 
     def at(self, preference: Tensor) -> tuple[Variable, Variable]:
         x, y, buffers = self.rows(self.blend(preference[None])[0])
-        return self.layouts[0].unflatten(x), with_buffers(
-            self.layouts[1].unflatten(y), self.owners, buffers
-        )
+        model = with_buffers(self.layouts[1].unflatten(y), self.owners, buffers)
+        return self.layouts[0].unflatten(x), model
 
     def models(self, preferences: Tensor) -> Variable:
         """y with a leading points axis, in the memory of the branches."""

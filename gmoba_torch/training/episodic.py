@@ -18,10 +18,10 @@ from gmoba_torch.training.optimized import (
     OptimizedVariable,
     checked_optimizer,
     flattened,
+    length,
     step_scheduler,
 )
 from gmoba_torch.training.schedule import Trainable
-from gmoba_torch.training.twins import length
 from gmoba_torch.training.units import noticeable
 
 _STEP, _FASTEST = 0.6, 0.05  # Adam's default step has this length, and at most this in an entry
@@ -33,6 +33,7 @@ _CREEPING, _OVERSHOOTING = 0.02, 50
 _FITTED_STEPS = 5  # in a noticeable move of such an x
 _PROBES = 4  # batches on which the objectives' gradients are compared
 _PROBING_SHARE, _MEASURING_SHARE = 0.2, 0.15  # of the seconds, at most
+_COUNTS = ("progress", "steps", "seen", "unsolved")  # that a checkpoint holds
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples fill [0, 1) evenly, after any number of steps
 
 
@@ -44,9 +45,8 @@ class MetaParameters(OptimizedVariable):
         make = hook(oracle.problem, "upper_optimizer")
         self.rate = None if make else unit * min(_STEP / len(x) ** 0.5, _FASTEST)
         make = make or partial(torch.optim.Adam, lr=self.rate or 0.0, fused=x.is_cpu or None)
-        super().__init__(
-            oracle.x_layout, x, partial(checked_optimizer, make, name="upper_optimizer")
-        )
+        checked = partial(checked_optimizer, make, name="upper_optimizer")
+        super().__init__(oracle.x_layout, x, checked)
 
     def gain(self, size: float) -> float:
         """The factor on gradients of this length that keeps Adam and its like from feeling it.
@@ -170,28 +170,21 @@ class MetaTraining(Trainable):
                 parts.append(torch.stack(column))
             if budget.time_spent > _MEASURING_SHARE:
                 break
-        joined = torch.cat(values, 1)
-        points = {"x": torch.stack([x.flat() for x in copies]), "y": y[0]}
-        return points | {
-            "objectives": joined.nanmean(1),
-            "values": joined,
-            "solved": torch.cat(solved, 1),
-        }
+        joined, flat = torch.cat(values, 1), torch.stack([x.flat() for x in copies])
+        points = {"x": flat, "y": y[0], "objectives": joined.nanmean(1)}
+        return points | {"values": joined, "solved": torch.cat(solved, 1)}
 
     def state_dict(self) -> dict[str, Any]:
-        own = {
-            name: getattr(self, name)
-            for name in ("scales", "progress", "steps", "seen", "unsolved")
-        }
-        return own | {"copies": [x.state_dict() for x in self.copies]}
+        stored = {name: getattr(self, name) for name in ("scales", *_COUNTS)}
+        return stored | {"copies": [x.state_dict() for x in self.copies]}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         """The state of a single copy serves all of this training's, which so branch from it."""
         states = stored["copies"] * (len(self.copies) // len(stored["copies"]))
         for x, state in zip(self.copies, states, strict=True):
             x.load_state_dict(copy.deepcopy(state))
-        self.scales, self.progress = stored["scales"].to(self.scales), stored["progress"]
-        self.steps, self.seen, self.unsolved = stored["steps"], stored["seen"], stored["unsolved"]
+        self.scales = stored["scales"].to(self.scales)
+        vars(self).update({name: stored[name] for name in _COUNTS})
 
 
 def hypergradient_lengths(x: MetaParameters, budget: Budget) -> Tensor:

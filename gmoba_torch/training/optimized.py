@@ -1,6 +1,11 @@
-"""Tensors that a user's optimizer trains, with its scheduler."""
+"""Live tensors that a user's optimizer trains, with its scheduler.
 
-from collections.abc import Callable, Sequence
+The solvers hold a variable as a flat row, and an optimizer needs separate parameters whose
+gradients may be missing, sparse or sharded. This module goes between the two.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -9,6 +14,8 @@ from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
+
+_SQUARABLE = 1e15  # float32 can sum the squares of entries within this factor of 1
 
 
 class OptimizedVariable:
@@ -55,9 +62,8 @@ def checked_optimizer(
 ) -> tuple[torch.optim.Optimizer, Any]:
     """The optimizer that ``make`` gives for these parameters, and its scheduler or None."""
     made = make(list(parameters))
-    optimizer, scheduler = (
-        made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
-    )
+    is_pair = isinstance(made, tuple | list) and len(made) == 2
+    optimizer, scheduler = made if is_pair else (made, None)
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise InputError(
             f"{name} must return a torch.optim.Optimizer, or that and a scheduler, but gave "
@@ -86,3 +92,19 @@ def step_scheduler(scheduler: Any, loss: Tensor | None) -> None:
         isinstance(scheduler, OneCycleLR) and scheduler.last_epoch >= scheduler.total_steps - 1
     ):
         scheduler.step()
+
+
+def length(tensors: Iterable[Tensor | None]) -> float:
+    """Of dense, sparse or sharded tensors laid end to end, even where their squares overflow."""
+    given = [t.coalesce().values() if t.is_sparse else t for t in tensors if t is not None]
+    found = _norm(given, 2)
+    if 1 / _SQUARABLE < found < _SQUARABLE:
+        return found
+    largest = _norm([t for t in given if t.numel()], math.inf)
+    return largest * _norm([t / largest for t in given], 2) if 0 < largest < math.inf else largest
+
+
+def _norm(tensors: list[Tensor], order: float) -> float:
+    parts = [t.detach().norm(order) for t in tensors]
+    whole = [t.full_tensor() if hasattr(t, "full_tensor") else t for t in parts]
+    return float(torch.stack([t.to(whole[0].device) for t in whole]).norm(order)) if whole else 0.0

@@ -134,9 +134,8 @@ class Schedule:
 
     def load_state_dict(self, stored: dict[str, Any], device: torch.device) -> None:
         """Go on from there. The schedule must have been made with the same arguments."""
-        found, self.results = tree_map_only(
-            Tensor, lambda t: t.to(device), (stored["found"], stored["results"])
-        )
+        kept = stored["found"], stored["results"]
+        found, self.results = tree_map_only(Tensor, lambda t: t.to(device), kept)
         self.found, self.stage_number = type(self.found)(**found), stored["stage"]
         self.begin()
         if self.learner is not None:

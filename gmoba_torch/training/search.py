@@ -20,7 +20,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.problem import hook, reads_x
 from gmoba_torch.training.optimized import step_scheduler
-from gmoba_torch.training.trainee import Trainee, lower_optimizer
+from gmoba_torch.training.trainings import Trainee, lower_optimizer
 
 # The search's coordinates are logarithms of the settings, so these are factors of 7, 2.7 and 1.6.
 _STEPS = (2.0, 1.0, 0.5)
@@ -101,9 +101,8 @@ class SettingsSearch:
 
     def _read_among(self, entries: Tensor) -> list[int]:
         """By bisection, as x may also have a weight for each of a million rows."""
-        nudges = (
-            _NUDGE * (1 + self.x[entries].abs()) * torch.linspace(1, 2, len(entries)).to(self.x)
-        )
+        sizes = _NUDGE * (1 + self.x[entries].abs())
+        nudges = sizes * torch.linspace(1, 2, len(entries)).to(self.x)
         if not any(self._change(self.x.index_add(0, entries, s * nudges)) for s in (1, -1)):
             return []
         if len(entries) == 1:
@@ -160,9 +159,8 @@ class SettingsSearch:
     def _change_in(self, objective: int, place: Place) -> float:
         """From the untrained model's value, so that a constant in the objective does not count."""
         untrained = self._untrained[objective]
-        return float(self._values(place)[objective]) - (
-            untrained if math.isfinite(untrained) else 0
-        )
+        origin = untrained if math.isfinite(untrained) else 0
+        return float(self._values(place)[objective]) - origin
 
     def next_place(self) -> Place | None:
         """What to try next, or None at the end."""
@@ -179,9 +177,7 @@ class SettingsSearch:
         return None
 
     def _finite(self) -> dict[Place, list[float]]:
-        return {
-            own: values for own, values in self.tried.items() if all(map(math.isfinite, values))
-        }
+        return {place: values for place, values in self.tried.items() if np.isfinite(values).all()}
 
     def payoff_table(self) -> Tensor:
         """[m, m]: the objectives at the place that is best for each."""

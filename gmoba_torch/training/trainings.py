@@ -1,20 +1,151 @@
-"""One training at work: a plain one at a fixed x, or one with a twin that tunes x on the way."""
+"""One training at work: a plain one at a fixed x, or one with a twin that tunes x on the way.
+
+A ``Trainee`` is one copy of y as live tensors, with the problem's own optimizer. Its batches and
+random numbers depend only on a draw's number, so two copies see the same ones, and a run resumes
+exactly. A ``Training`` steps one trainee, and a ``Tuning`` steps two and moves x.
+"""
 
 import copy
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from gmoba_torch.core.budget import uninterrupted
-from gmoba_torch.derivatives.gradient_check import GradientCheck
+from gmoba_torch.core.devices import as_user, derive_seed, seeded
+from gmoba_torch.derivatives.isolation import own_buffers
+from gmoba_torch.derivatives.layout import as_scalar, as_scalars, called
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.training.optimized import optimized
+from gmoba_torch.problem import hook, reads_x
+from gmoba_torch.training.optimized import (
+    OptimizedVariable,
+    checked_optimizer,
+    length,
+    optimized,
+    step_scheduler,
+)
 from gmoba_torch.training.schedule import Trainable
-from gmoba_torch.training.trainee import Trainee
-from gmoba_torch.training.twin_update import Goals, StepState, TwinUpdate
-from gmoba_torch.training.twins import UPPER_EVERY
+from gmoba_torch.training.twins import UPPER_EVERY, Goals, StepState, Twins
+
+_FEW_BATCHES = 4
+
+
+def lower_optimizer(
+    oracle: Oracle, parameters: Sequence[Tensor], x: Tensor
+) -> tuple[torch.optim.Optimizer, Any]:
+    """The problem's optimizer and scheduler at the row x."""
+    make = hook(oracle.problem, "lower_optimizer")
+    assert make is not None
+    if not reads_x(make):
+        return checked_optimizer(make, parameters, "lower_optimizer")
+    make = partial(make, x=oracle.x_layout.unflatten(x.detach().clone()))
+    optimizer, scheduler = checked_optimizer(make, parameters, "lower_optimizer")
+    for group in optimizer.param_groups:  # not every optimizer's step takes tensors as settings
+        settings = {name: value for name, value in group.items() if name != "params"}
+        group.update(tree_map_only(Tensor, float, settings))
+    return optimizer, scheduler
+
+
+class Trainee(OptimizedVariable):
+    """One copy of y, with its own optimizer and running statistics. x is one flat row [nx]."""
+
+    def __init__(self, oracle: Oracle, x: Tensor, y: Tensor) -> None:
+        self.oracle = oracle
+        super().__init__(oracle.y_layout, y, partial(lower_optimizer, oracle, x=x))
+        self.buffers = [getattr(part, name).clone() for part, name in oracle.written_buffers]
+        closure = inspect.signature(type(self.optimizer).step).parameters.get("closure")
+        self._needs_closure = closure is not None and closure.default is closure.empty
+
+    def batch(self, level: str, draw: int) -> tuple[Any, ...]:
+        """A level's third argument, if it has one."""
+        stream = self.oracle.streams.get(level)
+        return () if stream is None else (stream.batch(draw),)
+
+    def _upper(self, x: Tensor, batch: tuple[Any, ...]) -> Tensor:
+        variable = self.oracle.x_layout.unflatten(x)
+        values = as_user(self.oracle.problem.upper, variable, self.variable, *batch)
+        return torch.stack(self.oracle.minimised(as_scalars(called(values), x)))
+
+    @contextmanager
+    def _running(self, buffers: list[Tensor], *draw: object) -> Iterator[None]:
+        """With these statistics, and with random numbers that are the same for every copy."""
+        seed, device = derive_seed(self.oracle.seed, "training", *draw), self.parameters[0].device
+        with (
+            torch.enable_grad(),
+            seeded(seed, device, self.oracle.generators),
+            own_buffers(self.oracle.written_buffers, buffers),
+        ):
+            yield
+
+    def differentiate(
+        self, x: Tensor, batch: tuple[Any, ...], draw: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """Leave ∇_y f on the parameters. Return f, and ∇_x f if x asks for it and has one."""
+        with self._running(self.buffers, draw):
+            variable = self.oracle.x_layout.unflatten(x)
+            value = as_user(self.oracle.problem.lower, variable, self.variable, *batch)
+            value = as_scalar(value, x)
+            inputs = [*self.parameters, *([x] if x.requires_grad else [])]
+            for tensor in inputs:
+                tensor.grad = None
+            if value.requires_grad:
+                # Unlike autograd.grad, this gives each its own tensor, for an optimizer to change.
+                value.backward(inputs=inputs)
+        self.oracle.tally.evaluations += 1
+        return value.detach(), x.grad if x.requires_grad else None
+
+    def goals(self, x: Tensor, batch: tuple[Any, ...], draw: int) -> Sequence[Tensor]:
+        """The F_i with their graph. It leaves the statistics alone."""
+        self.oracle.tally.evaluations += 1
+        with self._running([buffer.clone() for buffer in self.buffers], draw, "upper"):
+            return self._upper(x, batch).unbind()
+
+    def step(self, closure: Callable[[], Tensor], value: Tensor, draw: int) -> None:
+        """One step along the gradients in place. Only the likes of L-BFGS call ``closure``."""
+        with self._running(self.buffers[:], draw, "optimizer"):
+            self.optimizer.step(*([closure] if self._needs_closure else []))
+        step_scheduler(self.scheduler, value)
+
+    def objectives(self, x: Tensor) -> Tensor:
+        """F_i + g_i [m] on the fixed sample. It leaves no trace in the running statistics."""
+        stream = self.oracle.streams.get("upper")
+        sample = [(1.0, ())] if stream is None else [(s, (b,)) for s, b in stream.sample()]
+        scratch = [buffer.clone() for buffer in self.buffers]
+        with self._running(scratch, "measure"):
+            values = torch.stack([self._upper(x, batch).detach() for _, batch in sample])
+        finite = values.isfinite()
+        self.oracle.check.note_skipped(finite.any(0) & ~finite.all(0))
+        shares = values.new_tensor([share for share, _ in sample])[:, None] * finite
+        values = (shares * values.nan_to_num(0, 0, 0)).sum(0) / shares.sum(0)
+        return values + self.oracle.terms.values(x[None])[0]
+
+    def fit_at(self, x: Tensor, y: Tensor) -> tuple[float, float]:
+        """Take the row y, and give the sums of f and of ‖∇_y f‖ over the first few batches."""
+        self.become(y, statistics := self.buffers)
+        loss = slope = 0.0
+        for draw in range(_FEW_BATCHES):
+            loss += float(self.differentiate(x, self.batch("lower", draw), draw)[0])
+            slope += length(parameter.grad for parameter in self.parameters)
+        self.buffers = statistics
+        return loss, slope
+
+    def become(self, y: Tensor, buffers: Sequence[Tensor]) -> None:
+        """Take the row y, and these running statistics."""
+        self.assign(y)
+        self.buffers = [t.to(self.parameters[0].device, copy=True) for t in buffers]
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"buffers": self.buffers}
+
+    def load_state_dict(self, stored: dict[str, Any]) -> None:
+        super().load_state_dict(stored)
+        self.become(stored["y"], stored["buffers"])
+
 
 _MOVES = 40  # how often x moves in one tuning; each move averages the gradients since the last
 _WINDOW = 9  # the fewest steps between moves, so that y can follow, unless the tuning is tiny
@@ -74,31 +205,12 @@ class Training(Trainable):
             self.steps += 1
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            "x": self.x,
-            "steps": self.steps,
-            "length": self.length,
-            "model": self.model.state_dict(),
-        }
+        model = self.model.state_dict()
+        return {"x": self.x, "steps": self.steps, "length": self.length, "model": model}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.x, self.steps, self.length = stored["x"].to(self.x), stored["steps"], stored["length"]
         self.model.load_state_dict(stored["model"])
-
-
-class _BatchGoals(Goals):
-    def __init__(self, tuning: "Tuning", draw: int) -> None:
-        self.tuning, self.draw, self.x = tuning, draw, [tuning.x.detach().requires_grad_()]
-        self.batch = tuning.twin.batch("upper", draw // UPPER_EVERY)
-
-    def values(self) -> Sequence[Tensor]:
-        return self.tuning.twin.goals(self.x[0], self.batch, self.draw)
-
-    def weights(self, m: int) -> Tensor:
-        return self.tuning.weights
-
-    def check(self, m: int) -> GradientCheck:
-        return self.tuning.twin.oracle.check
 
 
 class Tuning(Training):
@@ -124,15 +236,17 @@ class Tuning(Training):
     def _pair(self) -> None:
         self.twin = self._first_model()
         self.twin.scheduler = None  # it follows y's settings
-        self.update = TwinUpdate(self.model.optimizer, self.twin.optimizer)
+        self.twins = Twins(self.model.optimizer, self.twin.optimizer)
 
     def step(self) -> None:
-        model, twin, update, draw = self.model, self.twin, self.update, self.draw
+        model, twin, twins, draw = self.model, self.twin, self.twins, self.draw
         x, batch = self.x.detach().requires_grad_(), model.batch("lower", draw)
-        twins, check = update.twins, model.oracle.check
-        if update.needs_goals:
+        check = self.oracle.check
+        if twins.needs_goals:
+            leaf = self.x.detach().requires_grad_()
+            values = partial(twin.goals, leaf, twin.batch("upper", draw // UPPER_EVERY), draw)
             with torch.enable_grad():
-                update.differentiate(_BatchGoals(self, draw))
+                twins.differentiate(Goals([leaf], values, lambda _: self.weights, lambda _: check))
         value, at_plain = model.differentiate(x, batch, draw)
         second, at_twin = twin.differentiate(x, batch, draw)
         if not twins.steps:
@@ -142,9 +256,8 @@ class Tuning(Training):
             value, _ = twin.differentiate(self.x, batch, draw)
             twins.add_penalty_gradient()
             pairs = zip(optimized(twin.optimizer), twins.upper_gradient, strict=True)
-            return value + twins.penalty * sum(
-                (w.detach() * p).sum() for w, p in pairs if p is not None
-            )
+            linear = sum((w.detach() * slope).sum() for w, slope in pairs if slope is not None)
+            return value + twins.penalty * linear
 
         def step_both() -> None:
             model.step(lambda: model.differentiate(self.x, batch, draw)[0], value, draw)
@@ -154,33 +267,33 @@ class Tuning(Training):
             uses_x = at_twin is not None and at_plain is not None
             difference = at_twin - at_plain if uses_x else torch.zeros_like(x)  # type: ignore[operator]
             self.steps += 1
-            if update.step(difference[None], step_both, check):
+            if twins.step(difference[None], step_both, check):
                 twin.buffers = [buffer.clone() for buffer in model.buffers]
-            if update.due(max(self.length / _MOVES, min(_WINDOW, self.length / _WINDOW))):
+            if twins.due(max(self.length / _MOVES, min(_WINDOW, self.length / _WINDOW))):
                 self._move() if (value + second).isfinite() else self._retreat()
 
     def _move(self) -> None:
         # The rate rises, as an untrained model misleads, and falls to average the noise away.
         progress = self.steps / (self.length + 1)
         reach = _RATE * min(progress / _WARM_UP, 1) ** 2 * (1 - progress) * self.units[None]
-        moved = self.update.moved(self.model.oracle.terms, self.x[None], self.weights, reach)
+        moved = self.twins.moved(self.model.oracle.terms, self.x[None], self.weights, reach)
         self.x, self.previous_x = moved[0].where(self.units > 0, self.x), self.x
 
     def _retreat(self) -> None:
         """The training has turned to NaN: take the last move back, and train anew."""
-        assert self.update.steps is not None
-        shorter = self.update.steps.multiplier / _RETREAT
+        assert self.twins.x_step is not None
+        shorter = self.twins.x_step.multiplier / _RETREAT
         self.x = self.previous_x
         self.model = self._first_model()
         self._pair()
-        self.update.steps = StepState.at(self.x[None]).replace(multiplier=shorter)
+        self.twins.x_step = StepState.at(self.x[None]).replace(multiplier=shorter)
 
     def state_dict(self) -> dict[str, Any]:
         own = {"twin": self.twin.state_dict(), "previous_x": self.previous_x}
-        return super().state_dict() | own | self.update.state_dict()
+        return super().state_dict() | own | self.twins.state_dict()
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         super().load_state_dict(stored)
         self.twin.load_state_dict(stored["twin"])
-        self.update.load_state_dict(stored, self.x)
+        self.twins.load_state_dict(stored, self.x)
         self.previous_x = stored["previous_x"].to(self.x)

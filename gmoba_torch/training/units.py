@@ -11,18 +11,16 @@ from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.training.optimized import flattened
-from gmoba_torch.training.trainee import Trainee
-from gmoba_torch.training.twins import length as joint_length
+from gmoba_torch.training.optimized import length as joint_length
+from gmoba_torch.training.trainings import Trainee
 
 _TRIES, _REFINING = 30, 8  # the second limit holds once the wanted change lies between two tries
 _FACTORS = (1 / 8, 3.0)  # between two tries, as an entry may act through an exponential
 _CONVERGED = 0.1  # of the first gradient's length
 _NOTICEABLE = 0.25  # of f's gradient in y: small enough for a bounded weight to reach
 _SOLVED = 0.1  # of the gradient that the goals' distance would give
-_NEAR_ENOUGH, _USUAL = (
-    1.5,
-    20,
-)  # only a length farther than the second from 1 gets a last correction
+_NEAR_ENOUGH = 1.5  # the search ends within this factor of a noticeable change
+_USUAL = 20  # only a length that is off 1 by a larger factor gets a last correction
 _MOST_ENTRIES = 8  # with more tensors than this, x is a network, and they share one unit
 
 
@@ -47,8 +45,7 @@ def units_of(trainee: Trainee, x: Tensor, first_y: Tensor, draw: int) -> Tensor:
 
     def slope(model: Trainee, at: Tensor) -> Tensor:
         model.differentiate(at, batch, draw)
-        gradients = [p.grad for p in model.parameters if p.grad is not None]
-        return torch.cat([gradient.to_dense().reshape(-1) for gradient in gradients])
+        return flattened([p.grad for p in model.parameters if p.grad is not None])
 
     base, units = slope(trainee, x), torch.ones_like(x)
     # The gradient of a training that has converged is no yardstick, but its first one is.

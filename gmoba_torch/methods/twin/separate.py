@@ -22,7 +22,7 @@ from gmoba_torch.methods.base import Comparison, Goal, Outcome
 from gmoba_torch.methods.staged import trained_outcome
 from gmoba_torch.training import Schedule, Stage, Training, Tuning
 from gmoba_torch.training.search import SettingsSearch
-from gmoba_torch.training.trainee import Trainee
+from gmoba_torch.training.trainings import Trainee
 from gmoba_torch.training.units import acts_through_loss, units_of
 
 FEWEST_TUNING_STEPS = 120  # for a dozen moves of x, unless the training itself is shorter
@@ -102,9 +102,8 @@ class Findings:
     finished: Tensor  # [points]
     returned_start: Tensor  # [points]
     untuned: Tensor  # the start's objectives after each of two trainings, [2, m]
-    early: (
-        Tensor  # the payoff table, and last the start's objectives after as many steps, [m + 1, m]
-    )
+    # The payoff table, and last the start's objectives after as many steps.
+    early: Tensor  # [m + 1, m]
     ends: Tensor  # the x of each row of the payoff table, [m, nx]
     units: Tensor  # [nx]
     tuned: Tensor  # the x that awaits its final training, [nx]
@@ -133,9 +132,8 @@ class SeparateSchedule(TwinSchedule):
         self.starts, fewest = starts, min(self.length, FEWEST_TUNING_STEPS)
         self.models = models
         self.tuning_length = max(math.ceil(tuning * self.length), fewest)
-        self.payoff_length = min(
-            self.length, max(math.ceil(_PAYOFF_SHARE * self.tuning_length), fewest)
-        )
+        short = max(math.ceil(_PAYOFF_SHARE * self.tuning_length), fewest)
+        self.payoff_length = min(self.length, short)
         points, m = self.shares.shape
         # The most balanced points come first, in case the budget runs out.
         self._order = self.shares.amax(1).argsort(stable=True).tolist()

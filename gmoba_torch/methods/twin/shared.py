@@ -17,9 +17,8 @@ from gmoba_torch.methods.twin.separate import FEWEST_TUNING_STEPS, TwinSchedule
 from gmoba_torch.modules import buffer_owners
 from gmoba_torch.training import Stage, Training, Tuning
 from gmoba_torch.training.branches import Branches, edges
-from gmoba_torch.training.trainee import Trainee
-from gmoba_torch.training.trainings import Ending
-from gmoba_torch.training.twins import length as joint_length
+from gmoba_torch.training.optimized import length as joint_length
+from gmoba_torch.training.trainings import Ending, Trainee
 from gmoba_torch.training.units import units_of
 
 _WARM_UP = 0.1  # of the trunk, untuned, as an untrained model says little about x's units
@@ -105,9 +104,8 @@ class SharedSchedule(TwinSchedule):
 
     def _end_warm_up(self, training: Training) -> None:
         found = self.found
-        found.units = self.search.frozen(
-            units_of(training.model, training.x, self.y, training.draw)
-        )
+        units = units_of(training.model, training.x, self.y, training.draw)
+        found.units = self.search.frozen(units)
         found.first, found.weights = training.objectives(), _balanced(training)
         self._keep_ending(training)
 
@@ -174,13 +172,9 @@ class SharedSchedule(TwinSchedule):
         tips = (self.results + [extra] * count)[:count]
         x, y = (torch.stack([tip[name] for tip in tips]) for name in "xy")
         buffers = [torch.stack(own) for own in zip(*(tip["buffers"] for tip in tips), strict=True)]
-        layouts, owners = (
-            (oracle.x_layout, oracle.y_layout),
-            buffer_owners(oracle.problem, oracle.written_buffers),
-        )
-        return Branches(
-            layouts, found.preferences[:count].cpu(), x, y, buffers, owners, found.barriers
-        )
+        layouts, preferences = (oracle.x_layout, oracle.y_layout), found.preferences[:count].cpu()
+        owners = buffer_owners(oracle.problem, oracle.written_buffers)
+        return Branches(layouts, preferences, x, y, buffers, owners, found.barriers)
 
     def outcome(self, iteration: int) -> Outcome:
         count = max(len(self.results), self.oracle.m)
@@ -195,9 +189,8 @@ class SharedSchedule(TwinSchedule):
         x, no = branches.blended_x(blend), torch.zeros_like(reached)
         comparison = Comparison(values, no, None, None, self.preferences, branches)
         steps = self.length if self.results else min(iteration, self.length)
-        outcome = trained_outcome(
-            x, x[:, :0], no | self.finished, steps, comparison, Status.INTERPOLATED
-        )
+        finished = no | self.finished
+        outcome = trained_outcome(x, x[:, :0], finished, steps, comparison, Status.INTERPOLATED)
         codes = outcome.codes.where(reached, Status.TIME_LIMIT.code)
         return outcome.replace(codes=codes, cautions=(_BARRIER_DOUBT,) * bool(self.found.barriers))
 
@@ -225,8 +218,7 @@ def _balanced(training: Training) -> Tensor:
     lengths = x.new_ones(model.oracle.m)
     for i, value in enumerate(model.goals(x, model.batch("upper", 0), 0)):
         if value.requires_grad:
-            slopes = torch.autograd.grad(
-                value, [*model.parameters, x], retain_graph=True, allow_unused=True
-            )
+            inputs = [*model.parameters, x]
+            slopes = torch.autograd.grad(value, inputs, retain_graph=True, allow_unused=True)
             lengths[i] = joint_length(slopes[:-1]) or joint_length(slopes[-1:]) or 1.0
     return 1 / lengths.nan_to_num(1, 1)
