@@ -95,7 +95,7 @@ def _solved_starts(points: int, problem: Application, seed: int) -> dict[str, An
     """The same starts as ours, with y solved beforehand."""
     oracle, like, _ = first_start(problem)
     x, y = random_rows(oracle, like, points, seed)
-    y = lower_level(oracle).solve(x, y, x.new_full((len(x),), 1e-3))[0]
+    y = lower_level(oracle).solve(x, y, x.new_full((len(x),), 1e-3)).y
     return {"init": (oracle.x_layout.unflatten(x), oracle.y_layout.unflatten(y))}
 
 

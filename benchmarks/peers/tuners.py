@@ -62,7 +62,7 @@ def _optuna(problem: Application, limits: Limits, seed: int) -> Found:
     def objectives(trial: Any) -> list[float]:
         x = as_x(start.new_tensor([trial.suggest_float(str(i), *b) for i, b in enumerate(bounds)]))
         flat = oracle.x_layout.flatten(tree_map(lambda t: t[None], x))
-        y = lower_level(oracle).solve(flat, zeros, flat.new_full((1,), 1e-3))[0][0]
+        y = lower_level(oracle).solve(flat, zeros, flat.new_full((1,), 1e-3)).y[0]
         tried.append((x, y))
         return [
             float(v)

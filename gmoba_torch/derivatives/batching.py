@@ -12,7 +12,7 @@ from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError, Tally
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.oracle import DENSE, FEWEST_TO_BATCH, Oracle, Plan
+from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.products import differs_by_point
 from gmoba_torch.derivatives.replay import Replay, record
 from gmoba_torch.derivatives.second_order import (
@@ -20,7 +20,6 @@ from gmoba_torch.derivatives.second_order import (
     has_singular_operation,
     require_second_derivatives,
 )
-from gmoba_torch.derivatives.structure import SMALL, choose_lower_kind
 from gmoba_torch.problem import BilevelProblem, episode_loader
 
 MODES = ("auto", "vmap", "loop", "traced")
@@ -28,6 +27,7 @@ FIRST_ORDER = "first order"  # one point at a time, with no trial of second deri
 WORKING_BYTES = 2**28
 _RACE_POINTS = 8
 _MATRICES = 6  # that a lower level with kinks holds at once
+_SPARSE_SIZE = 256  # of a dense matrix that stands for a sparse solver's memory
 _OFF_START = 1e-3  # at a start of zeros, a gradient with no graph may be 0, and so look right
 _LARGEST_CPU_TENSOR = 2**23  # larger temporaries leave the cache, and cost page faults
 
@@ -64,7 +64,6 @@ def batched_oracle(
                 require_second_derivatives(loss + limits.sum(), [leaf])
                 # A recorded graph cannot look at values.
                 oracle.may_be_singular = mode != "traced" and has_singular_operation(loss)
-                choose_lower_kind(oracle, x, y)
         try:
             with oracle.tally.within(limit):
                 oracle.skip_undefined_batches(x[0], y[0])
@@ -82,10 +81,9 @@ def similar_oracle(known: Oracle, problem: BilevelProblem, x: Tensor, y: Tensor)
     counts = ("m", "columns", "lower_limits", "has_side_effects")
     if oracle.streams or any(getattr(oracle, name) != getattr(known, name) for name in counts):
         return None
-    for name in ("plan", "chunk", "lower_kind", "lower_is_quadratic", "x_only_limits"):
-        setattr(oracle, name, getattr(known, name))
+    oracle.plan, oracle.chunk = known.plan, known.chunk
     oracle.may_be_singular = known.may_be_singular
-    oracle.matrices = known.matrices  # they are checked against each problem before use
+    oracle.solver = known.solver and known.solver.fresh()
     return oracle
 
 
@@ -123,7 +121,8 @@ def bytes_per_point(oracle: Oracle) -> int:
     vectors = 8 * (oracle.columns + 1) * (oracle.x_layout.size + oracle.y_layout.size)
     size = oracle.y_layout.size + oracle.lower_limits
     # Sparse solvers work on each point alone, so none is cheaper than a small dense one.
-    size = size if oracle.lower_kind == DENSE else min(size, SMALL)
+    if oracle.lower_term is None or oracle.lower_term.polyhedral:
+        size = min(size, _SPARSE_SIZE)
     dense = _MATRICES * size**2 if oracle.has_kinks else 0
     return 3 * oracle.plan.graph_bytes + 8 * (vectors + dense)
 

@@ -6,29 +6,16 @@ Points do not interact, so one backward pass from the sum over points serves the
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.second_order import explaining
 
 _ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
 _FEW_SEEDS = 4  # so few passes cost less one by one than vmap's own overhead
-
-
-class Levels(Protocol):
-    """Both levels' values on flat rows."""
-
-    tally: Tally
-
-    def upper(self, x: Tensor, y: Tensor) -> list[Tensor]: ...
-
-    def constraints(self, name: str, x: Tensor, y: Tensor) -> Tensor: ...
-
-    def lower(self, x: Tensor, y: Tensor) -> Tensor: ...
 
 
 def pull_back(
@@ -62,11 +49,19 @@ def for_each_seed(
     if len(seeds) > _FEW_SEEDS:
         with suppress(RuntimeError, InputError):  # vmap cannot take this backward pass
             return torch.vmap(function, chunk_size=most if len(seeds) > most else None)(seeds)
-    return (
-        function(seeds[0])[None]
-        if len(seeds) == 1
-        else torch.stack([function(own) for own in seeds])
-    )
+    if len(seeds) == 1:
+        return function(seeds[0])[None]
+    return torch.stack([function(seed) for seed in seeds])
+
+
+def transposed_products(outputs: Tensor, v: Tensor, *inputs: Tensor) -> Tensor:
+    """(∂outputs/∂inputs)ᵀv_k [points, k, their sizes together], for v [points, k, outputs]."""
+
+    def product(seed: Tensor) -> Tensor:
+        parts = pull_back([outputs], [seed], inputs)
+        return parts[0] if len(parts) == 1 else torch.cat([*parts], 1)
+
+    return for_each_seed(product, v.transpose(0, 1)).transpose(0, 1)
 
 
 def rows_of_jacobian(outputs: Tensor, *inputs: Tensor) -> Tensor:
@@ -83,12 +78,27 @@ def rows_of_jacobian(outputs: Tensor, *inputs: Tensor) -> Tensor:
 
 
 class Linearization:
-    """Derivatives at x [points, nx] and y [points, ny]. Each level is evaluated at most once."""
+    """Derivatives at x [points, nx] and y [points, ny]. Each level is evaluated at most once.
 
-    def __init__(self, levels: Levels, x: Tensor, y: Tensor, *, differentiable: bool) -> None:
-        self._levels, self._differentiable = levels, differentiable
+    Attributes:
+        levels: an oracle, or whatever has its ``tally`` and those of ``lower``, ``upper`` and
+            ``constraints`` that are asked for.
+        x, y: the nodes from which every graph here starts.
+        multipliers: λ [points, k] for the lower constraints c, or None to leave those out of G.
+    """
+
+    def __init__(
+        self,
+        levels: Any,
+        x: Tensor,
+        y: Tensor,
+        multipliers: Tensor | None = None,
+        *,
+        differentiable: bool = False,
+    ) -> None:
+        self.levels, self.multipliers, self._differentiable = levels, multipliers, differentiable
         # Fresh nodes make these partial derivatives, even where y was computed from x.
-        self._x, self._y = (
+        self.x, self.y = (
             t.view_as(t) if differentiable and t.requires_grad else t.detach().requires_grad_()
             for t in (x, y)
         )
@@ -96,25 +106,40 @@ class Linearization:
 
     @cached_property
     def _upper(self) -> list[Tensor]:
-        return self._levels.upper(self._x, self._y)
+        return self.levels.upper(self.x, self.y)
 
     @cached_property
     def _limits(self) -> Tensor:
-        return self._levels.constraints("upper_constraints", self._x, self._y)
+        return self.levels.constraints("upper_constraints", self.x, self.y)
 
     @cached_property
     def _lower(self) -> Tensor:
-        return self._levels.lower(self._x, self._y)
+        return self.levels.lower(self.x, self.y)
 
     @cached_property
-    def _lower_gradient(self) -> Tensor:
-        self._levels.tally.count(len(self._x))
-        return pull_back([self._lower], [self._ones], [self._y], create_graph=True)[0]
+    def lower_limits(self) -> Tensor:
+        """The lower constraints c [points, k], with their graph."""
+        return self.levels.constraints("lower_constraints", self.x, self.y)
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """The optimality residual G = ∇_y (f + λᵀc) [points, ny], with its graph."""
+        self.levels.tally.count(len(self.x))
+        outputs, seeds = [self._lower], [self._ones]
+        if self.multipliers is not None:
+            outputs, seeds = [*outputs, self.lower_limits], [*seeds, self.multipliers]
+        return pull_back(outputs, seeds, [self.y], create_graph=True)[0]
+
+    @cached_property
+    def limit_jacobians(self) -> Tensor:
+        """∂c/∂y as [points, k, ny]."""
+        self.levels.tally.count(self.lower_limits.numel())
+        return rows_of_jacobian(self.lower_limits, self.y)
 
     def copies(self, row: int, count: int) -> "Linearization":
         """At ``count`` copies of one point."""
-        x, y = (t[row].detach().repeat(count, 1) for t in (self._x, self._y))
-        return Linearization(self._levels, x, y, differentiable=False)
+        x, y = (t[row].detach().repeat(count, 1) for t in (self.x, self.y))
+        return Linearization(self.levels, x, y)
 
     def _result(self, tensor: Tensor) -> Tensor:
         return tensor if self._differentiable else tensor.detach()
@@ -122,8 +147,8 @@ class Linearization:
     def _pull(
         self, outputs: Sequence[Tensor], cotangents: Sequence[Tensor], evaluations: int = 1
     ) -> tuple[Tensor, Tensor]:
-        self._levels.tally.count(evaluations * len(self._x))
-        inputs = [self._x, self._y]
+        self.levels.tally.count(evaluations * len(self.x))
+        inputs = [self.x, self.y]
         for_x, for_y = pull_back(outputs, cotangents, inputs, create_graph=self._differentiable)
         return for_x, for_y
 
@@ -139,8 +164,8 @@ class Linearization:
 
     @property
     def lower_gradient(self) -> Tensor:
-        """∇_y f as [points, ny]."""
-        return self._result(self._lower_gradient)
+        """∇_y f as [points, ny]; with multipliers, the whole residual G."""
+        return self._result(self.residual)
 
     def full_lower_gradient(self) -> tuple[Tensor, Tensor]:
         """∇_x f [points, nx] and ∇_y f [points, ny]."""
@@ -151,35 +176,28 @@ class Linearization:
         for_x, for_y = _stacked([self._pull([value], [self._ones]) for value in self._upper])
         if not self._limits.shape[1]:
             return for_x, for_y
-        self._levels.tally.count(self._limits.numel())
-        rows = rows_of_jacobian(self._limits, self._x, self._y)
+        self.levels.tally.count(self._limits.numel())
+        rows = rows_of_jacobian(self._limits, self.x, self.y)
         further = rows.split([for_x.shape[2], for_y.shape[2]], 2)
         return torch.cat([for_x, further[0]], 1), torch.cat([for_y, further[1]], 1)
 
-    def hessian_product(self, v: Tensor) -> Tensor:
-        """∇²_yy f·v_k for v of shape [points, k, ny]."""
-        self._levels.tally.count(v.shape[0] * v.shape[1])
-        gradient = self._lower_gradient
-        return for_each_seed(
-            lambda u: pull_back([gradient], [u], [self._y])[0], v.transpose(0, 1)
-        ).transpose(0, 1)
+    def transposed_product(self, v: Tensor) -> Tensor:
+        """Jᵀv_k for J = ∂G/∂y and v of shape [points, k, ny]."""
+        self.levels.tally.count(v.shape[0] * v.shape[1])
+        return transposed_products(self.residual, v, self.y)
 
-    def hessians(self) -> Tensor:
-        """∇²_yy f as [points, ny, ny]. It costs one product for each entry of y."""
-        self._levels.tally.count(self._y.numel())
-        return rows_of_jacobian(self._lower_gradient, self._y)
+    def hessian_product(self, v: Tensor) -> Tensor:
+        """∇²_yy f·v_k for v of shape [points, k, ny]. As G is a gradient, this is Jv and Jᵀv."""
+        return self.transposed_product(v)
+
+    def jacobians(self) -> Tensor:
+        """J = ∂G/∂y as [points, ny, ny]. It costs one product for each entry of y."""
+        self.levels.tally.count(self.y.numel())
+        return rows_of_jacobian(self.residual, self.y)
 
     def second_products(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """∇²_xy f·v_k [points, k, nx] and ∇²_yy f·v_k [points, k, ny]."""
-        gradient = self._lower_gradient
-        if self._differentiable or v.shape[1] <= _FEW_SEEDS:
-            return _stacked([self._pull([gradient], [u]) for u in v.unbind(1)])
-        self._levels.tally.count(v.shape[0] * v.shape[1])
-        both = for_each_seed(
-            lambda u: torch.cat([*pull_back([gradient], [u], [self._x, self._y])], 1),
-            v.transpose(0, 1),
-        ).transpose(0, 1)
-        return both[..., : self._x.shape[1]], both[..., self._x.shape[1] :]
+        return _stacked([self._pull([self.residual], [u]) for u in v.unbind(1)])
 
     def directions(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """gMOBA's directions for adjoints v [points, m, ny]; one backward pass per objective.
@@ -189,7 +207,7 @@ class Linearization:
         """
         for_x, for_y = _stacked(
             [
-                self._pull([value, self._lower_gradient], [self._ones, adjoint], 2)
+                self._pull([value, self.residual], [self._ones, adjoint], 2)
                 for value, adjoint in zip(
                     [*self._upper, *self._limits.unbind(1)], (-v).unbind(1), strict=True
                 )
@@ -199,7 +217,7 @@ class Linearization:
 
     def weighted_directions(self, weights: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """``directions`` for Σ_i weights_i·F_i with its one adjoint v [points, ny]."""
-        outputs = [*self._upper, self._lower_gradient]
+        outputs = [*self._upper, self.residual]
         for_x, for_y = self._pull(outputs, [*weights.unbind(1), -v], 2)
         return for_x, -for_y
 

@@ -33,7 +33,6 @@ from gmoba_torch.problem import (
     objective_names,
 )
 
-SMOOTH, DENSE, PROGRAMS, WORKING_SET = "smooth", "dense", "programs", "working set"
 FEWEST_TO_BATCH = 3  # below this, vmap's own overhead exceeds a loop's
 
 
@@ -73,14 +72,11 @@ class Oracle:
         terms: the g_i and X.
         streams, episodes: the batches of the problem's loaders.
         conditions: the problem's hooks for a lower term and for constraints, by name.
-        lower_kind: the solver that suits the lower level; ``structure.py`` chooses it.
-        lower_is_quadratic: whether f is quadratic and the lower constraints affine, by a test.
-        x_only_limits: whether x reaches y only through the lower constraints.
+        start: one row each of x and y, at which the problem can be examined.
+        solver: the ``Solver`` of this solve, once ``lower_level`` has chosen it.
         may_be_singular: whether f has an operation that lacks a second derivative somewhere.
         plan: how points are batched.
         chunk: how many points to differentiate at once.
-        memory: what the lower level keeps from call to call.
-        matrices: what the sparse solver has read. Problems of one shape may share it.
         generators: the random generators that the problem keeps, beside the global ones.
         check: what a run has seen of missing gradients.
         written_buffers: the buffers that a level writes to, such as batch norm's.
@@ -100,8 +96,8 @@ class Oracle:
         self.problem, self.seed, self.requested_mode = problem, seed, mode
         self.x_layout, self.y_layout = layouts
         self.tally = Tally()
-        self.memory: dict[str, Any] = {}
-        self.matrices: dict[str, Any] = {}
+        self.start = x[:1].detach(), y[:1].detach()
+        self.solver: Any = None
         self.streams = {
             level: BatchStream(
                 loader, derive_seed(seed, level), x.new_zeros(0), problem.measure_batches
@@ -138,8 +134,6 @@ class Oracle:
                 "upper_optimizer trains x on episodes, and this problem has none, so it would not "
                 "be used. Remove it, or pass episodes= to BilevelProblem."
             )
-        self.lower_kind, self.lower_is_quadratic = DENSE if self.has_kinks else SMOOTH, False
-        self.x_only_limits = False
         self.plan, self.chunk = Plan("loop"), 1
 
     def __getstate__(self) -> dict[str, Any]:
@@ -213,7 +207,7 @@ class Oracle:
 
     def aside(self) -> "Oracle":
         """This oracle for set-up work, which keeps to the time but leaves no trace on the run."""
-        return self._view(tally=self.tally.uncounted(), memory={})
+        return self._view(tally=self.tally.uncounted(), solver=self.solver and self.solver.fresh())
 
     def _view(self, **changes: Any) -> "Oracle":
         view = object.__new__(Oracle)  # copy.copy would go through __getstate__

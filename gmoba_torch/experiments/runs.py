@@ -30,7 +30,7 @@ from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.experiments.store import CRASHED, REFUSED, SKIPPED, Run
 from gmoba_torch.experiments.timing import Stopwatch, device_name, peak_memory, timed_solve
-from gmoba_torch.lower import Guess
+from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods import FrontMethod, Method, State, default_method
 from gmoba_torch.methods.measurement import solved_at, tolerance_at, with_stationarity
 from gmoba_torch.methods.tolerance import default_tolerance
@@ -180,7 +180,8 @@ class Judge:
     def measured(self, x: Tensor, y: Tensor) -> Judged:
         """For flat rows of x, and a guess of y."""
         x, y = x.to(self.like), y.to(self.like).nan_to_num(0, 0, 0)
-        self.oracle.memory.clear()  # so that no method's points shape another's measurement
+        # No method's points may shape another's measurement.
+        lower_level(self.oracle).solver.preconditioner = None
         with autograd_enabled(), kept_modes(self.problem):
             v = y.new_zeros(len(y), self.oracle.columns, y.shape[1])
             found = solved_at(self.oracle, Guess(x, y, v))

@@ -197,7 +197,7 @@ class L2OInitializer(UnrolledNetwork):
         )
 
         def true_value(rows: Iterate) -> Tensor:
-            y, _ = lower_level(oracle).solve(rows.x, rows.y, rows.x.new_full((len(rows),), 1e-3))
+            y = lower_level(oracle).solve(rows.x, rows.y, rows.x.new_full((len(rows),), 1e-3)).y
             return dot(weights, oracle.at(rows.x, y).objectives + oracle.terms.values(rows.x))
 
         before, after = true_value(plain), true_value(learnt.where(finite, plain))

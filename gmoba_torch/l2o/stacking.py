@@ -21,10 +21,12 @@ from gmoba_torch.derivatives.batching import batched_oracle, similar_oracle
 from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.isolation import twice_differentiable
 from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.oracle import DENSE, Oracle
+from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.derivatives.structure import SMALL
 from gmoba_torch.derivatives.terms import NonsmoothTerms
+from gmoba_torch.lower import lower_level
+from gmoba_torch.lower.conditions import SMALL
+from gmoba_torch.lower.dense import Dense
 from gmoba_torch.problem import BilevelProblem
 
 
@@ -92,7 +94,7 @@ class StackedOracle(Oracle):
         members: Sequence[Attributes] = (),
         varying: Collection[int] = (),
     ) -> None:
-        vars(self).update(vars(oracle))
+        vars(self).update(vars(oracle), solver=lower_level(oracle).solver.fresh())
         self.lower_solver = None  # it takes one member's x at a time, and training has hundreds
         self._single, self._template = oracle, template
         known = oracle.extent  # a row's last entry is its member's number, which never moves
@@ -106,7 +108,7 @@ class StackedOracle(Oracle):
         if template is None:
             return
         if oracle.has_kinks and oracle.y_layout.size + oracle.lower_limits <= SMALL:
-            self.lower_kind = DENSE
+            self.solver = Dense()
         self._shared = [Withheld() if k in varying else v for k, v in enumerate(members[0].leaves)]
         self._columns = {
             k: [one.leaves[k] for one in members] for k in varying if is_number(template.leaves[k])
@@ -211,6 +213,7 @@ class Stacker:
                 oracle = batched_oracle(problem, layouts, x, y, member.seed, "vmap")
             except InputError:
                 oracle = batched_oracle(problem, layouts, x, y, member.seed, "loop")
+            lower_level(oracle)  # chosen here, so that the members of this shape need no trial
             _remember(self._first_oracles, key, oracle)
         member.oracle = oracle
         return oracle

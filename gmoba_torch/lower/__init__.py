@@ -1,26 +1,19 @@
-"""The seam between the methods and the lower level, with one file for each kind."""
+"""y as a function of x, and the hypergradients through it.
 
-from collections.abc import Callable
+A method asks ``lower_level(oracle)`` to ``respond`` to a ``Guess``. A kind of lower level is a
+``Solver``, which gives a ``Solution`` with its ``System``.
+"""
 
-from gmoba_torch.derivatives.oracle import DENSE, PROGRAMS, SMOOTH, WORKING_SET, Oracle
-from gmoba_torch.lower.base import Guess, LowerLevel, Response
-from gmoba_torch.lower.delegated import Delegated
-from gmoba_torch.lower.dense import Dense
-from gmoba_torch.lower.programs import Programs
-from gmoba_torch.lower.smooth import Smooth
-from gmoba_torch.lower.working_set import WorkingSet
+from gmoba_torch.lower.base import Adjoints, Guess, Response, Solution, Solver, System
+from gmoba_torch.lower.level import SOLVERS, lower_level
 
-__all__ = ["Guess", "Response", "lower_level"]
-
-_KINDS: dict[str, Callable[[Oracle], LowerLevel]] = {
-    SMOOTH: Smooth,
-    DENSE: Dense,
-    PROGRAMS: Programs,
-    WORKING_SET: WorkingSet,
-}
-
-
-def lower_level(oracle: Oracle) -> LowerLevel:
-    """The kind of lower level that the problem has."""
-    own = _KINDS[oracle.lower_kind](oracle)
-    return own if oracle.lower_solver is None else Delegated(oracle, own)
+__all__ = [
+    "SOLVERS",
+    "Adjoints",
+    "Guess",
+    "Response",
+    "Solution",
+    "Solver",
+    "System",
+    "lower_level",
+]

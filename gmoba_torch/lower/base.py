@@ -1,14 +1,27 @@
-"""What a method may ask of a lower level, whatever its kind."""
+"""The two sides of the lower level: what a method gets, and what each kind supplies.
 
+A solved y satisfies optimality conditions C(x, z) = 0, where z is y followed by any multipliers.
+By the implicit function theorem, an objective F has the hypergradient
+
+    ∇φ = ∇_x F − (∂C/∂x)ᵀv,   where   (∂C/∂z)ᵀv = ∇_z F.
+
+A kind's ``Solver`` finds y, and its ``System`` solves for the adjoints v. ``level.py`` turns the
+two into a ``Response``. Nothing here takes ∂C/∂z to be symmetric.
+"""
+
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gmoba_torch.core.rows import Rows, norm
+from gmoba_torch.derivatives.linearization import Linearization, transposed_products
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.linear import Preconditioner
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +54,19 @@ class Response(Guess):
     error: Tensor | None = None  # the size of a correction of the values, [points, m + k]
 
     def __post_init__(self) -> None:
-        for name, own in (
-            ("limit_tolerances", self.limits),
-            ("lower_tolerance", self.lower_violation),
-        ):
-            if own is not None and getattr(self, name) is None:
-                object.__setattr__(
-                    self, name, torch.full_like(own, feasibility_tolerance(own.dtype))
-                )
+        defaults = {"limit_tolerances": self.limits, "lower_tolerance": self.lower_violation}
+        for name, values in defaults.items():
+            if values is not None and getattr(self, name) is None:
+                object.__setattr__(self, name, constraint_tolerances(torch.ones_like(values)))
 
     def split(self, m: int) -> "Response":
         """With the values and gradients after the first m as the upper constraints'."""
         if self.values.shape[1] == m:
             return self
-        own = {"values": self.values[:, :m], "gradients": self.gradients[:, :m]}
-        return self.replace(limits=self.values[:, m:], limit_gradients=self.gradients[:, m:], **own)
-
-    def constrained(self, oracle: Oracle, for_x: Tensor, for_y: Tensor) -> "Response":
-        """``split``, with tolerances from the partial derivatives, each [points, m + k, size]."""
-        if (own := self.split(oracle.m)) is self:
-            return self
-        partials = torch.cat([for_x * oracle.extent.widths, for_y], 2)[:, oracle.m :]
-        return own.replace(limit_tolerances=constraint_tolerances(norm(partials)))
+        first = {"values": self.values[:, :m], "gradients": self.gradients[:, :m]}
+        return self.replace(
+            limits=self.values[:, m:], limit_gradients=self.gradients[:, m:], **first
+        )
 
     def joined(self) -> "Response":
         """The reverse of ``split``."""
@@ -74,9 +78,8 @@ class Response(Guess):
     @property
     def violation(self) -> Tensor:
         """The largest constraint above 0, at either level."""
-        lower = (
-            torch.zeros_like(self.x[:, 0]) if self.lower_violation is None else self.lower_violation
-        )
+        lower = self.lower_violation
+        lower = torch.zeros_like(self.x[:, 0]) if lower is None else lower
         return lower if self.limits is None else torch.maximum(lower, self.limits.amax(1))
 
     @property
@@ -125,34 +128,101 @@ def full_accuracy(dtype: torch.dtype) -> float:
     return 1e-9 if dtype == torch.float64 else 5e-7
 
 
-@dataclass(frozen=True)
-class LowerLevel(ABC):
-    """y as a function of x. ``reduction`` [points] is how far the guesses' errors must shrink;
-    without it, they are solved accurately."""
+class Adjoints(NamedTuple):
+    """The solution of a transposed system."""
 
-    oracle: Oracle
+    v: Tensor  # [points, k, size of C]
+    regular: Tensor  # [points]: the objectives' gradients exist, as y is a strict minimum
+    solved: Tensor  # [points]: v reached the accuracy asked for
+
+
+class System:
+    """The optimality conditions, linearized at a solution.
+
+    As it stands, it is for C = G, the residual of ``local``, and solves by a dense LU factor.
+    A kind overrides what differs. Nothing is computed before it is asked for.
+    """
+
+    def __init__(self, local: Linearization) -> None:
+        self.local = local
+
+    def solve_transposed(
+        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
+    ) -> Adjoints:
+        """v with (∂C/∂z)ᵀv = rhs [points, k, ny], padded with zeros to the size of z.
+
+        An iterative solve starts at ``guess``, and shrinks its error by ``reduction`` [points].
+        """
+        v, singular = torch.linalg.solve_ex(self.local.jacobians().mT, rhs.mT)
+        return Adjoints(v.mT, singular == 0, v.isfinite().flatten(1).all(1))
+
+    def x_products(self, v: Tensor) -> Tensor:
+        """(∂C/∂x)ᵀv [points, k, nx], for the adjoints of the last ``solve_transposed``."""
+        return transposed_products(self.local.residual, v, self.local.x)
+
+    def error(self) -> Tensor | None:
+        """What an iterative solve left of y's conditions, [points, ny]. None if y is exact."""
+        return None
+
+    def spread(self, rhs: Tensor) -> Tensor | float:
+        """How far objectives with these slopes in y could vary, [points, k]. The effect of
+        ``error`` on them must be a small share of that."""
+        return torch.inf
+
+    def limit_slopes(self) -> Tensor:
+        """The lengths of the lower constraints' gradients in y, [points, count]."""
+        return norm(self.local.limit_jacobians)
+
+    def probe(self, rhs: Tensor) -> Tensor | bool:
+        """Where a search finds no fault of y that the adjoints for ``rhs`` need not have met."""
+        return True
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The lower level's answer for some rows of x."""
+
+    y: Tensor  # [points, ny]
+    solved: Tensor  # [points]: y reached the accuracy asked for
+    system: System
+    # With lower constraints: their multipliers [points, count], and where no y is feasible.
+    multipliers: Tensor | None = None
+    infeasible: Tensor | None = None
+
+    @property
+    def violation(self) -> Tensor:
+        """The largest lower constraint above 0, [points]. A term's own sets do not count."""
+        count = 0 if self.multipliers is None else self.multipliers.shape[1]
+        return pad(self.system.local.lower_limits.detach()[:, :count], (0, 1)).amax(1)
+
+
+class Solver(ABC):
+    """A kind of lower level. One instance serves a whole solve, and owns what it learns on the way.
+
+    It is handed the oracle at each call, as the views of an oracle on other minibatches share it.
+    """
 
     # How many nearby x may have other gradients that stationarity must take in, as at a kink.
     neighbours: ClassVar[int] = 0
-    precision: ClassVar[float] = (
-        0.0  # the relative error of accurate values, where it is more than rounding
-    )
+    precision: ClassVar[float] = 0.0  # the relative error of accurate values, beyond rounding
+
+    quadratic = False  # f is known to be quadratic, and the lower constraints affine
+    x_only_limits = False  # x reaches y only through the lower constraints
+    preconditioner: Preconditioner | None = None  # that all iterative solves share
+
+    @classmethod
+    @abstractmethod
+    def suiting(cls, oracle: Oracle) -> "Solver | None":
+        """A solver for this problem, or None if it is of another kind."""
 
     @abstractmethod
-    def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """y*(x) [points, ny] from the guess y, and whether each point got that far."""
+    def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
+        """y*(x) from the guess y. ``reduction`` [points] is how far the guess's error must shrink;
+        without it, y is solved accurately."""
 
-    @abstractmethod
-    def respond(
-        self,
-        guess: Guess,
-        reduction: Tensor | None = None,
-        *,
-        probe: bool = False,
-        corrected: bool = False,
-    ) -> Response:
-        """y*(x), the objectives' implicit gradients, and how far to trust both.
-
-        ``corrected`` cancels the first-order effect on the values of the error left in y.
-        ``probe`` also looks for a fault of the lower level that the gradients need not meet.
-        """
+    def fresh(self) -> Self:
+        """A solver for other work on a problem of this shape, without the preconditioner. It shares
+        the rest, so whatever a kind keeps of a problem must be checked before each use."""
+        other = copy.copy(self)
+        other.preconditioner = None
+        return other

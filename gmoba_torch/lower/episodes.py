@@ -1,10 +1,17 @@
-"""The episodic kind: each episode has a y of its own, which is solved afresh."""
+"""The episodic lower level: each episode has a y of its own, which is found afresh.
+
+``Episodes`` solves for y with the shared Newton's method, and differentiates it implicitly.
+``UnrolledEpisodes`` takes a few gradient steps instead, and differentiates through them, as MAML
+does (Finn, Abbeel and Levine, 2017). All episodes share one x, which stays a nest of parameters, so
+their hypergradients are summed in one backward pass rather than kept as rows.
+"""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from operator import getitem
 from typing import Any
 
 import torch
@@ -13,11 +20,12 @@ from torch.nn.modules.batchnorm import _NormBase
 
 from gmoba_torch.core.budget import Tally, is_exhaustion
 from gmoba_torch.core.devices import as_user, seeded
+from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives import isolation
-from gmoba_torch.derivatives.layout import Layout, as_scalar, as_scalars, called
-from gmoba_torch.derivatives.linearization import pull_back
+from gmoba_torch.derivatives.layout import KeyPath, Layout, as_scalar, as_scalars, called
+from gmoba_torch.derivatives.linearization import Linearization, pull_back
 from gmoba_torch.derivatives.minibatches import episodes_of
 from gmoba_torch.derivatives.replay import Memoization
 from gmoba_torch.derivatives.second_order import require_second_derivatives
@@ -37,20 +45,19 @@ def tolerance(dtype: torch.dtype) -> float:
 
 @dataclass(frozen=True)
 class Adapted:
-    """The episodes' y, with the graph of ∇_y f there. Tensors have a leading episodes axis."""
+    """The episodes' y, where ``local`` has the graph of G. Tensors have a leading episodes axis."""
 
     y: Tensor
-    lower_value: Tensor
-    slope: Tensor
-    solved: Tensor = None  # type: ignore[assignment]
+    solved: Tensor
+    local: Linearization
 
-    @property
-    def lower_gradient(self) -> Tensor:
-        return self.slope.detach()
 
-    def hessian_product(self, v: Tensor) -> Tensor:
-        """For v of shape [episodes, 1, ny]."""
-        return pull_back([self.slope], [v[:, 0]], [self.y])[0][:, None]
+@dataclass(frozen=True)
+class _Loss:
+    """f on a batch of episodes, for a ``Linearization``. x lies in the closure, not in rows."""
+
+    lower: Callable[[Tensor, Tensor], Tensor]
+    tally: Tally = field(default_factory=Tally)  # set aside, as episodes count calls of f alone
 
 
 class Episodes:
@@ -123,26 +130,27 @@ class Episodes:
         pays = len(raced) % 2 == 0 if len(raced) < _RACE else min(raced[::2]) < min(raced[1::2])
         memo = Memoization() if pays else ExitStack()
 
-        def at(y: Tensor) -> Adapted:
+        def lower(_: Tensor, y: Tensor) -> Tensor:
             self.tally.count(len(y))
-            y = y.detach().requires_grad_()
             with memo:
                 values = self.each("lower", x, y, batch, seed)
             if not self._checked:
                 require_second_derivatives(values.sum(), [y])
                 self._checked = True
-            slope = pull_back([values], [torch.ones_like(values)], [y], create_graph=True)[0]
-            return Adapted(y, values.detach(), slope)
+            return values
+
+        def at(y: Tensor) -> Linearization:
+            return Linearization(_Loss(lower), y[:, :0], y)
 
         with self.isolated(), isolation.twice_differentiable(recurrent=self.recurrent):
             start = at(self.first_y.repeat(len(episodes_of(batch)), 1))
             share, slopes = tolerance(start.y.dtype), norm(start.lower_gradient)
             # The first step is solved fully, as it ends the work for a quadratic f.
             wanted = Tolerances(0 * slopes, share * slopes, False, share / 2, _FORCING)
-            _, end, solved = newton(at, start, start.y.detach(), _LINEAR, wanted)
+            end, solved = newton(at, start, _LINEAR, wanted)
         if len(raced) < _RACE:
             raced.append((time.perf_counter() - began) / (self.tally.evaluations - before))
-        return replace(end, solved=solved & slopes.isfinite())
+        return Adapted(end.y, solved & slopes.isfinite(), end)
 
     def hypergradient(self, total: Tensor, at: Adapted, inputs: list[Tensor]) -> list[Tensor]:
         """d total/dx = ∇_x total − ∇²_xy f·v, where ∇²_yy f·v = ∇_y total in each episode."""
@@ -151,10 +159,11 @@ class Episodes:
         # Near 1, as the solver's squares would overflow. A power of 2 changes no digit.
         size = in_y.abs().amax(1, keepdim=True).log2().nan_to_num(0, 0, 0).floor().exp2()
         in_y = in_y / size
-        v = _LINEAR.solve(at, in_y[:, None], tolerance(in_y.dtype) * norm(in_y)[:, None])[0][:, 0]
+        target = tolerance(in_y.dtype) * norm(in_y)[:, None]
+        v = _LINEAR.solve(at.local, in_y[:, None], target)[0][:, 0]
         v = size * v.where(norm(v)[:, None] > 0, in_y)  # or f showed no positive curvature at all
         self.tally.count(len(v))
-        return list(pull_back([total, at.slope], [torch.ones_like(total), -v], inputs))
+        return list(pull_back([total, at.local.residual], [torch.ones_like(total), -v], inputs))
 
 
 def note_batch_statistics(problem: BilevelProblem, training: Episodes) -> None:
@@ -174,3 +183,76 @@ def untrained_statistics(episodes: Episodes) -> list[str]:
         for name, on_batch in episodes.batch_norms().items()
         if not on_batch and trained.get(name, not problem.get_submodule(name).num_batches_tracked)
     ]
+
+
+@dataclass(frozen=True)
+class Unrolling:
+    """y⁺ = y − rate·∇_y f, ``steps`` times. ``from_x`` is as ``EpisodicGMOBA`` takes it."""
+
+    steps: int
+    rate: float
+    from_x: bool | str | None
+
+
+class UnrolledEpisodes(Episodes):
+    """The hypergradient goes through the steps, so f needs no single minimum. Memory holds the
+    graphs of all of them."""
+
+    def __init__(self, *arguments: Any, unrolling: Unrolling) -> None:
+        super().__init__(*arguments)
+        self.unrolling = unrolling
+        self._paths: tuple[KeyPath, ...] | None = None  # of the entries of x that y starts from
+
+    def _start(self, x: Variable) -> Tensor:
+        """One row of y."""
+        key = self.unrolling.from_x
+        part: Any = (x.get(key) if isinstance(x, dict) else None) if isinstance(key, str) else x
+        if self._paths is None:
+            self._paths = self.layout.paths if self._starts_from(part) else ()
+        entries = [reduce(getitem, path, part).reshape(-1) for path in self._paths]
+        return torch.cat(entries) if entries else self.first_y
+
+    def _starts_from(self, part: Variable | None) -> bool:
+        if (key := self.unrolling.from_x) is False:
+            return False
+        layout = None if part is None else Layout.of(part, "x")
+        if layout and (layout.paths, layout.shapes) == (self.layout.paths, self.layout.shapes):
+            return True
+        if key is not None:
+            which = "x" if key is True else f"x[{key!r}]"
+            raise InputError(
+                f"y cannot start from {which}, which does not have its keys and shapes. Let "
+                "initial_point give both alike, or name the entry of x with from_x."
+            )
+        return False
+
+    def solve(self, x: Variable, batch: Any, seed: int) -> Adapted:
+        y = self._start(x).repeat(len(episodes_of(batch)), 1)
+        loss = _Loss(lambda _, y: self.each("lower", x, y, batch, seed), self.tally)
+        with self.isolated(), isolation.twice_differentiable(recurrent=self.recurrent):
+            for _ in range(self.unrolling.steps):
+                local = Linearization(loss, y.detach()[:, :0], y, differentiable=True)
+                y = local.y.sub(local.residual, alpha=self.unrolling.rate)
+        return Adapted(y, y.detach().sum(1).isfinite(), local)
+
+    def hypergradient(self, total: Tensor, at: Adapted, inputs: list[Tensor]) -> list[Tensor]:
+        self.tally.count((1 + self.unrolling.steps) * len(at.y))
+        return list(pull_back([total], [torch.ones_like(total)], inputs))
+
+
+def episodes_with(unrolling: Unrolling | None, *arguments: Any) -> Episodes:
+    """The implicit kind, unless there is an ``unrolling``."""
+    if unrolling is None:
+        return Episodes(*arguments)
+    return UnrolledEpisodes(*arguments, unrolling=unrolling)
+
+
+def advice(unrolling: Unrolling | None) -> str:
+    """What to do about a y that was not found."""
+    if unrolling is not None:
+        return "Its steps overflowed, so check the episodes for NaN, and lower inner_rate."
+    return (
+        "Check the episodes for NaN, make lower smooth, and strengthen its ridge or proximal term. "
+        "For a ReLU network, use EpisodicGMOBA(unrolled=True), which differentiates a few gradient "
+        "steps as MAML does."
+    )

@@ -1,31 +1,49 @@
-"""Newton's method for y, with conjugate gradients and a line search, on a batch of points."""
+"""Newton's method on a batch of points, and the smooth kind, which needs nothing else.
 
-from collections.abc import Callable
+Each step solves ∇²_yy f·u = −G by conjugate gradients, only as tightly as the progress warrants
+(Nocedal and Wright, 2006, section 7.1). The kinds with kinks take their steps from other models,
+and share the ``line_search``.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.rows import choose_rows, dot, norm, ratio
-from gmoba_torch.lower.base import full_accuracy
-from gmoba_torch.lower.linear import HessianProducts, LinearSolver
+from gmoba_torch.derivatives.linearization import Linearization
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.base import Adjoints, Solution, Solver, System, full_accuracy
+from gmoba_torch.lower.linear import LinearSolver, linear_solver, warm_start
 
-_STEPS, _BACKTRACKS = 60, 40
+_STEPS = 60
+_QUARTERS = tuple(0.25**k for k in range(40))
+# Shares of a step. The second stops short of a bound where f is undefined, as interior points do.
+HALVES = (1.0, 0.99, *(0.5**k for k in range(1, 25)), 0.0)
 _LOOSEST_FORCING = 0.1
+_LEAST_FORCING = 1e-3  # below this, a new linearization gains more than further CG steps
+
+Trial = TypeVar("Trial")
 
 
-class LocalModel(HessianProducts, Protocol):
-    """f around some y [points, ny]."""
+def line_search(
+    attempt: Callable[[Tensor], tuple[Trial, Tensor]], first: Tensor, factors: Sequence[float]
+) -> tuple[Trial, Tensor, Tensor]:
+    """Backtrack along each point's step, through ``factors`` of its share ``first`` [points].
 
-    @property
-    def lower_value(self) -> Tensor: ...
-
-    @property
-    def lower_gradient(self) -> Tensor: ...
-
-
-Local = TypeVar("Local", bound=LocalModel)
+    ``attempt`` takes the shares, and gives a trial and which points accept theirs. A share of 0 is
+    always accepted. Returns the last trial, its shares, and the points that accepted none.
+    """
+    share, failed = first, first > 0
+    for factor in factors:
+        share = torch.where(failed, factor * first, share)
+        trial, accepted = attempt(share)
+        if not (failed := (share > 0) & ~accepted).any():
+            break
+    return trial, share, failed
 
 
 @dataclass(frozen=True)
@@ -47,49 +65,38 @@ class Tolerances:
 
 
 def newton(
-    at: Callable[[Tensor], Local], local: Local, y: Tensor, linear: LinearSolver, wanted: Tolerances
-) -> tuple[Tensor, Local, Tensor]:
-    """From y and ``local`` = at(y): the last y, f around it, and which points are solved."""
-    start, eps, accuracy = y, torch.finfo(y.dtype).eps, full_accuracy(y.dtype)
+    at: Callable[[Tensor], Linearization],
+    local: Linearization,
+    linear: LinearSolver,
+    wanted: Tolerances,
+) -> tuple[Linearization, Tensor]:
+    """From ``local`` = at(y): the derivatives at the last y, and which points are solved."""
+    start = y = local.y.detach()
+    eps, accuracy = torch.finfo(y.dtype).eps, full_accuracy(y.dtype)
     slope, forcing = norm(linear.scaled(local.lower_gradient)), wanted.first_forcing
     solved, reach = slope <= wanted.slope, torch.ones_like(slope)
     active = ~solved & (slope + local.lower_value).isfinite()
     for _ in range(_STEPS):
         if not active.any():
             break
-        gradient, value = local.lower_gradient, local.lower_value
+        gradient = local.lower_gradient
         target = torch.where(active, forcing * slope, torch.inf)
         solution, convex, _ = linear.solve(local, -gradient[:, None], target[:, None])
         step = solution[:, 0]
         # Without positive curvature there is no Newton step, so go downhill at the scale of y.
         downhill = -gradient * ratio(1 + norm(y), norm(gradient))[:, None]
         step = choose_rows(convex | (norm(step) > 0), step, downhill)
-        length, descent, rounding = (
-            linear.length(step),
-            dot(gradient, step),
-            eps**0.5 * linear.length(y),
-        )
+        length, rounding = linear.length(step), eps**0.5 * linear.length(y)
+        negligible = torch.where(length == 0, 1.0, rounding / length)
+        attempt = partial(_attempt, at, local, linear, step, slope, negligible)
         # Nearly flat regions give huge steps, so the last line search bounds the next attempt.
-        fraction = torch.where(active, (4 * reach).clamp_max(1), 0.0)
-        for _ in range(_BACKTRACKS):
-            trial = choose_rows(fraction > 0, y + fraction[:, None] * step, y)
-            local = at(trial)
-            change, new_slope = local.lower_value - value, norm(linear.scaled(local.lower_gradient))
-            decreased = change <= 1e-4 * fraction * descent
-            # Near the solution, f's change drowns in rounding while its gradient still shrinks.
-            # A convex f cannot have risen by more than its slope at the trial.
-            no_overshoot = dot(local.lower_gradient, step) <= -1e-3 * descent
-            allowed = eps**0.5 * value.abs() - no_overshoot * descent
-            sharper = (new_slope < 0.9 * slope) & (change <= allowed)
-            tiny = fraction * length <= rounding
-            failed = (fraction > 0) & ~((decreased | sharper | tiny) & new_slope.isfinite())
-            if not failed.any():
-                break
-            fraction = torch.where(failed, fraction / 4, fraction)
+        first = torch.where(active, (4 * reach).clamp_max(1), 0.0)
+        (local, new_slope, sharper), fraction, failed = line_search(attempt, first, _QUARTERS)
+        trial, tiny = local.y.detach(), fraction <= negligible
         if not wanted.start_only:
             solved |= active & (new_slope <= wanted.slope)
             if solved.all():
-                return trial, local, solved
+                break
         # A start that is far off in one stiff coordinate must not loosen an accurate solve.
         way = trial - start
         moved = torch.where(wanted.reduction > accuracy, linear.length(way), norm(way))
@@ -101,4 +108,82 @@ def newton(
         active &= ~solved & ~(failed | (tiny & (fraction < 1) & ~sharper) | escaped)
         y, slope, reach = trial, new_slope, fraction
         forcing = (0.5 * ratio(enough, error)).clamp(wanted.least_forcing, _LOOSEST_FORCING)
-    return y, local, solved
+    return local, solved
+
+
+def _attempt(
+    at: Callable[[Tensor], Linearization],
+    old: Linearization,
+    linear: LinearSolver,
+    step: Tensor,
+    slope: Tensor,
+    negligible: Tensor,
+    share: Tensor,
+) -> tuple[tuple[Linearization, Tensor, Tensor], Tensor]:
+    """The derivatives after a share of the step, ‖G‖ there, and whether that fell; and which points
+    accept it. A share up to ``negligible`` moves y by rounding alone."""
+    y, descent = old.y.detach(), dot(old.lower_gradient, step)
+    local = at(choose_rows(share > 0, y + share[:, None] * step, y))
+    change, new_slope = (
+        local.lower_value - old.lower_value,
+        norm(linear.scaled(local.lower_gradient)),
+    )
+    # Near the solution, f's change drowns in rounding while its gradient still shrinks.
+    # A convex f cannot have risen by more than its slope at the trial.
+    no_overshoot = dot(local.lower_gradient, step) <= -1e-3 * descent
+    allowed = torch.finfo(y.dtype).eps ** 0.5 * old.lower_value.abs() - no_overshoot * descent
+    sharper = (new_slope < 0.9 * slope) & (change <= allowed)
+    accepted = (change <= 1e-4 * share * descent) | sharper | (share <= negligible)
+    return (local, new_slope, sharper), accepted & new_slope.isfinite()
+
+
+class Smooth(Solver):
+    """The kind without a term or constraints: G = ∇_y f = 0."""
+
+    @classmethod
+    def suiting(cls, oracle: Oracle) -> Solver | None:
+        return None if oracle.has_kinks else cls()
+
+    def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
+        local, accuracy = oracle.at(x, y), full_accuracy(y.dtype)
+        linear = linear_solver(oracle, local, y)
+        slope = norm(linear.scaled(local.lower_gradient))
+        enough = torch.zeros_like(slope)  # a slope at which the start counts as solved
+        if reduction is None:
+            reduction = torch.full_like(slope, accuracy)
+            enough = 0.1 * accuracy * norm(linear.scaled(local.hessian_product(y[:, None])[:, 0]))
+        forcing = 0.5 * torch.fmax(reduction, ratio(enough, slope).clamp_max(0.2))
+        forcing = forcing.clamp_min(_LEAST_FORCING)
+        wanted = Tolerances(reduction, enough, True, forcing, _LEAST_FORCING)
+        local, solved = newton(partial(oracle.at, x), local, linear, wanted)
+        return Solution(local.y.detach(), solved, _Hessian(local, linear, y))
+
+
+@dataclass
+class _Hessian(System):
+    """∇²_yy f·v = rhs, by conjugate gradients. The solve for y began at ``start``."""
+
+    local: Linearization
+    linear: LinearSolver
+    start: Tensor
+
+    def solve_transposed(
+        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
+    ) -> Adjoints:
+        v, residual, left, whole = warm_start(self.local, rhs, guess, self.linear.scaled)
+        target = full_accuracy(rhs.dtype) * whole
+        if reduction is not None:
+            target = target.maximum(reduction[:, None] * left)
+        correction, convex, reached = self.linear.solve(self.local, residual, target)
+        return Adjoints(v + correction, convex, reached)
+
+    def error(self) -> Tensor:
+        return self.local.lower_gradient
+
+    def spread(self, rhs: Tensor) -> Tensor:
+        y = self.local.y.detach()
+        extent = self.linear.length(y) + norm(y - self.start) + torch.finfo(y.dtype).tiny ** 0.4
+        return norm(self.linear.scaled(rhs)) * extent[:, None]
+
+    def probe(self, rhs: Tensor) -> Tensor:
+        return self.linear.no_negative_curvature(self.local, self.local.y)

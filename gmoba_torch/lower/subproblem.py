@@ -7,6 +7,7 @@ Semismooth Newton steps on the forward-backward envelope (Patrinos and Bemporad,
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,10 +15,13 @@ from torch import Tensor
 from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.lower_term import LowerTerm
+from gmoba_torch.lower.newton import line_search
 
 # Times H's size, for rows of J of length 1.
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e6, 1e7, 1e7, 1e8, 1e8)
-_NEWTON_STEPS, _HALVINGS = 300, 20
+_NEWTON_STEPS = 300
+# Of a step. With 0 it is the prox-gradient step, which always lowers the envelope.
+_SHARES = (*(0.5**k for k in range(20)), 0.0)
 _MOST_IDLE = 8  # steps whose gain drowns in rounding; the next model goes on from there
 _DAMPING = 0.1  # Levenberg's, times the residual: H may be singular on the present support
 _FINISHED = 64  # times eps: a step at the level of rounding
@@ -80,15 +84,11 @@ class Model(Rows):
         for factor in _PENALTIES if self.values.shape[1] else (0.0,):
             index = open_rows.nonzero()[:, 0]
             inner = _Penalised(self.take(index), multipliers[index], factor * self.size[index])
-            found = inner.minimiser(point[index])
-            new = inner.estimates(found)
-            moved = norm(new - multipliers[index]) > _FINISHED * eps**0.8 * inner.penalty * (
-                1 + norm(found)
-            )
-            point, multipliers = (
-                point.index_copy(0, index, found),
-                multipliers.index_copy(0, index, new),
-            )
+            minimiser = inner.minimiser(point[index])
+            new, rounding = inner.estimates(minimiser), _FINISHED * eps**0.8 * inner.penalty
+            moved = norm(new - multipliers[index]) > rounding * (1 + norm(minimiser))
+            point = point.index_copy(0, index, minimiser)
+            multipliers = multipliers.index_copy(0, index, new)
             open_rows = open_rows.index_copy(0, index, moved)
             if not open_rows.any():
                 break
@@ -125,63 +125,56 @@ class _Penalised(Rows):
     def envelope(self, point: Tensor, step: Tensor) -> _Envelope:
         model, move, estimates = self.model, point - self.model.y, self.estimates(point)
         curved = times(model.hessian, move)
-        value = dot(model.slope + curved / 2, move) + ratio(
-            dot(estimates, estimates), 2 * self.penalty
-        )
+        penalty = ratio(dot(estimates, estimates), 2 * self.penalty)
+        value = dot(model.slope + curved / 2, move) + penalty
         gradient = model.slope + curved + times(model.rows.mT, estimates)
         forward = point - step[:, None] * gradient
         backward, term = model.prox(forward, step)
         back = backward - point
         value = value + term + dot(gradient, back) + dot(back, back) / (2 * step)
         # Without a term, the gradient itself is kept, as a tiny step would round it away.
-        return _Envelope(
-            point, value, gradient if model.term is None else forward, backward, estimates
-        )
+        forward = gradient if model.term is None else forward
+        return _Envelope(point, value, forward, backward, estimates)
 
     def _newton(self, now: _Envelope, step: Tensor) -> Tensor:
         model, eps = self.model, torch.finfo(step.dtype).eps
         if model.term is None:
             jacobian, residual = None, step[:, None] * now.forward
         else:
-            jacobian, residual = (
-                model.term.jacobian(model.x, now.forward, step),
-                now.point - now.backward,
-            )
+            jacobian = model.term.jacobian(model.x, now.forward, step)
+            residual = now.point - now.backward
         binding = model.rows * (now.estimates > 0)[..., None]
         curvature = torch.baddbmm(model.hessian, binding.mT * self.penalty[:, None, None], binding)
         stepped = curvature * step[:, None, None]
-        damping = (_DAMPING * norm(residual) / (1 + norm(now.point))).minimum(
-            _DAMPING * step * model.size
-        )
+        damping = _DAMPING * (norm(residual) / (1 + norm(now.point))).minimum(step * model.size)
         stepped.diagonal(dim1=1, dim2=2).add_((damping + eps**0.85 * step * model.size)[:, None])
         matrix = fixed_point_matrix(jacobian, stepped)
         return -torch.linalg.solve_ex(matrix, residual)[0].nan_to_num(0, 0, 0)
 
+    def _attempt(
+        self, now: _Envelope, move: Tensor, step: Tensor, noise: Tensor, share: Tensor
+    ) -> tuple[_Envelope, Tensor]:
+        trial = self.envelope(now.backward.lerp(now.point + move, share[:, None]), step)
+        return trial, trial.value <= now.value + noise
+
     def minimiser(self, point: Tensor) -> Tensor:
-        eps, own, step = torch.finfo(point.dtype).eps, self, self.step
+        eps, part, step = torch.finfo(point.dtype).eps, self, self.step
         now, index = self.envelope(point, step), torch.arange(len(point), device=point.device)
         idle = torch.zeros_like(index)
         for _ in range(_NEWTON_STEPS):
             self.model.tally.require()
-            move = own._newton(now, step)
+            move = part._newton(now, step)
             length, scale = norm(move), 1 + norm(now.point)
-            noise = _FINISHED * eps * (now.value.abs() + own.model.size * scale**2)
-            best, pending = now, torch.ones_like(length, dtype=torch.bool)
-            for halving in range(_HALVINGS + 1):
-                # At worst this is the prox-gradient step, which always lowers the envelope.
-                share = 0.5**halving if halving < _HALVINGS else 0.0
-                trial = own.envelope(now.backward.lerp(now.point + move, share), step)
-                better = pending & ((trial.value <= now.value + noise) | (share == 0))
-                best, pending = trial.where(better, best), pending & ~better
-                if not pending.any():
-                    break
-            point = point.index_copy(0, index, best.backward if own.model.term else best.point)
+            noise = _FINISHED * eps * (now.value.abs() + part.model.size * scale**2)
+            attempt = partial(part._attempt, now, move, step, noise)
+            best = line_search(attempt, torch.ones_like(step), _SHARES)[0]
+            point = point.index_copy(0, index, best.backward if part.model.term else best.point)
             # The next error is about this step's square, unless it has changed the support.
             idle = (idle + 1) * (best.value >= now.value - noise)
             stalled = ((idle > 0) & (length <= eps**0.4 * scale)) | (idle >= _MOST_IDLE)
             going = (~stalled & length.isfinite() & best.value.isfinite()).nonzero()[:, 0]
             if not len(going):
                 break
-            own = own if len(going) == len(index) else own.take(going)
+            part = part if len(going) == len(index) else part.take(going)
             now, index, step, idle = best.take(going), index[going], step[going], idle[going]
         return choose_rows(point.isfinite().all(1), point, self.model.y)

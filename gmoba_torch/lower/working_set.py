@@ -5,7 +5,6 @@ entries from Hessian-vector products, and stops every entry at the next kink on 
 orthant-wise projected Newton method with a growing working set (Keskar et al., 2016).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,10 +12,15 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.rows import choose_rows, dot, norm, ratio
-from gmoba_torch.derivatives.linearization import Linearization, for_each_seed, pull_back
-from gmoba_torch.lower.base import Guess, LowerLevel, Response, full_accuracy
+from gmoba_torch.derivatives.linearization import Linearization, transposed_products
+from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.lower.base import Adjoints, Solution, Solver, System, full_accuracy
+from gmoba_torch.lower.conditions import SMALL
+from gmoba_torch.lower.linear import conjugate_residuals, warm_start
+from gmoba_torch.lower.newton import line_search
 
-_STEPS, _BACKTRACKS = 200, 30
+_STEPS = 200
+_THIRDS = tuple(3.0**-k for k in range(30))
 _FEWEST_FREED, _FREED_SHARE = 30, 0.3  # entries freed in a step, and as a share of the free ones
 _ROUGH_FORCING, _FORCING = 0.2, 0.01  # while the free entries still change, and after that
 _ROUGH_KRYLOV_STEPS, _KRYLOV_STEPS = 30, 2000
@@ -56,20 +60,22 @@ class _Term:
         return low, self.high.where(side >= 0, self.high.minimum(self.centre))
 
 
-class WorkingSet(LowerLevel):
+class WorkingSet(Solver):
+    """The kind for a long y with an L1 norm, and perhaps bounds."""
+
     neighbours = 8
 
-    def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        y, _, _, solved = self._solved(x, y, reduction)
-        return y, solved
+    @classmethod
+    def suiting(cls, oracle: Oracle) -> Solver | None:
+        term = oracle.lower_term
+        lasso = term is not None and term.entrywise and term.has_l1 and not oracle.lower_limits
+        return cls() if lasso and oracle.y_layout.size > SMALL else None
 
-    def _solved(
-        self, x: Tensor, y: Tensor, reduction: Tensor | None
-    ) -> tuple[Tensor, Linearization, _Term, Tensor]:
-        assert self.oracle.lower_term is not None
-        term = _Term(*self.oracle.lower_term.constants(x.detach(), y).unbind(1))
+    def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
+        assert oracle.lower_term is not None
+        term = _Term(*oracle.lower_term.constants(x.detach(), y).unbind(1))
         y, eps = y.clamp(term.low, term.high), torch.finfo(y.dtype).eps
-        local = self.oracle.at(x, y)
+        local = oracle.at(x, y)
         slope = term.least_slope(y, local.lower_gradient)
         size = norm(local.lower_gradient * ~term.held(y)) + norm(slope)
         wanted = max(full_accuracy(y.dtype), 10 * eps) * size
@@ -85,85 +91,82 @@ class WorkingSet(LowerLevel):
             target = (forcing * norm(slope * free)).maximum(wanted / 2)
             steps = _ROUGH_KRYLOV_STEPS if changing[active].all() else 10 * _ROUGH_KRYLOV_STEPS
             step = _free_solve(local, free, -slope[:, None], target[:, None], steps)[0][:, 0]
-            moved, local, fell = self._searched(x, y, local, term, slope, step, active)
+            local, failed = _searched(oracle, local, term, slope, step, active)
+            moved = local.y.detach()
+            active &= ~failed & (moved != y).any(1)
             changing, y = (term.held(moved) != held).any(1), moved
             slope = term.least_slope(y, local.lower_gradient)
-            active &= fell & (norm(slope) > wanted)
-        return y, local, term, norm(slope) <= torch.maximum(wanted, eps**0.5 * size)
+            active &= norm(slope) > wanted
+        solved = norm(slope) <= torch.maximum(wanted, eps**0.5 * size)
+        return Solution(y, solved, _Support(local, oracle, term, ~term.held(y), slope))
 
-    def _searched(
-        self,
-        x: Tensor,
-        y: Tensor,
-        old: Linearization,
-        term: _Term,
-        slope: Tensor,
-        step: Tensor,
-        active: Tensor,
-    ) -> tuple[Tensor, Linearization, Tensor]:
-        """y after a projected line search, f around it, and which points have gone downhill."""
-        (low, high), before = term.orthant(y, slope), old.lower_value + term.value(y)
-        step = choose_rows(
-            dot(step, slope) < 0, step, -slope * ratio(1 + norm(y), norm(slope))[:, None]
-        )
-        rounding, share = 8 * torch.finfo(y.dtype).eps * before.abs(), active.to(y)
-        for _ in range(_BACKTRACKS):
-            trial = choose_rows(share > 0, (y + share[:, None] * step).clamp(low, high), y)
-            local = self.oracle.at(x, trial)
-            change = local.lower_value + term.value(trial) - before
-            failed = active & ~(change <= 1e-4 * dot(slope, trial - y).clamp_max(0) + rounding)
-            if not failed.any():
-                break
-            share = share.where(~failed, share / 3)
-        return trial, local, ~failed & (trial != y).any(1)
 
-    def respond(
-        self,
-        guess: Guess,
-        reduction: Tensor | None = None,
-        *,
-        probe: bool = False,
-        corrected: bool = False,
-    ) -> Response:
-        oracle, x, accuracy = self.oracle, guess.x, full_accuracy(guess.x.dtype)
-        y, local, term, solved = self._solved(x, guess.y, reduction)
-        shrink = (
-            x.new_full((len(x),), accuracy) if reduction is None else reduction.clamp_min(accuracy)
-        )
-        free, (direct, right_side) = ~term.held(y), local.upper_gradients()
-        v, whole = guess.v * free[:, None], norm(right_side * free[:, None])
-        residual = (right_side - local.hessian_product(v)) * free[:, None]
-        useful = (norm(residual) < whole)[..., None]
-        v, residual = v * useful, residual.where(useful, right_side * free[:, None])
-        target = torch.maximum(shrink[:, None] ** 2 * norm(residual), accuracy**0.8 * whole)
-        correction, left, convex, ended = _free_solve(local, free, residual, target, _KRYLOV_STEPS)
-        v, accurate = v + correction, shrink <= accuracy
-        if probe and (accurate[:, None] & (norm(left) > accuracy**0.3 * whole)).any():
-            oracle.check.remark("not unique", _NOT_UNIQUE)
-        values = local.objectives + 0 * local.lower_value[:, None]
-        effect = dot(v, term.least_slope(y, local.lower_gradient)[:, None])
-        values = choose_rows(solved, values - effect, values) if corrected else values
-        for_x, for_y = local.second_products(v)
-        gradients = direct - for_x + self._through_term(x, y, term, v, right_side - for_y)
-        found = Response(x, y, v, values, gradients, convex, solved & ended, accurate=accurate)
-        return found.replace(error=effect.abs() if corrected else None).constrained(
-            oracle, direct, right_side
-        )
+def _searched(
+    oracle: Oracle, old: Linearization, term: _Term, slope: Tensor, step: Tensor, active: Tensor
+) -> tuple[Linearization, Tensor]:
+    """The derivatives after a projected line search, and which points found no way down."""
+    y = old.y.detach()
+    (low, high), before = term.orthant(y, slope), old.lower_value + term.value(y)
+    downhill = -slope * ratio(1 + norm(y), norm(slope))[:, None]
+    step = choose_rows(dot(step, slope) < 0, step, downhill)
+    rounding = 8 * torch.finfo(y.dtype).eps * before.abs()
 
-    def _through_term(self, x: Tensor, y: Tensor, term: _Term, v: Tensor, force: Tensor) -> Tensor:
-        """The gradients' part from x's effect on the weights and the kinks that hold entries."""
+    def attempt(share: Tensor) -> tuple[Linearization, Tensor]:
+        trial = choose_rows(share > 0, (y + share[:, None] * step).clamp(low, high), y)
+        local = oracle.at(old.x, trial)
+        change = local.lower_value + term.value(trial) - before
+        return local, change <= 1e-4 * dot(slope, trial - y).clamp_max(0) + rounding
+
+    local, _, failed = line_search(attempt, active.to(y), _THIRDS)
+    return local, failed
+
+
+@dataclass
+class _Support(System):
+    """G + weight·sign = 0 on the ``free`` entries, and y − kink = 0 on the others."""
+
+    local: Linearization
+    oracle: Oracle
+    term: _Term
+    free: Tensor
+    least_slope: Tensor
+    inconsistent: bool = False  # an accurate solve left a part of its right-hand side
+
+    def x_products(self, v: Tensor) -> Tensor:
         assert self.oracle.lower_term is not None
-        leaf = x.detach().requires_grad_()
-        weight, centre, low, high = self.oracle.lower_term.constants(leaf, y).unbind(1)
+        local, y, term = self.local, self.local.y.detach(), self.term
+        both = transposed_products(local.residual, v, local.x, local.y)
+        for_x, for_y = both.tensor_split([local.x.shape[1]], 2)
+        on_kinks = (self._rhs - for_y) * ~self.free[:, None]  # the adjoints of y − kink = 0
+        weight, centre, low, high = self.oracle.lower_term.constants(local.x, y).unbind(1)
         kink = torch.where(y == term.low, low, torch.where(y == term.high, high, centre))
-        outputs, held = [weight * (y - term.centre).sign(), kink], term.held(y)
+        through_term = torch.cat([weight * (y - term.centre).sign(), -kink], 1)
+        return for_x + transposed_products(through_term, torch.cat([v, on_kinks], 2), local.x)
 
-        def pulled(seed: Tensor) -> Tensor:
-            return pull_back(outputs, seed.unbind(), [leaf])[0]
+    def solve_transposed(
+        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
+    ) -> Adjoints:
+        local, free, accuracy = self.local, self.free[:, None], full_accuracy(rhs.dtype)
+        guess = None if guess is None else guess * free
+        v, residual, left, whole = warm_start(local, rhs, guess, free.mul)
+        shrink = accuracy if reduction is None else reduction.clamp_min(accuracy)[:, None]
+        target = torch.maximum(shrink**2 * left, accuracy**0.8 * whole)
+        correction, rest, convex, ended = _free_solve(
+            local, self.free, residual, target, _KRYLOV_STEPS
+        )
+        self.inconsistent = bool(
+            ((norm(rest) > accuracy**0.3 * whole) & (shrink <= accuracy)).any()
+        )
+        self._rhs = rhs
+        return Adjoints(v + correction, convex, ended)
 
-        return for_each_seed(
-            pulled, torch.stack([-v, force * held[:, None]]).movedim(2, 0)
-        ).transpose(0, 1)
+    def error(self) -> Tensor:
+        return self.least_slope
+
+    def probe(self, rhs: Tensor) -> bool:
+        if self.inconsistent:
+            self.oracle.check.remark("not unique", _NOT_UNIQUE)
+        return True
 
 
 def _most_eager(slopes: Tensor, free: Tensor) -> Tensor:
@@ -176,7 +179,7 @@ def _most_eager(slopes: Tensor, free: Tensor) -> Tensor:
 def _free_solve(
     local: Linearization, free: Tensor, right_side: Tensor, target: Tensor, steps: int
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """``_conjugate_residuals`` on the Hessian's block of the ``free`` entries [points, ny]."""
+    """``conjugate_residuals`` on the Hessian's block of the ``free`` entries [points, ny]."""
     columns = free.any(0).nonzero()[:, 0]
     mask = free[:, None, columns]
 
@@ -192,35 +195,7 @@ def _free_solve(
     scale = mask * lengths.where(lengths > 0, 1.0).rsqrt()
     right = right_side[..., columns] * mask
     target = target * ratio(norm(right * scale), norm(right))
-    found, left, convex, ended = _conjugate_residuals(
+    solution, left, convex, ended = conjugate_residuals(
         lambda vectors: product(vectors * scale) * scale, right * scale, target, steps
     )
-    return whole(found * scale), whole(ratio(left, scale)), convex, ended
-
-
-def _conjugate_residuals(
-    product: Callable[[Tensor], Tensor], residual: Tensor, target: Tensor, steps: int
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """A least-squares solution for residuals [points, k, size], and what is left of them.
-
-    Unlike conjugate gradients, it also converges where the matrix is singular, as with repeated
-    columns. It also says which points met no negative curvature, and which ended in time.
-    """
-    solution, direction, image = (torch.zeros_like(residual) for _ in range(3))
-    active, eps = norm(residual) > target, torch.finfo(residual.dtype).eps
-    energy, largest, convex = torch.ones_like(target), torch.zeros_like(target), active | True
-    for _ in range(steps):
-        if not active.any():
-            break
-        bent, length = product(residual), norm(residual)
-        earlier, energy = energy, dot(residual, bent)
-        largest = largest.maximum(ratio(norm(bent), length))
-        convex &= ~(active & (energy < -(eps**0.5) * largest * length**2))
-        # What is left lies in the null space once the matrix does almost nothing to it.
-        active &= (energy > 0) & (norm(bent) > eps**0.45 * largest * length)
-        keep = torch.where(active, energy / earlier, 0.0)[..., None]
-        direction, image = residual + keep * direction, bent + keep * image
-        size = torch.where(active, energy / dot(image, image), 0.0)[..., None]
-        solution, residual = solution + size * direction, residual - size * image
-        active &= norm(residual) > target
-    return solution, residual, convex.all(1), ~active.any(1)
+    return whole(solution * scale), whole(ratio(left, scale)), convex, ended

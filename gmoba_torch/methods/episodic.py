@@ -16,8 +16,7 @@ from gmoba_torch.core.errors import InputError, require_count, require_fraction,
 from gmoba_torch.core.status import Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
-from gmoba_torch.lower.episodes import note_batch_statistics
-from gmoba_torch.lower.unrolled import Unrolling, advice, episodes_with
+from gmoba_torch.lower.episodes import Unrolling, advice, episodes_with, note_batch_statistics
 from gmoba_torch.methods.base import Comparison, Goal, Outcome, State
 from gmoba_torch.methods.staged import StagedMethod, StagedState, start_rows, trained_outcome
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook

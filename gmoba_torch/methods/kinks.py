@@ -110,7 +110,7 @@ def steepest_move(
     move = _update(oracle, x, gradients, normals, tol)
     going, idle = (norm(move) > tol.value) & point.solved, torch.zeros_like(x[:, 0])
     short = _is_short(oracle, x)
-    count = lower_level(oracle).neighbours
+    count = lower_level(oracle).solver.neighbours
     for _ in range(min(count + 6 * x.shape[1], _MOST_NEIGHBOURS) if short and count else count):
         if not len(rows := going.nonzero()[:, 0]):
             break
@@ -136,7 +136,7 @@ def steepest_move(
 def measured_stationarity(oracle: Oracle, point: Response, tol: Tolerance) -> tuple[Tensor, Tensor]:
     """‖d_ℓ(x)‖ [points] at accurately solved points, across any kinks and constraints: in the units
     of ``tol``, and in the problem's own."""
-    if point.limits is not None or lower_level(oracle).neighbours:
+    if point.limits is not None or lower_level(oracle).solver.neighbours:
         move, gradients, normals = steepest_move(oracle, point, tol)
         if not tol.near:
             return norm(move), norm(move)

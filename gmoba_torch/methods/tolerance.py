@@ -100,8 +100,7 @@ def _changes(oracle: Oracle, point: Guess, radius: float) -> Tensor:
     signs = torch.randn(len(widths), generator=make_generator("probe")).sign().to(widths)
     move = radius * signs * widths / norm(widths)
     x = oracle.terms.project(torch.cat([point.x, point.x + move, point.x - move]))
-    y = lower_level(oracle).solve(x, point.y.repeat(3, 1), x.new_full((3,), _REDUCTION))[0]
-    values = oracle.objectives(x, y)
+    values = lower_level(oracle).values(x, point.y.repeat(3, 1), x.new_full((3,), _REDUCTION))
     return (values[1:] - values[0]).abs().nan_to_num(0, 0, 0).amax(0)
 
 

@@ -12,8 +12,7 @@ from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.layout import leaves
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.lower.episodes import untrained_statistics
-from gmoba_torch.lower.unrolled import Unrolling, advice, episodes_with
+from gmoba_torch.lower.episodes import Unrolling, advice, episodes_with, untrained_statistics
 from gmoba_torch.methods.episodic import EpisodicGMOBA, require_plain_levels, unrolling_of
 from gmoba_torch.problem import BilevelProblem, Variable
 

@@ -10,6 +10,7 @@ from gmoba_torch.core.status import RUNNING, ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, given_starts
+from gmoba_torch.lower import lower_level
 from gmoba_torch.methods.base import FrontMethod, Goal, Method, State, StopRule
 from gmoba_torch.methods.independent import IndependentPoints
 from gmoba_torch.methods.tolerance import default_tolerance
@@ -110,6 +111,7 @@ def solve(
         else:
             oracle, like, _ = first_start(problem, **options)
         arguments.check_fits(method, oracle, stop, init)
+        lower_level(oracle)  # refuses what no kind can solve, before any work
         points, wanted = arguments.points_and_preferences(
             method, oracle.m, points, preferences, init, like
         )

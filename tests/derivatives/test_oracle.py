@@ -123,7 +123,8 @@ def test_newton_solves_a_lower_level_that_is_nearly_piecewise_linear():
 
     x, far = 2 * normal(300, 10, seed=2), 10 * normal(300, 10, seed=3)
     oracle = given_starts(Given(lambda x, y: [y.sum()], lower, 10), x, far)[0]
-    y, solved = lower_level(oracle).solve(x, far)
+    solution = lower_level(oracle).solve(x, far)
+    y, solved = solution.y, solution.solved
     assert solved.all()
     slope = (y @ rows.T + shifts).sigmoid() @ rows + 0.02 * y - x
     assert slope.abs().max() < 1e-6

@@ -16,7 +16,6 @@ import gmoba_torch as gmoba
 from gmoba_torch import FORUM, GMOBA, MOML, L2OInitializer, MORBiT, StochasticGMOBA, prox, solve
 from gmoba_torch.core.budget import Budget
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.oracle import DENSE, PROGRAMS, SMOOTH, WORKING_SET
 from gmoba_torch.experiments.timing import device_name
 from gmoba_torch.methods.subproblem import Dual
 from gmoba_torch.problems import Charging, LabelCleaning, Quadratic
@@ -44,10 +43,10 @@ def with_methods(n=2, **methods):
 
 trained = partial(with_methods, lower_optimizer=lambda _, own: torch.optim.SGD(own, 0.2))
 LOWER_LEVELS = {
-    SMOOTH: with_methods,
-    DENSE: partial(with_methods, lower_term=lambda *_: prox.L1(0.3)),
-    PROGRAMS: partial(with_methods, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
-    WORKING_SET: partial(with_methods, 260, lower_term=lambda *_: prox.L1(2.5)),
+    "Smooth": with_methods,
+    "Dense": partial(with_methods, lower_term=lambda *_: prox.L1(0.3)),
+    "Programs": partial(with_methods, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
+    "WorkingSet": partial(with_methods, 260, lower_term=lambda *_: prox.L1(2.5)),
     "delegated": partial(
         with_methods, lower_solver=lambda own, x, y: own.lower_solution(x[None])[0]
     ),
@@ -103,9 +102,12 @@ def a_method_solves(device, name):
 
 def a_lower_level_is_solved(device, name):
     kinds = set()
-    options = {"max_steps": 1, "callback": lambda state: kinds.add(state.oracle.lower_kind)}
+    options = {
+        "max_steps": 1,
+        "callback": lambda state: kinds.add(type(state.oracle.solver).__name__),
+    }
     gives_the_cpus_front(device, LOWER_LEVELS[name], 2, **options)
-    assert kinds == {SMOOTH if name == "delegated" else name}
+    assert kinds == {"Smooth" if name == "delegated" else name}
 
 
 def loops_end_early(device):
@@ -306,7 +308,7 @@ QUICK_SECTIONS = (
 GROUPS = {
     "float64": each(a_lower_level_is_solved, LOWER_LEVELS)
     | each(a_method_solves, ["default", "terms"]),
-    "solves": each(a_lower_level_is_solved, [DENSE, PROGRAMS])
+    "solves": each(a_lower_level_is_solved, ["Dense", "Programs"])
     | each(a_method_solves, SOLVES)
     | {own.__name__: own for own in HABITS},
     "kinds": each(a_kind_trains_and_predicts, KINDS),

@@ -250,7 +250,6 @@ class LearntFront(L2OInitializer):
                 layouts, size = (first.x_layout, first.y_layout), max(first.chunk // points, 1)
                 for part in (group[k : k + size] for k in range(0, len(group), size)):
                     batch = Batch.of(stacker.stacked(part), part)
-                    batch.oracle.memory = {}
                     wanted = preferences.to(group[0].start[1]).repeat(len(part), 1)
                     rows = self.feasible_points(batch, wanted)
                     x, y = (t.unflatten(0, (-1, 1, points)) for t in (rows.x[:, :-1], rows.y))

@@ -29,7 +29,8 @@ from gmoba_torch.l2o.amortized.context import Shapes, context_shapes, entry_name
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer, CustomInitializer
 from gmoba_torch.l2o.sources import Draws, require_finite, require_same_objectives
 from gmoba_torch.l2o.stacking import Member, Stacker, agree, same_terms, telling_values
-from gmoba_torch.lower.linear import shared_preconditioner
+from gmoba_torch.lower import lower_level
+from gmoba_torch.lower.linear import Preconditioner
 from gmoba_torch.problem import BilevelProblem, maximized
 
 _TRIMMED = 0.02  # the share of the members at each end of an entry that do not count for its range
@@ -63,7 +64,7 @@ class Members:
 
     def __init__(self, draws: Draws, kind: type[LearntFront], most_bytes: float, init: Any) -> None:
         self.draws, self.kind, self._most_bytes = draws, kind, min(most_bytes, _KEPT_BYTES)
-        self.memory: dict[str, Any] = {}
+        self.preconditioner: Preconditioner | None = None
         self.fences: Tensor | None = None
         self.shapes: Shapes = context_shapes(draws("training", 0)) if kind.reads_context else {}
         if isinstance(init, AmortizedInitializer):
@@ -91,7 +92,7 @@ class Members:
         self.kept = max(min(_MOST_KEPT, int(self._most_bytes / (first.bytes + 1))), _FEWEST_KEPT)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = ("draws", "kind", "memory", "scope", "fences", "shapes", "_most_bytes")
+        kept = ("draws", "kind", "preconditioner", "scope", "fences", "shapes", "_most_bytes")
         return {name: vars(self)[name] for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -104,12 +105,14 @@ class Members:
         if device != self.like.device:
             self.draws.device = device
             self.__setstate__({})
-            self.memory = {k: v.restored(v.contents(), self.like) for k, v in self.memory.items()}
+            if (shared := self.preconditioner) is not None:
+                self.preconditioner = shared.restored(shared.contents(), self.like)
 
     def share_preconditioner(self, oracle: Oracle) -> None:
         """Let this oracle's serve all members. It is never rebuilt, so a run resumes exactly."""
-        own = shared_preconditioner(oracle, self.like.new_zeros(1, oracle.y_layout.size))
-        self.memory = {"preconditioner": own.replace(allowance=float(sys.maxsize))}
+        if (shared := lower_level(oracle).solver.preconditioner) is None:
+            shared = Preconditioner.identity(oracle.start[1])
+        self.preconditioner = shared.replace(allowance=float(sys.maxsize))
 
     def __call__(self, split: str, number: int) -> Member:
         if (split, number) not in self._drawn:
@@ -194,7 +197,7 @@ class Members:
         found = []
         for group in self._stacker.groups(members)[:most]:
             oracle = self._checked(self._stacker.stacked(group))
-            oracle.memory = dict(self.memory)
+            oracle.solver.preconditioner = self.preconditioner
             found.append(Batch.of(oracle, group))
         return found
 

@@ -269,7 +269,7 @@ class CustomInitializer(Feedforward):
             found = self.output(batch, preferences)
             x = self.placed(numbered(found.z, len(batch)), oracle.terms)
         repaired_later = oracle.columns > oracle.m  # the repair solves y
-        y = found.y if repaired_later else lower_level(oracle).solve(x, found.y)[0]
+        y = found.y if repaired_later else lower_level(oracle).solve(x, found.y).y
         return Guess(x, y, found.v)
 
     def details(self) -> dict[str, Any]:

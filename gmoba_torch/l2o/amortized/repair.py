@@ -169,7 +169,8 @@ def _stepped(oracle: StackedOracle, point: Response, metric: Tensor) -> Tensor:
 
 def _at(oracle: StackedOracle, rows: Repaired, x: Tensor, tolerances: Tensor) -> Repaired:
     """The rows at another x. It needs no gradient, and so costs less than a round."""
-    y, solved = lower_level(oracle).solve(x, rows.y)
+    solution = lower_level(oracle).solve(x, rows.y)
+    y, solved = solution.y, solution.solved
     holds = (oracle.constraints("upper_constraints", x, y) <= _SAFETY * tolerances).all(1)
     return rows.replace(x=x, y=choose_rows(solved, y, rows.y), feasible=solved & holds)
 

@@ -11,7 +11,7 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
-from gmoba_torch.lower import Guess, Response
+from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,
     EXTREMES,
@@ -56,7 +56,7 @@ def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
 def with_centre(oracle: Oracle, chosen: Guess, starts: Guess) -> Guess:
     """For kinks, also the middle of the box, or else of the starts. At a far-flung x, many entries
     of y rest on their bounds, and the objectives are flat in whatever would free them."""
-    if not oracle.has_kinks or oracle.x_only_limits:
+    if not oracle.has_kinks or lower_level(oracle).solver.x_only_limits:
         return chosen
     centre = starts.x.mean(0, keepdim=True)
     if oracle.terms.only_boxes:

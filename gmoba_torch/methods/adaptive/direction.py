@@ -122,7 +122,9 @@ class Hessians(Rows):
     def renewed(self, oracle: Oracle, points: Response) -> "Hessians":
         """Before a trial at these points: measured by differences at one of them, if that pays."""
         size, longest = points.x.shape[1], CORRECTOR.measured_size
-        smooth = not (oracle.terms or points.limits is not None or lower_level(oracle).neighbours)
+        smooth = not (
+            oracle.terms or points.limits is not None or lower_level(oracle).solver.neighbours
+        )
         small = size <= min(longest, CORRECTOR.measured_bytes // bytes_per_point(oracle))
         if self.allowance > 0 or not (smooth and small):
             return self.replace(allowance=self.allowance - len(points))

@@ -12,8 +12,8 @@ from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower import Guess, Response
-from gmoba_torch.lower.preconditioner import Preconditioner
+from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.lower.linear import Preconditioner
 from gmoba_torch.methods.adaptive import given
 from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,
@@ -137,7 +137,7 @@ class AdaptiveGMOBA(FrontMethod):
         return self.start(state.replace(iteration=stored["iteration"]), goal)
 
     def advance(self, oracle: Oracle, state: AdaptiveState) -> AdaptiveState:
-        oracle.memory["preconditioner"] = state.preconditioner
+        lower_level(oracle).solver.preconditioner = state.preconditioner
         state = state.replace(task=state.task.replace(oracle=oracle))
         if state.work.name == STARTS:
             extent = measure_extent(
@@ -153,7 +153,7 @@ class AdaptiveGMOBA(FrontMethod):
             point = state.work.iterates.point
             rows = torch.arange(len(state), device=point.x.device) % len(point)
             state = state.replace(flat_x=point.x[rows], flat_y=point.y[rows])
-        return state.replace(preconditioner=oracle.memory["preconditioner"])
+        return state.replace(preconditioner=lower_level(oracle).solver.preconditioner)
 
     def finished(self, state: AdaptiveState) -> bool:
         endless = state.task.tol == 0 and state.work.iterates.usable.any()

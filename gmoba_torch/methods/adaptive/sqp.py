@@ -37,7 +37,7 @@ def bundle_slots(oracle: Oracle) -> int:
     """
     size = oracle.x_layout.size
     suits = (oracle.has_kinks or oracle.columns > oracle.m) and oracle.terms.polyhedral
-    sparse = oracle.x_only_limits and size * oracle.columns <= SQP.largest_plane
+    sparse = lower_level(oracle).solver.x_only_limits and size * oracle.columns <= SQP.largest_plane
     if not suits or (size > SQP.longest and not sparse):
         return 0
     return min(size + SQP.spare_slots, SQP.most_slots) if oracle.has_kinks else SQP.spare_slots
@@ -51,7 +51,7 @@ class SQPCorrector(Corrector):
 
     @property
     def _precision(self) -> float:
-        return lower_level(self.oracle).precision
+        return lower_level(self.oracle).solver.precision
 
     def _units(self, iterates: Iterates) -> Tensor:
         """Factors [points, columns] that make each constraint as steep as the target."""
@@ -115,7 +115,7 @@ class SQPCorrector(Corrector):
         weights, size = torch.cat([own, iterates.bundle.multipliers[:, m:]], 1), point.x.shape[1]
         steep = dot(weights, norm(point.gradients))
         scale = ratio(iterates.radius * size**0.5, steep).where(steep > 0, iterates.radius)
-        if self.oracle.x_only_limits and size > SQP.longest_limits:
+        if lower_level(self.oracle).solver.x_only_limits and size > SQP.longest_limits:
             return SQP.diagonal_reach * scale[:, None].expand(-1, size)
         history = history.resized(max(int(history.moves.any(2).any(0).sum()), 1))
         inverse = InverseHessian(history.moves, history.weighted_changes(weights), scale)

@@ -294,7 +294,7 @@ def _searched(
             others = nearest[torch.arange(tries) % min(len(nearest), tries // 4)]
             shares = (torch.rand(tries, 1, generator=generator) * 2 - 1).to(x) * reach
             tried, guess = (torch.lerp(own[best], own[others], shares) for own in (x, y))
-            found, _ = lower_level(oracle).solve(tried, guess, x.new_full((tries,), _REDUCTION))
+            found = lower_level(oracle).solve(tried, guess, x.new_full((tries,), _REDUCTION)).y
             x, y = torch.cat([x, tried]), torch.cat([y, found])
             new = figures_of(problem, oracle.y_layout.unflatten(found))
             figures = pd.concat([figures, new], ignore_index=True)

@@ -20,10 +20,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from gmoba_torch.core.rows import Array, Mask
-from gmoba_torch.lower.programs.kkt import KKT
-from gmoba_torch.lower.programs.ranges import Ranges, Sides
+from gmoba_torch.lower.kkt import KKT, Ranges, equilibrated
 
-_EQUILIBRATIONS = 4
 _ACTIVE_SET_STEPS, _BOLD_STEPS = 25, 2  # the first ones change all that they find wrong at once
 _FLAT_STEPS = 3  # without curvature, a wrong set sends u far off, so few steps are worth a try
 _INTERIOR_TOLERANCE = 1e-10
@@ -40,7 +38,7 @@ class Ending(Enum):
 
 
 @dataclass(frozen=True)
-class Solution:
+class Optimum:
     """``u`` and ``multipliers`` are in the caller's units, and the rest in the program's own.
 
     ``side`` is 1 for each range that binds above, −1 below, and 0 if it is free.
@@ -57,7 +55,10 @@ class Solution:
 
 
 class QuadraticProgram:
-    """H and J, with entries that are right to the relative error ``rounding``."""
+    """H and J, with entries that are right to the relative error ``rounding``.
+
+    A quadratic form holds only the symmetric part of H, so H must be the Hessian of a loss.
+    """
 
     def __init__(
         self, hessian: sparse.csr_array, jacobian: sparse.csr_array, rounding: float
@@ -66,10 +67,10 @@ class QuadraticProgram:
         self.tolerance, self.size = max(1e-12, 8 * rounding), hessian.shape[0]
         self.ranges = Ranges(jacobian, rounding)
         self.transposed, self.row_lengths = jacobian.T, np.sqrt(jacobian.power(2).sum(1))
-        self._cost = 1 / (np.abs(hessian.data).max(initial=0) or 1.0)
-        curvature = sparse.csr_array((hessian + hessian.T) * (self._cost / 2))
+        self.cost = 1 / (np.abs(hessian.data).max(initial=0) or 1.0)
+        curvature = sparse.csr_array((hessian + hessian.T) * (self.cost / 2))
         # u = units·ũ, and a range's value is range_units times the scaled one's.
-        self.units, row_factors = _equilibrated(curvature, self.ranges.rows)
+        self.units, row_factors = equilibrated(curvature, self.ranges.rows)
         self.range_units = np.append(self.units, 1 / row_factors)
         columns = sparse.diags_array(self.units)
         self._hessian = sparse.csr_array(columns @ curvature @ columns)
@@ -95,17 +96,16 @@ class QuadraticProgram:
         """For each range, the number of the independent part of the program that it is in."""
         return connected_components(sparse.csr_array(self.kkt.matrix), directed=False)[1]
 
-    def _values(self, u: Array) -> Array:
+    def values(self, u: Array) -> Array:
         """Each range's value at a scaled u."""
-        return np.append(
-            u, self.kkt.matrix[self.size :, : self.size] @ u if self.kkt.dense else self._rows @ u
-        )
+        rows = self.kkt.matrix[self.size :, : self.size] if self.kkt.dense else self._rows
+        return np.append(u, rows @ u)
 
-    def solve(self, slope: Array, offsets: Array, start: Array) -> Solution:
+    def solve(self, slope: Array, offsets: Array, start: Array) -> Optimum:
         """For q = ``slope`` and d = ``offsets``, from the guess ``start``."""
-        own = self.ranges.sides(offsets)
-        low, high, u = own.low / self.range_units, own.high / self.range_units, start / self.units
-        q, values = self._cost * self.units * slope, self._values(u)
+        ends = self.ranges.sides(offsets)
+        low, high, u = ends.low / self.range_units, ends.high / self.range_units, start / self.units
+        q, values = self.cost * self.units * slope, self.values(u)
         slack = self.tolerance * (
             np.abs(u).max() + np.minimum(np.abs(low), np.abs(high)).clip(0, 1e300)
         )
@@ -116,28 +116,29 @@ class QuadraticProgram:
         low = np.where(equal, high, low)
         side = np.select([values >= high - slack, (values <= low + slack) | equal], [1, -1], 0)
         steps = _FLAT_STEPS if self._flat else _ACTIVE_SET_STEPS
-        found = self._active_set(q, low, high, side, np.append(u, 0 * values[self.size :]), steps)
-        if found is None:
+        solution = self._active_set(
+            q, low, high, side, np.append(u, 0 * values[self.size :]), steps
+        )
+        if solution is None:
             ending, side, point, forces = self._interior_point(q, low, high)
             if ending != Ending.SOLVED:
                 nearest = self._least_violation(offsets, start)
-                left = (self.jacobian @ nearest.u + offsets)[self.ranges.used] / np.abs(
-                    self.ranges.factor
-                )
+                left = (self.jacobian @ nearest.u + offsets)[self.ranges.used]
+                left /= np.abs(self.ranges.factor)
                 broken = left.max(initial=0) > self.tolerance**0.7 * (1 + np.abs(nearest.u).max())
-                return nearest if broken else Solution(ending, start, 0 * offsets)
-            found = self._active_set(q, low, high, side, point, steps)
-            if exact := found is not None:
-                u, side, forces = found
+                return nearest if broken else Optimum(ending, start, 0 * offsets)
+            solution = self._active_set(q, low, high, side, point, steps)
+            if exact := solution is not None:
+                u, side, forces = solution
             else:  # at a kink it is unclear what binds, so the interior point is kept as it is
                 felt = np.abs(forces) > _FELT * np.abs(forces).max()
                 u, side = point[: self.size], np.sign(forces).astype(int) * felt
         else:
-            exact, (u, side, forces) = True, found
+            exact, (u, side, forces) = True, solution
         side = np.where(equal, np.where(forces < 0, -1, 1), side)
         ties = slack * self.range_units
         multipliers = self.ranges.shared_out(
-            forces / (self._cost * self.range_units), side, own, ties
+            forces / (self.cost * self.range_units), side, ends, ties
         )
         gradient = q + (self.kkt.matrix @ np.append(u, 0 * side[self.size :]))[: self.size]
         # A range that touches its end with no force does not hold u.
@@ -145,15 +146,12 @@ class QuadraticProgram:
         side = side * (equal | (np.abs(forces) > strength))
         u = self.units * u
         if exact:  # whatever the units
-            u = np.select(
-                [side[: self.size] < 0, side[: self.size] > 0],
-                [own.low[: self.size], own.high[: self.size]],
-                u,
-            )
+            n = self.size
+            u = np.select([side[:n] < 0, side[:n] > 0], [ends.low[:n], ends.high[:n]], u)
         multipliers = multipliers.clip(0)
-        return Solution(Ending.SOLVED, u, multipliers, side, forces, (own, ties), gradient, exact)
+        return Optimum(Ending.SOLVED, u, multipliers, side, forces, (ends, ties), gradient, exact)
 
-    def _part(self, side: Array) -> Mask:
+    def unknowns(self, side: Array) -> Mask:
         """The unknowns of the KKT system: the free entries of u, and the binding rows' forces."""
         return (side == 0) ^ (self.kkt.signs < 0)
 
@@ -163,44 +161,42 @@ class QuadraticProgram:
         """u, the sides and the forces, from a guess of the sides and of ``point`` = (u, forces)."""
         size, equal, variables = self.size, low == high, self.kkt.signs > 0
         for step in range(steps):
-            part, ends = self._part(side), np.select([side > 0, side < 0], [high, low], 0.0)
+            part, ends = self.unknowns(side), np.select([side > 0, side < 0], [high, low], 0.0)
             right = np.append(-q, ends[size:])
             start = np.where(part, point, np.where(variables, ends, 0.0))
-            found, residual = self._consistent_solve(part, right, start)
-            values = np.where(variables, found, right - residual)
-            forces = np.where(variables, residual, found) * (side != 0)
+            solution, residual = self._consistent_solve(part, right, start)
+            values = np.where(variables, solution, right - residual)
+            forces = np.where(variables, residual, solution) * (side != 0)
             slack = self.tolerance * (
-                np.median(np.abs(found[:size])) + np.abs(point[:size]).max() + np.abs(ends).max()
+                np.median(np.abs(solution[:size])) + np.abs(point[:size]).max() + np.abs(ends).max()
             )
             strength = self.tolerance * (
                 np.abs(q).max() + (0 if self._flat else np.abs(point[:size]).max())
             )
-            pushed = np.select([values > high + slack, values < low - slack], [1, -1], 0) * (
-                side == 0
-            )
+            outside = np.select([values > high + slack, values < low - slack], [1, -1], 0)
+            pushed = outside * (side == 0)
             pulled = (forces * side < -strength) & ~equal
             if not (pushed.any() or pulled.any()):
                 left = np.abs(residual) * part > np.where(variables, 1e3 * strength, slack)
-                return (
-                    None
-                    if left.any() or not np.isfinite(found).all()
-                    else (found[:size], side, forces)
-                )
+                failed = left.any() or not np.isfinite(solution).all()
+                return None if failed else (solution[:size], side, forces)
             if step >= _BOLD_STEPS:
-                pushed, pulled = self._cautious(
-                    pushed, pulled, np.abs(forces), np.maximum(values - high, low - values)
-                )
+                excess = np.maximum(values - high, low - values)
+                pushed, pulled = self._cautious(pushed, pulled, np.abs(forces), excess)
             side = np.where(pulled, 0, side + pushed)
         return None
 
     def _consistent_solve(self, part: Mask, right: Array, start: Array) -> tuple[Array, Array]:
         """The KKT system's solution and residual. Dependent rows whose ends disagree by rounding
         would get huge, opposed forces, so such ends are made to agree."""
-        found, residual = self.kkt.solve(part, right[:, None], start[:, None])
-        left, size = residual * (part & (self.kkt.signs < 0))[:, None], np.abs(found[: self.size])
+        solution, residual = self.kkt.solve(part, right[:, None], start[:, None])
+        left, size = (
+            residual * (part & (self.kkt.signs < 0))[:, None],
+            np.abs(solution[: self.size]),
+        )
         if _DISAGREEMENT * size.max() < np.abs(left).max() <= self.tolerance * size.sum():
-            found, residual = self.kkt.solve(part, right[:, None] - left, start[:, None])
-        return found[:, 0], residual[:, 0]
+            solution, residual = self.kkt.solve(part, right[:, None] - left, start[:, None])
+        return solution[:, 0], residual[:, 0]
 
     def _cautious(
         self, pushed: Array, pulled: Mask, force: Array, excess: Array
@@ -220,12 +216,8 @@ class QuadraticProgram:
         self, q: Array, low: Array, high: Array
     ) -> tuple[Ending, Array, Array, Array]:
         """How PIQP ended, the sides that bind, its (u, forces of the rows), and all forces."""
-        size, equal, factor = (
-            self.size,
-            (low == high)[self.size :],
-            1 / max(np.abs(q).max(), 1e-300),
-        )
-        factor = 1.0 if self._hessian.nnz else factor
+        size, equal = self.size, (low == high)[self.size :]
+        factor = 1.0 if self._hessian.nnz else 1 / max(np.abs(q).max(), 1e-300)
         vectors = {"c": factor * q, "b": high[size:][equal], "x_l": low[:size], "x_u": high[:size]}
         vectors |= {"h_l": low[size:][~equal], "h_u": high[size:][~equal]}
         if self._interior is None or self._interior[0] != equal.tobytes():
@@ -238,7 +230,7 @@ class QuadraticProgram:
         status, result = self._interior[1].solve(), self._interior[1].result
         forces = np.append(result.z_bu - result.z_bl, np.zeros(len(equal)))
         forces[size:][equal], forces[size:][~equal] = result.y, result.z_u - result.z_l
-        forces, values = forces / factor, self._values(result.x)
+        forces, values = forces / factor, self.values(result.x)
         # At the end, each range has either its force or its distance from an end near 0.
         weight = (np.abs(result.x).max() or 1.0) / (
             np.abs(q).max() + np.abs(self._hessian @ result.x).max() or 1.0
@@ -247,14 +239,12 @@ class QuadraticProgram:
         side = np.select([above | (low == high), below], [1, -1], 0)
         endings = {piqp.PIQP_SOLVED: Ending.SOLVED, piqp.PIQP_DUAL_INFEASIBLE: Ending.UNBOUNDED}
         ending = endings.get(status, Ending.FAILED)
-        if (
-            status == piqp.PIQP_MAX_ITER_REACHED
-            and max(result.info.primal_res_rel, result.info.dual_res_rel) < 1e-7
-        ):
+        residual = max(result.info.primal_res_rel, result.info.dual_res_rel)
+        if status == piqp.PIQP_MAX_ITER_REACHED and residual < 1e-7:
             ending = Ending.SOLVED  # rounding kept it from the last digits
         return ending, side, np.append(result.x, forces[size:]), forces
 
-    def _least_violation(self, offsets: Array, start: Array) -> Solution:
+    def _least_violation(self, offsets: Array, start: Array) -> Optimum:
         """The u at which the inequalities, scaled to unit rows, have the least squared excess."""
         used, lengths = self.ranges.used, np.abs(self.ranges.factor)
         rows = sparse.hstack(
@@ -267,64 +257,7 @@ class QuadraticProgram:
             sparse.diags_array(curvature), rows[:0], rows, False, vectors | {"b": lengths[:0]}
         )
         solver.solve()
-        return Solution(Ending.INFEASIBLE, solver.result.x[: self.size].copy(), 0 * offsets)
-
-    def adjoints(self, at: Solution, slopes: Array) -> tuple[Array, Array, Array]:
-        """For objectives with ``slopes`` [count, size] in u, from one factorization.
-
-        Their total derivative is −v·∂(∇L) − w·∂d. It gives v [count, size], w [count, rows of J],
-        and the part of each slope along which u is free to move, as a share of its length.
-        """
-        size, part, variables = self.size, self._part(at.side), (self.kkt.signs > 0)[:, None]
-        right = np.zeros((len(part), len(slopes)), order="F")
-        right[:size] = (slopes * self.units).T
-        # Where more rows bind than u has room for, w is not unique. For an objective that is the
-        # program's own cost, only the multipliers are right, so the solve starts from those.
-        along = at.gradient @ right[:size] / (at.gradient @ at.gradient or 1.0)
-        start = -np.outer(along, at.forces * (part & ~variables[:, 0])).T
-        found, residual = self.kkt.solve(part, right, start)
-        forces = np.where(variables, residual, found) * (at.side != 0)[:, None]
-        w = self.ranges.shared_out(forces.T / self.range_units, at.side, *at.sides)
-        free = np.linalg.norm((residual * part[:, None])[:size], axis=0)
-        lengths = np.linalg.norm(right, axis=0)
-        return (
-            found[:size].T * (self._cost * self.units),
-            w,
-            free / (lengths + self.rounding**0.5 * lengths.max() + 1e-300),
-        )
-
-    def flat_move(self, at: Solution, reach: float) -> Array:
-        """A random move of at most ``reach`` in any entry to another solution, or else 0."""
-        size, part = self.size, self._part(at.side)
-        right = np.append(np.random.default_rng(0).normal(size=size), np.zeros(len(part) - size))
-        move = (self.kkt.solve(part, right[:, None], 0 * right[:, None])[1][:, 0] * part)[:size]
-        if np.abs(move).max() < 1e-3:
-            return 0 * move
-        sides: Sides = at.sides[0]
-        move *= reach / np.abs(move * self.units).max()
-        values, change = (self._values(u) * self.range_units for u in (at.u / self.units, move))
-        rooms = [sign * _room(values, sign * change * (at.side == 0), sides) for sign in (1, -1)]
-        return max(rooms, key=abs) * move * self.units
-
-
-def _room(values: Array, change: Array, sides: Sides) -> float:
-    """The share of a change, up to 1, that keeps the values in their ranges."""
-    moving = np.abs(change) > 1e-9 * np.abs(change).max()
-    ends = np.where(change > 0, sides.high, sides.low)[moving]
-    return float(((ends - values[moving]) / change[moving]).min(initial=1).clip(0))
-
-
-def _equilibrated(hessian: sparse.csr_array, rows: sparse.csr_array) -> tuple[Array, Array]:
-    """Factors for u's entries and the rows that bring the KKT matrix's entries near 1 (Ruiz)."""
-    whole = sparse.coo_array(sparse.block_array([[hessian, rows.T], [rows, None]]))
-    factors = np.ones(whole.shape[0])
-    for _ in range(_EQUILIBRATIONS):
-        largest = np.zeros_like(factors)
-        np.maximum.at(
-            largest, whole.row, np.abs(whole.data) * factors[whole.row] * factors[whole.col]
-        )
-        factors /= np.sqrt(np.where(largest > 0, largest, 1))
-    return factors[: hessian.shape[0]], factors[hessian.shape[0] :]
+        return Optimum(Ending.INFEASIBLE, solver.result.x[: self.size].copy(), 0 * offsets)
 
 
 def interior_solver(
