@@ -1,5 +1,6 @@
 """pymoo's evolutionary methods as peers, on single-level forms of our problems."""
 
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -9,7 +10,9 @@ import torch
 from gmoba_torch.core.errors import import_extra, require_choice
 from gmoba_torch.core.rows import tensor_like
 from gmoba_torch.core.weights import even_weights
+from gmoba_torch.experiments.results import curves_figure, panels_figure
 from gmoba_torch.experiments.runs import Contender, Found, Limits
+from gmoba_torch.experiments.store import Run
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.published import Published
 
@@ -30,6 +33,28 @@ def contenders(generations: int) -> list[Contender]:
     ]
 
 
+def figures(runs: Sequence[Run], exact: Any) -> dict[str, Any]:
+    """The first instance's fronts beside the ``exact`` one, and the gradient methods' curves."""
+    seed = runs[0]["seed"]
+
+    def points(run: Run, key: str = "objectives") -> Any:
+        return np.array(run.get(key, []), dtype=float).reshape(-1, exact.shape[1])
+
+    gradient = [run for run in runs if "feasible_points" not in run]
+    shown = {
+        "fronts": {
+            run["method"]: {"found": points(run)} for run in gradient if run["seed"] == seed
+        },
+        "evolutionary": {
+            run["method"]: {"at y*(x)": points(run), "at its own y": points(run, "own_objectives")}
+            for run in runs
+            if "feasible_points" in run and run["seed"] == seed
+        },
+    }
+    panels = {k: panels_figure(own, exact, None, "exact front") for k, own in shown.items() if own}
+    return {"convergence": curves_figure(gradient), **panels}
+
+
 def on_quadratic(
     name: str, form: str, generations: int, problem: Quadratic, limits: Limits, seed: int = 0
 ) -> Found:
@@ -48,7 +73,10 @@ def on_quadratic(
     found = torch.as_tensor(rows).reshape(len(rows), task.n_var).to(problem.B)
     x, y = found.tensor_split([len(problem.B)], dim=1)
     y = problem.lower_solution(x) if form == "x only" else y
-    return Found(x, y, result.algorithm.evaluator.n_eval)
+    columns: Run = {"feasible_points": len(x)}
+    if len(x):
+        columns["own_objectives"] = problem.objectives_at(torch.cat([x, y], dim=1)).tolist()
+    return Found(x, y, result.algorithm.evaluator.n_eval, figures=columns)
 
 
 def on_published(problem: Published, limits: Limits, seed: int) -> Found:

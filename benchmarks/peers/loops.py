@@ -17,10 +17,33 @@ from torch.autograd import grad
 
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.runs import Found, Limits
-from gmoba_torch.experiments.steps import plain_step, starts
+from gmoba_torch.experiments.steps import starts
+from gmoba_torch.l2o.initializer import PAPER_STEPS
 from gmoba_torch.problem import BilevelProblem
 
 _INNER_TOLERANCE = 1e-6  # relative; the loosest power of ten with which SciPy's fronts converge
+
+
+def plain_step(problem: BilevelProblem, x: Tensor, y: Tensor, v: Tensor) -> tuple[Tensor, ...]:
+    """One gMOBA step for one start and m = 2, in plain autograd: x, y, v and the objectives."""
+    x, y = x.detach().requires_grad_(), y.detach().requires_grad_()
+    (slope,) = grad(problem.lower(x, y), y, create_graph=True)
+    values, for_x, for_v = problem.upper(x, y), [], []
+    for value, adjoint in zip(values, v, strict=True):
+        upper_x, upper_y = grad(value, (x, y), retain_graph=True)
+        mixed, curved = grad(slope, (x, y), adjoint, retain_graph=True)
+        for_x.append(upper_x - mixed)
+        for_v.append(curved - upper_y)
+    alpha, beta, eta = PAPER_STEPS
+    with torch.no_grad():
+        gap = for_x[0] - for_x[1]
+        direction = for_x[1] + (-(for_x[1] @ gap) / (gap @ gap)).clamp(0, 1) * gap
+        return (
+            x - alpha * direction,
+            y - beta * slope,
+            v - eta * torch.stack(for_v),
+            torch.stack(list(values)),
+        )
 
 
 def plain_loop(problem: BilevelProblem, points: int, deadline: float) -> list[Tensor]:

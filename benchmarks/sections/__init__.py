@@ -1,5 +1,6 @@
 """The sections of ``gmoba-benchmark`` that need a checkout. Each yields the rows of one table."""
 
+from benchmarks.plots import plot_growth, plot_steps
 from benchmarks.sections import (
     amortized,
     compiled,
@@ -15,6 +16,7 @@ from benchmarks.sections import (
     recurrent,
     reliability,
     shared,
+    spellings,
     tables,
     trainers,
     warm,
@@ -23,7 +25,8 @@ from gmoba_torch.experiments.benchmarks import INSTALLED, Section
 
 SECTIONS = {
     "fronts": Section(fronts.fronts, f"Time to a front with {fronts.QUALITY}.", fronts.plot),
-    **INSTALLED,
+    "steps": Section(spellings.steps, INSTALLED["steps"].caption, plot_steps),
+    "growth": INSTALLED["growth"]._replace(plot=plot_growth),
     "large": Section(
         fronts.large,
         "Cleaning's hypervolume is a share of the box under the untuned model.",

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map
 
-from benchmarks.harness import by_method, missing
+from benchmarks.harness import Rival, by_method, missing
 from benchmarks.peers import specialists
 from benchmarks.problems import grids
 from benchmarks.problems.text_lasso import DelegatedTextLasso, TextLasso
@@ -48,7 +48,7 @@ def _beside(
     bench: Bench, name: str, problem: Any, points: int, loop: Callable[..., Any], seeds: int = 1
 ) -> Iterator[Row]:
     contenders = [
-        Contender("peer", [partial(_by_hand, loop)], once=True),
+        Rival("peer", [partial(_by_hand, loop)], once=True),
         Contender("ours", [_ours]),
     ]
     limits = Limits(bench.scaled(points, 3), None, _MOST_SECONDS, bench.scaled(1000, 5))

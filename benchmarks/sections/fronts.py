@@ -9,13 +9,14 @@ from typing import Any
 
 import torch
 
-from benchmarks.harness import by_method, host_reads, missing
+from benchmarks.harness import Rival, by_method, host_reads, missing
 from benchmarks.peers import evolutionary, loops
+from benchmarks.plots import log_bars
 from benchmarks.sections.initializers import trained
 from gmoba_torch import metrics
 from gmoba_torch.experiments.paper import exact
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
-from gmoba_torch.experiments.steps import UserQuadratic, log_bars, starts
+from gmoba_torch.experiments.steps import UserQuadratic, starts
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.problems import Quadratic, QuadraticFamily, bundled
@@ -24,7 +25,7 @@ from gmoba_torch.solving.points import measure_points
 TOL, SHARE = 1e-3, 0.995
 OURS, SCIPY = "AdaptiveGMOBA", "SciPy L-BFGS-B with CG"
 QUALITY = f"every true stationarity under {TOL:g}, and {SHARE} of the exact hypervolume"
-_PAIR = (Contender(OURS), Contender(SCIPY, [loops.by_scipy], once=True))
+_PAIR = (Contender(OURS), Rival(SCIPY, [loops.by_scipy], once=True))
 
 
 def _quadratic(source: Quadratic, name: str, contenders: Sequence[Contender], points: int) -> Case:
@@ -86,7 +87,7 @@ def fronts(bench: Bench) -> Iterator[Row]:
     def evolved(_: Any, limits: Limits, seed: int) -> Found:
         return evolutionary.on_quadratic("NSGA-II", "x only", 10 * bench.n, source, limits, seed)
 
-    slow = partial(Contender, limits=limited, once=True)
+    slow = partial(Rival, limits=limited, once=True)
     contenders = [
         _PAIR[0],
         Contender(f"{OURS} after an initializer", init=initializer),
@@ -99,7 +100,7 @@ def fronts(bench: Bench) -> Iterator[Row]:
             [_until_deadline(loops.torchjd_front, TOL)],
             needs=("torchjd", "torchopt"),
         ),
-        Contender("pymoo's NSGA-II with the exact y*(x)", [evolved], needs=("pymoo",), once=True),
+        Rival("pymoo's NSGA-II with the exact y*(x)", [evolved], needs=("pymoo",), once=True),
     ]
     case = _quadratic(source, "quadratic", contenders, bench.points)
     ours, *others = _rows(bench, case)

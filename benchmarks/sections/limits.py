@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 from gmoba_torch.experiments.steps import gmoba_step, user_quadratic
-from gmoba_torch.experiments.timing import Bench, Row, timed_solve
+from gmoba_torch.experiments.timing import Bench, Row, peak_memory, timed_solve
 
 
 def limits(bench: Bench) -> Iterator[Row]:
@@ -16,7 +16,7 @@ def limits(bench: Bench) -> Iterator[Row]:
 
 
 def _measured(bench: Bench, case: Callable[[Bench], str]) -> Row:
-    with bench.peak_memory() as memory:
+    with peak_memory(bench.place) as memory:
         seconds, what = bench.once(lambda: case(bench))
     return {"case": what, "seconds": seconds, **memory}
 

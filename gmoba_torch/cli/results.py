@@ -13,13 +13,13 @@ from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import format_header, write_csv, write_json
 from gmoba_torch.experiments.paper import DENSE, purity_reference_size
 from gmoba_torch.experiments.reports import markdown
+from gmoba_torch.experiments.results import MOST_FOR_EXACT
 from gmoba_torch.problem import BilevelProblem, hook
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.application import Application
 from gmoba_torch.solving.front import Front
 
 FILES = ("metrics.json", "front.png", "front.csv", "front.safetensors", "report.html")
-_MOST_FOR_HYPERVOLUME = 6  # objectives; its cost grows exponentially with them
 
 
 def application_files(problem: Application) -> list[str]:
@@ -91,9 +91,7 @@ def _against_exact(problem: Quadratic, front: Front, exact: Any) -> dict[str, An
     m = exact.shape[1]
     reference = problem.exact_front(purity_reference_size(m))
     return {
-        "hypervolume": metrics.hypervolume_ratio(front, exact)
-        if m <= _MOST_FOR_HYPERVOLUME
-        else None,
+        "hypervolume": metrics.hypervolume_ratio(front, exact) if m <= MOST_FOR_EXACT else None,
         "igd_plus": metrics.igd_plus(front, exact),
         "purity": metrics.purity(front, reference),
         "generational_distance": metrics.generational_distance(front, reference),

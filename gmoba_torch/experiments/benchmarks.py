@@ -5,8 +5,8 @@ their own device. The others only measure the product, and lie with their peers 
 folder ``benchmarks/`` of a checkout.
 """
 
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,8 +22,8 @@ from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import shareable
 from gmoba_torch.core.storage import PathLike, format_header, write_atomically, write_json
 from gmoba_torch.experiments.reports import markdown
-from gmoba_torch.experiments.steps import growth, plot_growth, plot_steps, steps
-from gmoba_torch.experiments.timing import Bench, Row, machine
+from gmoba_torch.experiments.steps import growth, steps
+from gmoba_torch.experiments.timing import Bench, Row, machine, peak_memory
 from gmoba_torch.plotting import save_figure
 
 __all__ = ["Bench", "run_benchmarks"]
@@ -36,10 +36,8 @@ class Section(NamedTuple):
 
 
 INSTALLED = {
-    "steps": Section(
-        steps, "The cost of a step. A ratio under 1 is faster than what it is against.", plot_steps
-    ),
-    "growth": Section(growth, "Growth against the usual size.", plot_growth),
+    "steps": Section(steps, "The cost of a step. A ratio under 1 is faster than its baseline."),
+    "growth": Section(growth, "Growth against the usual size."),
 }
 
 
@@ -63,22 +61,20 @@ def from_checkout(module: str, what: str) -> ModuleType:
 
 def chosen_sections(given: Sequence[str] | str | None) -> dict[str, Section]:
     """The sections for a name, a list of names, "all", or None for the usual ones."""
-    if given is None:
-        given = ["fronts", *INSTALLED] if _in_checkout() else list(INSTALLED)
-    names = list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
+    usual = ["fronts"] * _in_checkout() + list(INSTALLED)
+    names = usual if given is None else given if isinstance(given, list | tuple) else [given]
     known = INSTALLED
-    if others := [name for name in names if name not in INSTALLED]:
-        what = f"Any section but {' and '.join(INSTALLED)}, such as {others[0]},"
-        known = from_checkout("sections", what).SECTIONS
+    if _in_checkout() or any(str(name) not in INSTALLED for name in names):
+        known = from_checkout("sections", "Any section but steps and growth").SECTIONS
     if given == "all":
         return known
     for name in names:
         require_choice("Each of sections", name, known)
-    return {name: known[name] for name in names}
+    return {str(name): known[str(name)] for name in names}
 
 
 def run_benchmarks(bench: Bench, output_dir: PathLike, *, overwrite: bool = False) -> str:
-    """Write JSON, Markdown and plots, and return the Markdown.
+    """Write JSON, Markdown and, in a checkout, plots, and return the Markdown.
 
     An interrupted run leaves its finished sections, unless they would replace earlier results.
     """
@@ -90,32 +86,22 @@ def run_benchmarks(bench: Bench, output_dir: PathLike, *, overwrite: bool = Fals
 
 def _run_sections(bench: Bench, sections: Mapping[str, Section], folder: Path) -> str:
     facts, results, peaks = machine(bench.place), {}, {}
-    text = "# Benchmark\n\n" + markdown(
-        [{"item": k, "value": v} for part in facts.values() for k, v in part.items()]
-    )
+    items = [{"item": k, "value": v} for part in facts.values() for k, v in part.items()]
+    text = f"# Benchmark\n\n{markdown(items)}"
+    settings = tree_map_only(str | Path, lambda value: shareable(str(value)), asdict(bench))
+    settings["sections"] = list(sections)
+    content = format_header("benchmark") | facts | {"settings": settings}
     for name, (section, caption, plot) in sections.items():
         # Frequent samples would take a core from the work that is being timed.
-        with seeded(0, bench.place), bench.peak_memory(sample_seconds=1.0) as memory:
-            results[name] = list(
-                tqdm(section(bench), desc=name, unit="row", leave=False, disable=None)
-            )
-        peaks[name] = max(row.get("peak_mb", 0) for row in (memory, *results[name]))
-        table = [{k: v for k, v in row.items() if not isinstance(v, list)} for row in results[name]]
+        with seeded(0, bench.place), peak_memory(bench.place, sample_seconds=1.0) as memory:
+            rows = list(tqdm(section(bench), desc=name, unit="row", leave=False, disable=None))
+        results[name] = rows
+        peaks[name] = max(row.get("peak_mb", 0) for row in (memory, *rows))
+        table = [{k: v for k, v in row.items() if not isinstance(v, list)} for row in rows]
         text += f"\n## {name}\n\n{caption}\n\n{markdown(table)}"
-        settings = tree_map_only(
-            str | Path, lambda own: shareable(str(own)), dataclasses.asdict(bench)
-        )
-        write_json(
-            folder / "benchmark.json",
-            {
-                **format_header("benchmark"),
-                **facts,
-                "settings": settings,
-                "peak_memory_mb": peaks,
-                "results": results,
-            },
-        )
+        content |= {"peak_memory_mb": peaks, "results": results}
+        write_json(folder / "benchmark.json", content)
         write_atomically(folder / "benchmark.md", text)
         if plot:
-            save_figure(plot(results[name]), folder / f"benchmark_{name}.png")
+            save_figure(plot(rows), folder / f"benchmark_{name}.png")
     return text

@@ -1,6 +1,8 @@
-"""From a user's problems and methods to the runner's plan.
+"""``compare``, and the loop behind it, the paper's tables and the benchmarks of solvers.
 
-The loop over problems, seeds and methods. Every finished run goes through the store.
+``compare`` turns a user's problems and methods into ``Case``s. ``run_cases`` goes through their
+seeds and contenders: it searches a contender's step sizes once, and then runs it on each instance.
+Every run and every trial goes through the store, so that a second call repeats none of them.
 """
 
 import tempfile
@@ -126,15 +128,15 @@ def _seeds(seeds: Any) -> list[int]:
 
 def _labelled(what: str, given: Any) -> dict[str, Any]:
     if isinstance(given, Mapping):
-        found = {str(name): own for name, own in given.items()}
+        labelled = {str(name): thing for name, thing in given.items()}
     else:
         listed = given if isinstance(given, list | tuple) else [given]
-        found = {_label(own): own for own in listed}
-        if len(found) < len(listed):
+        labelled = {_label(thing): thing for thing in listed}
+        if len(labelled) < len(listed):
             raise InputError(f"Two of the {what} have one name. Give them as a dict, by label.")
-    if not found:
+    if not labelled:
         raise InputError(f"{what} is empty. Give at least one.")
-    return found
+    return labelled
 
 
 def _label(thing: Any) -> str:
@@ -197,8 +199,7 @@ class Instance:
                 count = points if judge.oracle.m == 1 else max(points, _REFERENCE.points)
                 plain = replace(self.case, figures=None)
                 limits = replace(_REFERENCE, points=count)
-                run = attempt(plain, judge, Contender(""), None, limits, None)
-                reference = run["objectives"]
+                reference = attempt(plain, judge, Contender(""), None, limits, None)["objectives"]
         return {
             "names": list(judge.oracle.check.names),
             "signs": [-1 if more else 1 for more in judge.oracle.maximized],
@@ -218,7 +219,7 @@ class Instance:
 class _CaseRunner:
     def __init__(self, case: Case, store: RunStore, say: Callable[[str], None]) -> None:
         self.case, self.store, self.say = case, store, say
-        given = (thing for own in case.contenders for thing in (*own.settings, own.init))
+        given = (thing for each in case.contenders for thing in (*each.settings, each.init))
         self.codes = {id(thing): signature(thing) for thing in given}
         self.chosen: dict[int, tuple[Any, Run]] = {}
         self.said = ""
@@ -274,8 +275,8 @@ class _CaseRunner:
             whole = self.case.search_limits(limits) if self.case.search_limits else limits
 
             def trial(setting: Any, short: bool) -> Run:
-                own = whole.shortened() if short else whole
-                return self._run(instance, contender, own, None, setting)
+                budget = whole.shortened() if short else whole
+                return self._run(instance, contender, budget, None, setting)
 
             def estimate() -> Run:
                 return self._stored(name, instance, lambda: estimated_steps(instance.judge))
@@ -292,13 +293,10 @@ class _CaseRunner:
             )
             earlier: dict[str, Run] = {}
             for contender in case.contenders:
-                if contender.once and seed != seeds[0]:
-                    continue
                 limits = contender.limits(case.limits, earlier) if contender.limits else case.limits
                 setting, cost = self._setting(contender, limits)
-                run = earlier[contender.name] = self._run(
-                    instance, contender, limits, seed, setting
-                )
+                run = self._run(instance, contender, limits, seed, setting)
+                earlier[contender.name] = run
                 labels = {"problem": case.name, "method": contender.name}
                 labels |= {"initializer": contender.initializer} if contender.initializer else {}
                 budget = {k: getattr(limits, k) for k in ("max_evaluations", "max_seconds")}
@@ -309,11 +307,11 @@ def run_cases(
     cases: Sequence[Case], seeds: Sequence[int], store: RunStore | None = None
 ) -> Results:
     """Run every contender of every case for every seed. Without a store, nothing is kept."""
+    runs: list[Run] = []
+    descriptions: dict[str, Run] = {}
+    say: Any = tqdm.write if store else lambda _: None
     with tempfile.TemporaryDirectory() as scratch:
-        say: Any = tqdm.write if store else lambda _: None
         runners = [_CaseRunner(case, store or RunStore(scratch, {}), say) for case in cases]
-        runs: list[Run] = []
-        descriptions: dict[str, Run] = {}
         while runners:  # a finished case lets go of its problem
             runner = runners.pop(0)
             runs += list(runner.runs(seeds))

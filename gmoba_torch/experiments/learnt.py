@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from gmoba_torch import metrics
 from gmoba_torch.core.devices import host_by_default, synchronize
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.status import ConvergenceWarning
@@ -22,6 +21,7 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.layout import Layout, leaves
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.experiments.learnt_report import Evaluation
+from gmoba_torch.experiments.results import scaled_hypervolume
 from gmoba_torch.experiments.timing import timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.context import context_tree
@@ -35,7 +35,6 @@ _CALLS, _TIMING_SECONDS = 20, 0.2  # of predict, at most, whose median is its ti
 _STOPPED_MEMBERS = 3  # on which a cold solve is stopped early, as finding when takes several solves
 _STEP_GROWTH = 1.5
 _EQUAL = 0.999  # counts as equal to any higher share, which only another spacing gives
-_CORNER = 1.1
 _UNHURRIED = 0.2  # of its time limit; after that, a solve may give up its search for the ends
 
 
@@ -73,8 +72,8 @@ class Solved:
         """Its feasible points' hypervolume, as a share of this one's; NaN if that has none."""
         if not len(self.reference.front):
             return math.nan
-        own, solved = (self.reference.scaled(minimised(one)) for one in (front, self.front))
-        return metrics.hypervolume(own, _CORNER) / metrics.hypervolume(solved, _CORNER)
+        judged, solved = (self.reference.scaled(minimised(one)) for one in (front, self.front))
+        return scaled_hypervolume(judged) / scaled_hypervolume(solved)
 
     def score(self, front: Front | None, *others: Front | None) -> float:
         """The same, if this one is the whole front for all that these show, and else NaN."""

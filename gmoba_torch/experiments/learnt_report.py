@@ -9,17 +9,9 @@ from torch import Tensor
 
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.storage import PathLike, write_csv
-from gmoba_torch.experiments.reports import (
-    cell,
-    heading,
-    html_table,
-    markdown,
-    paragraph,
-    picture,
-    write_page,
-)
+from gmoba_torch.experiments.reports import Part, cell, markdown, write_page
 from gmoba_torch.l2o.amortized.validation import ACCURACY, mean_error
-from gmoba_torch.plotting import draw_fronts, new_figure, plain, save_figure
+from gmoba_torch.plotting import draw_fronts, new_figure, plain
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tariff import Tariff
 from gmoba_torch.solving.front import Front
@@ -85,10 +77,7 @@ class Evaluation:
 
     def summary(self) -> dict[str, Any]:
         """Means and extremes over the members, and after how many the training has paid."""
-        fast, cold, stopped = (
-            float(own.nanmean())
-            for own in (self.predict_seconds, self.cold_seconds, self.stopped_seconds)
-        )
+        fast, cold = float(self.predict_seconds.mean()), float(self.cold_seconds.mean())
         payback = math.ceil(self.training_seconds / (cold - fast)) if cold > fast else "never"
         figures = {
             "hypervolume_mean": _mean(self.hypervolume),
@@ -102,7 +91,7 @@ class Evaluation:
             "predict_milliseconds": 1e3 * fast,
             "cold_seconds": cold,
             "times_as_fast_as_cold": cold / fast,
-            "times_as_fast_at_equal_hypervolume": stopped / fast,
+            "times_as_fast_at_equal_hypervolume": float(self.stopped_seconds.nanmean()) / fast,
             "training_seconds": self.training_seconds or None,
             "instances_to_pay_back": payback if self.training_seconds else None,
             "warned_as_unlike_training": int(self.unlike_training.sum()),
@@ -110,24 +99,24 @@ class Evaluation:
         return {name: _known(value) for name, value in figures.items()}
 
     def _headline(self) -> str:
-        own = self.summary()
+        figures = self.summary()
         text = (
-            f"The network gives a new front in {cell(own['predict_milliseconds'])} ms, where a "
-            f"solve takes {cell(1e3 * own['cold_seconds'])} ms.\nOn {len(self)} held-out "
+            f"The network gives a new front in {cell(figures['predict_milliseconds'])} ms, where a "
+            f"solve takes {cell(1e3 * figures['cold_seconds'])} ms.\nOn {len(self)} held-out "
             f"member{'s' * (len(self) > 1)}"
         )
-        if own["hypervolume_mean"] is None:
+        if figures["hypervolume_mean"] is None:
             return (
                 f"{text} its hypervolume is not known, as the whole front of "
-                f"{own['members_without_a_score']} is not: the solve was cut short, did not "
+                f"{figures['members_without_a_score']} is not: the solve was cut short, did not "
                 "converge, left a hole or was beaten by other points, or a y was not solved. Raise "
                 "any max_seconds, and call solve on such a member to see which."
             )
         text += (
-            f" it has {own['hypervolume_mean']:.3f} of the solved front's hypervolume, and "
-            f"{own['hypervolume_worst']:.3f} at worst."
+            f" it has {figures['hypervolume_mean']:.3f} of the solved front's hypervolume, and "
+            f"{figures['hypervolume_worst']:.3f} at worst."
         )
-        if unknown := own["members_without_a_score"]:
+        if unknown := figures["members_without_a_score"]:
             text += f" This leaves out {unknown}, whose whole front is not known."
         if mean_error(self.hypervolume[~self.hypervolume.isnan()].tolist()) > ACCURACY:
             text += " That is too few members to tell what new ones will get."
@@ -146,25 +135,18 @@ class Evaluation:
 
         Without ``overwrite``, a folder that holds one of these files is refused.
         """
-        with claimed(folder, "learnt", FILES, overwrite=overwrite) as output:
-            self._write(output, linked=Path(folder, "report.html").exists())
-        return output.folder / FILES[0]
-
-    def _write(self, folder: PathLike, *, linked: bool) -> None:
-        page, image, table = (Path(folder, name) for name in FILES)
-        write_csv(table, self.rows())
-        save_figure(_figure(self), image)
-        first = self.problems[0]
+        note = self.problems[0].note if isinstance(self.problems[0], Tariff) else ""
         parts = [
-            paragraph(self._headline()),
-            paragraph(f"{_EXPLANATION} {first.note if isinstance(first, Tariff) else ''}"),
-            picture(image, "A typical front, quality and speed"),
-            html_table(self._table()),
-            heading("The worst members"),
-            html_table(self.worst()),
-            _LINK * linked,
+            Part("Summary", self._headline(), []),
+            Part("Quality and speed", f"{_EXPLANATION} {note}", [self._table()]),
+            Part("The worst members", "", [self.worst()]),
         ]
-        write_page(page, "A learnt front", parts)
+        link = _LINK * Path(folder, "report.html").exists()
+        with claimed(folder, "learnt", FILES, overwrite=overwrite) as output:
+            page, image, table = FILES
+            write_csv(Path(output, table), self.rows())
+            write_page(Path(output, page), "A learnt front", parts, {image: _figure(self)}, link)
+        return output.folder / page
 
 
 def _known(value: Any) -> Any:
@@ -180,28 +162,26 @@ def _least(shares: Tensor) -> float:
     return math.nan if math.isnan(_mean(shares)) else float(shares[~shares.isnan()].min())
 
 
-def _figure(found: Evaluation) -> Any:
-    order = found.hypervolume.nan_to_num(math.inf).argsort(stable=True).tolist()
-    scored = int(found.hypervolume.isfinite().sum())
+def _figure(result: Evaluation) -> Any:
+    order = result.hypervolume.nan_to_num(math.inf).argsort(stable=True).tolist()
+    scored = int(result.hypervolume.isfinite().sum())
     shown = {"typical": order[(scored or len(order)) // 2], "worst": order[0]}
-    figure, problem = new_figure(12, 7), found.problems[shown["typical"]]
+    figure, problem = new_figure(12, 7), result.problems[shown["typical"]]
     layout = [["typical"] * 3 + ["worst"] * 3, ["quality"] * 4 + ["speed"] * 2]
     if isinstance(problem, Tariff):
-        layout[0], shown = (
-            ["typical"] * 2 + ["prices"] * 2 + ["demand"] * 2,
-            {"typical": shown["typical"]},
-        )
-    names = found.fronts[0][0].names
+        layout[0] = ["typical"] * 2 + ["prices"] * 2 + ["demand"] * 2
+        del shown["worst"]
+    names = result.fronts[0][0].names
     solid = {name: {"projection": "3d"} for name in shown if len(names) == 3}
     axes = figure.subplot_mosaic(layout, per_subplot_kw=solid)  # type: ignore[arg-type]
     for label, number in shown.items():
-        fronts = dict(zip(("solved", "learnt"), found.fronts[number], strict=True))
+        fronts = dict(zip(("solved", "learnt"), result.fronts[number], strict=True))
         if isinstance(problem, Tariff):
             fronts["chosen"] = _draw_tariff(axes, problem, fronts["learnt"])
         draw_fronts(axes[label], fronts, None, names)
         title = label.capitalize() if scored else "Without a score"
-        axes[label].set_title(plain(f"{title}: {found.names[number]}"))
-    shares = {"nearest solved member": found.nearest_hypervolume, "learnt": found.hypervolume}
+        axes[label].set_title(plain(f"{title}: {result.names[number]}"))
+    shares = {"nearest solved member": result.nearest_hypervolume, "learnt": result.hypervolume}
     for (label, own), color in zip(shares.items(), ("C0", "C1"), strict=True):
         if not own.isnan().all():
             axes["quality"].plot(own, "o", markersize=4, label=label, color=color)
@@ -210,9 +190,9 @@ def _figure(found: Evaluation) -> Any:
     if axes["quality"].lines:
         axes["quality"].legend(fontsize="small")
     times = {
-        "cold solve": found.cold_seconds,
-        "… stopped at\nequal quality": found.stopped_seconds,
-        "predict": found.predict_seconds,
+        "cold solve": result.cold_seconds,
+        "… stopped at\nequal quality": result.stopped_seconds,
+        "predict": result.predict_seconds,
     }
     axes["speed"].boxplot([own[~own.isnan()].tolist() for own in times.values()])
     axes["speed"].set(xticklabels=list(times), yscale="log", ylabel="seconds for a front")

@@ -1,22 +1,18 @@
-"""The paper's tables and figures, each a configuration of the runner.
+"""The paper's tables, each a comparison with a fixed set-up on random quadratics.
 
-The size and the budgets of an experiment.
-
-The methods of the comparison, each with the settings that the search tries.
-
-The paper's metrics for points of a quadratic, from its closed forms.
-
-The tables and plots of a paper experiment.
+The contenders run at the paper's settings and with its stop rule, and again at the best of six
+settings. A quadratic has closed forms for y*(x) and its front, so the paper's metrics are exact.
+The experiments ``figures`` and ``applications`` run other libraries too, and take those from the
+folder ``benchmarks/`` of a checkout.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,11 +36,13 @@ from gmoba_torch.experiments.reports import (
     Part,
     as_markdown,
     failures,
+    grouped,
     summarize,
     write_files,
 )
-from gmoba_torch.experiments.results import Results, curves_figure, panels_figure
+from gmoba_torch.experiments.results import Results
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
+from gmoba_torch.experiments.search import settings_of
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
 from gmoba_torch.methods import (
@@ -91,15 +89,9 @@ class Setup:
     device: str = "cpu"
 
     def __post_init__(self) -> None:
-        for name in (
-            "n",
-            "points",
-            "instances",
-            "max_steps",
-            "training_steps",
-            "layers",
-            "generations",
-        ):
+        for name in ("n", "points", "instances", "max_steps"):
+            require_count(name, getattr(self, name))
+        for name in ("training_steps", "layers", "generations"):
             require_count(name, getattr(self, name))
         require_count("seed", self.seed, 0)
         require_number("mu", self.mu)
@@ -144,45 +136,19 @@ def paper_contenders() -> dict[str, list[Method]]:
     }
 
 
-def with_own(contenders: Contenders, own: OwnMethods | None) -> Contenders:
-    """Add a user's methods. A list of settings is searched like the others."""
-    added = {
-        name: list(given) if isinstance(given, Sequence) else [given]
-        for name, given in (own or {}).items()
-    }
-    for name, settings in added.items():
-        if name in contenders or not settings or not all(isinstance(s, Method) for s in settings):
-            raise InputError(
-                f"The method {name!r} needs a name of its own, and an instance of "
-                "gmoba_torch.methods.Method or a list of them."
-            )
-    return {**contenders, **added}
-
-
 def purity_reference_size(m: int) -> int:
     return 100 if m == 2 else DENSE
 
 
 class ExactQuadratic:
-    """Closed forms for a ``Quadratic``, kept for repeated use."""
+    """Closed forms for a ``Quadratic``. Purity and GD are against the points ``reference``."""
 
     def __init__(self, problem: Quadratic) -> None:
         self.problem = problem
         self.hessians, self.linear = problem.reduced()
-
-    @cached_property
-    def pareto_set(self) -> Tensor:
-        return self.problem.pareto_set(DENSE)
-
-    @cached_property
-    def front(self) -> Tensor:
-        return self.problem.exact_objectives(self.pareto_set)
-
-    @cached_property
-    def reference(self) -> Tensor:
-        """The points that purity and GD are against."""
-        size = purity_reference_size(len(self.linear))
-        return self.front if size == DENSE else self.problem.exact_front(size)
+        pareto_set = problem.pareto_set(DENSE)
+        self.pareto_rows, self.front = self.lifted(pareto_set), problem.exact_objectives(pareto_set)
+        self.reference = problem.exact_front(purity_reference_size(len(self.linear)))
 
     def lifted(self, x: Tensor) -> Tensor:
         """Rows (x, y*(x))."""
@@ -200,9 +166,7 @@ class ExactQuadratic:
         error = y - self.problem.lower_solution(x)
         return {
             "purity": 100 * metrics.purity(values, self.reference),
-            "d_p": metrics.pareto_distance(
-                self.lifted(x), self.lifted(self.pareto_set), x.shape[1]
-            ),
+            "d_p": metrics.pareto_distance(self.lifted(x), self.pareto_rows, x.shape[1]),
             "feasibility": float((error @ self.problem.lower_hessian() * error).sum(1).mean() / 2),
             "GD": metrics.generational_distance(values, self.reference),
             "spread_gamma": metrics.spread_gamma(values),
@@ -215,11 +179,7 @@ class ExactQuadratic:
         }
 
 
-@lru_cache(maxsize=2)
-def exact(problem: Quadratic) -> ExactQuadratic:
-    """The same one for each run on a problem."""
-    return ExactQuadratic(problem)
-
+exact = lru_cache(maxsize=2)(ExactQuadratic)  # one for all runs on a problem
 
 SETUPS = {
     "table1": Setup(),
@@ -257,7 +217,9 @@ def run_experiment(
     """
     require_choice("experiment", name, SETUPS)
     setup = setup or SETUPS[name]
-    contenders = with_own(paper_contenders(), methods)
+    added = {label: settings_of(label, given) for label, given in (methods or {}).items()}
+    if taken := sorted(added.keys() & paper_contenders().keys()):
+        raise InputError(f"The method {taken[0]!r} needs a name of its own, as the paper has one.")
     if name in _PEERS:
         peers = from_checkout(_PEERS[name], f"The experiment {name}")
     if name == "figures":
@@ -268,12 +230,11 @@ def run_experiment(
         store = RunStore.of(output, {"experiment": name, **shared})
         if name == "applications":
             return peers.run_applications(setup, store, output, methods)
-        cases = [_case(name, setup, m, contenders, set(methods or ())) for m in setup.objectives]
-        results = run_cases(cases, setup.seeds, store)
-        return _write(name, setup, results, Path(output))
+        cases = [_case(name, setup, m, added) for m in setup.objectives]
+        return _write(name, setup, run_cases(cases, setup.seeds, store), Path(output))
 
 
-def _case(name: str, setup: Setup, m: int, contenders: Contenders, own: set[str]) -> Case:
+def _case(name: str, setup: Setup, m: int, added: Contenders) -> Case:
     """The search takes the purest setting, on a small instance that no table uses."""
 
     def instance(n: int, seed: int) -> Quadratic:
@@ -282,7 +243,7 @@ def _case(name: str, setup: Setup, m: int, contenders: Contenders, own: set[str]
     return Case(
         f"m={m}",
         partial(instance, setup.n),
-        list(_contenders(name, setup, contenders, own)),
+        list(_contenders(name, setup, added)),
         Limits(setup.points, max_steps=setup.max_steps),
         figures=_scores,
         rank=lambda run: (run["purity"], run["hypervolume"]),
@@ -293,15 +254,15 @@ def _case(name: str, setup: Setup, m: int, contenders: Contenders, own: set[str]
     )
 
 
-def _contenders(name: str, setup: Setup, listed: Contenders, own: set[str]) -> Iterator[Contender]:
+def _contenders(name: str, setup: Setup, added: Contenders) -> Iterator[Contender]:
     def entry(label: str, settings: Sequence[Method], **options: Any) -> Contender:
         if isinstance(settings[0], FrontMethod):  # it takes no stop rule, and ends by itself
             return Contender(label, settings, limits=lambda limits, _: Limits(limits.points))
         made = partial(_options, setup, **options)
-        return Contender(label, settings, options=made, unchanged=label not in own)
+        return Contender(label, settings, options=made, unchanged=label not in added)
 
-    for label, settings in listed.items():
-        if name == "losses" and label not in {"gMOBA", *own}:
+    for label, settings in {**paper_contenders(), **added}.items():
+        if name == "losses" and label not in {"gMOBA", *added}:
             continue
         yield (plain := entry(label, settings))
         if setup.search and name.startswith("table") and len(settings) > 1:
@@ -315,7 +276,7 @@ def _contenders(name: str, setup: Setup, listed: Contenders, own: set[str]) -> I
         yield entry(f"gMOBA, stops at d_p {_NEAR}", [GMOBA()], near=True)
     yield entry("AdaptiveGMOBA", [AdaptiveGMOBA()])
     if name == "figures":
-        yield from from_checkout(_PEERS[name], "pymoo").contenders(setup.generations)
+        yield from from_checkout(_PEERS[name], name).contenders(setup.generations)
 
 
 def _options(
@@ -323,11 +284,9 @@ def _options(
 ) -> dict[str, Any]:
     """The paper's stop rule. ``loss`` adds L2O-gMOBA, and ``near`` the stop on d_p."""
     settled, known = ObjectiveChange(), exact(problem)
-    targets = known.lifted(known.pareto_set) if near else None
 
     def settled_or_near(before: State, after: State) -> Tensor:
-        assert targets is not None
-        distance = torch.cdist(known.lifted(after.flat_x), targets).amin(1) / setup.n
+        distance = torch.cdist(known.lifted(after.flat_x), known.pareto_rows).amin(1) / setup.n
         return settled(before, after) | (distance < _NEAR)
 
     network = _trained(setup, problem, seed, loss) if loss else None
@@ -346,20 +305,16 @@ def _trained(setup: Setup, problem: Quadratic, seed: int, loss: str) -> L2OIniti
 
 
 def _scores(problem: Quadratic, found: Found) -> Run:
-    if (front := found.front) is not None:
-        failed = torch.tensor([status.failed for status in front.status], device=front.x.device)
-        # Feasibility is of the method's own y, which the front has replaced by y*(x).
-        y = {"flat_y": front.y, **front.method_state}["flat_y"]
-        return {
-            "steps": float(front.steps.cpu().double().mean()),
-            "at_step_cap": front.status.count(Status.MAX_STEPS),
-            **exact(problem).score(front.x, y, failed),
-        }
-    if not len(found.x):
-        return {"feasible_points": 0}
-    own = problem.objectives_at(torch.cat([found.x, found.y], dim=1)).tolist()
-    scores = exact(problem).score(found.x, found.y)
-    return {"feasible_points": len(found.x), **scores, "own_objectives": own}
+    if (front := found.front) is None:  # an evolutionary method's, which may have no point
+        return exact(problem).score(found.x, found.y) if len(found.x) else {}
+    failed = torch.tensor([status.failed for status in front.status], device=front.x.device)
+    # Feasibility is of the method's own y, which the front has replaced by y*(x).
+    y = {"flat_y": front.y, **front.method_state}["flat_y"]
+    return {
+        "steps": float(front.steps.cpu().double().mean()),
+        "at_step_cap": front.status.count(Status.MAX_STEPS),
+        **exact(problem).score(front.x, y, failed),
+    }
 
 
 _FIRST = ("training_seconds", "seconds", "steps", "purity", "d_p", "feasibility")
@@ -373,8 +328,12 @@ def _write(name: str, setup: Setup, results: Results, folder: Path) -> str:
     for problem, m in sizes.items():
         runs = [run for run in results.runs if run["problem"] == problem]
         parts.append(_tables(setup, m, runs))
-        own = _figures(runs, setup.seed, results.best_known(problem))
-        figures |= {f"{k}{f'_m{m}' * (len(sizes) > 1)}.png": figure for k, figure in own.items()}
+        if name == "figures":
+            drawn = from_checkout(_PEERS[name], name).figures(runs, results.best_known(problem))
+        else:
+            drawn = {"convergence": results.plot_curves(problem)}
+            drawn["fronts"] = results.plot_fronts(problem)
+        figures |= {f"{k}{f'_m{m}' * (len(sizes) > 1)}.png": figure for k, figure in drawn.items()}
     parts += failures(results.runs, ["problem", "method"])
     rows = [{"m": sizes[row["problem"]], "instance": row["seed"]} | row for row in results.rows()]
     write_files(folder, name, rows, parts, figures)
@@ -382,11 +341,8 @@ def _write(name: str, setup: Setup, results: Results, folder: Path) -> str:
 
 
 def _tables(setup: Setup, m: int, runs: Sequence[Run]) -> Part:
-    scope = (
-        f"Mean ± standard deviation over {setup.instances} instances"
-        if setup.instances > 1
-        else "One instance"
-    )
+    mean = f"Mean ± standard deviation over {setup.instances} instances"
+    scope = mean if setup.instances > 1 else "One instance"
     text = (
         f"{scope} of {setup.points} points. "
         f"Purity (%) and GD are against {purity_reference_size(m)} exact points; d_p, hypervolume "
@@ -398,28 +354,9 @@ def _tables(setup: Setup, m: int, runs: Sequence[Run]) -> Part:
         for run in runs
         if run["method"].endswith(SEARCHED)
     }
-    tables = [
-        summarize(runs, ["method"], _FIRST, ["at_step_cap", "diverged"]),
-        summarize(runs, ["method"], _SECOND),
-        list(chosen.values()),
-    ]
+    first = summarize(runs, ["method"], _FIRST)
+    for row, group in zip(first, grouped(runs, ["method"]).values(), strict=True):
+        for count in ("at_step_cap", "diverged"):
+            row[count] = sum(run.get(count) or 0 for run in group)
+    tables = [first, summarize(runs, ["method"], _SECOND), list(chosen.values())]
     return Part(f"m = {m}, n = {setup.n}", text, [table for table in tables if table])
-
-
-def _figures(runs: Sequence[Run], seed: int, exact: Any) -> dict[str, Any]:
-    def points(run: Run, key: str = "objectives") -> Any:
-        return np.array(run.get(key, []), dtype=float).reshape(-1, exact.shape[1])
-
-    gradient = [run for run in runs if "feasible_points" not in run]
-    shown = {
-        "fronts": {
-            run["method"]: {"found": points(run)} for run in gradient if run["seed"] == seed
-        },
-        "evolutionary": {
-            run["method"]: {"at y*(x)": points(run), "at its own y": points(run, "own_objectives")}
-            for run in runs
-            if "feasible_points" in run and run["seed"] == seed
-        },
-    }
-    panels = {k: panels_figure(own, exact, None, "exact front") for k, own in shown.items() if own}
-    return {"convergence": curves_figure(gradient), **panels}

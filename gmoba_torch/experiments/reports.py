@@ -1,12 +1,11 @@
-"""Results as Markdown, LaTeX and HTML tables.
+"""Tables, and reports made of them, as Markdown, LaTeX and HTML.
 
-Plain HTML pages in one file, with no script. Users' text is escaped.
-
-One set of tables and figures as CSV, Markdown, LaTeX and a page.
+A table is a list of records, each a mapping from column to value. A report is a list of ``Part``s:
+a title, a paragraph and some tables. Each format escapes users' text in its own way, and a page is
+one file, with its pictures inside and no script.
 """
 
 import base64
-import html
 import math
 import re
 import statistics
@@ -52,9 +51,8 @@ def cell(value: Any) -> str:
 
 def _lines(rows: Records) -> list[list[Any]]:
     """The head and the rows, without the columns that are empty."""
-    columns = list(
-        dict.fromkeys(k for row in rows for k in row if any(r.get(k) is not None for r in rows))
-    )
+    names = dict.fromkeys(name for row in rows for name in row)
+    columns = [name for name in names if any(row.get(name) is not None for row in rows)]
     head = [re.sub(r"(?<=\w\w)_", " ", name) for name in columns]
     return [head, *([row.get(name) for name in columns] for row in rows)]
 
@@ -77,10 +75,10 @@ def latex(rows: Records) -> str:
     return "".join([opening, rule, head, rule, *body, rule, "\\end{tabular}\n"])
 
 
-def html_table(rows: Records) -> str:
+def _html_table(rows: Records) -> str:
     """The same for a page."""
     lines = (
-        "<tr>" + "".join(f"<{'td' if k else 'th'}>{html.escape(as_text(own))}" for own in line)
+        "<tr>" + "".join(f"<{'td' if k else 'th'}>{escape(as_text(value))}" for value in line)
         for k, line in enumerate(_lines(rows))
     )
     return f"<div class=table><table>{''.join(lines)}</table></div>"
@@ -94,24 +92,13 @@ def grouped(rows: Records, keys: Sequence[str]) -> dict[tuple[Any, ...], list[An
     return groups
 
 
-def summarize(
-    rows: Records,
-    keys: Sequence[str],
-    means: Sequence[str],
-    sums: Sequence[str] = (),
-) -> list[dict[str, Any]]:
-    """One row for each value of ``keys``, with mean ± sample standard deviation, and totals."""
+def summarize(rows: Records, keys: Sequence[str], means: Sequence[str]) -> list[dict[str, Any]]:
+    """One row for each value of ``keys``, with mean ± sample standard deviation."""
     return [
         dict(zip(keys, key, strict=True))
         | {name: _mean([row.get(name) for row in group]) for name in means}
-        | {name: _total([row.get(name) for row in group]) for name in sums}
         for key, group in grouped(rows, keys).items()
     ]
-
-
-def _total(values: Sequence[Any]) -> Any:
-    known = [value for value in values if value is not None]
-    return sum(known) if known else None
 
 
 def _mean(values: Sequence[Any]) -> str | None:
@@ -124,33 +111,12 @@ def _mean(values: Sequence[Any]) -> str | None:
     return text if len(known) == len(values) else f"{text} ({len(known)} of {len(values)})"
 
 
-_STYLE = """body { font: 15px/1.45 system-ui, sans-serif; max-width: 72rem; margin: 1.5rem auto;
+_HEAD = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<style>body { font: 15px/1.45 system-ui, sans-serif; max-width: 72rem; margin: 1.5rem auto;
 padding: 0 1rem } img { max-width: 100% } .table { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-size: 14px } td:not(:last-child) { white-space: nowrap }
-td, th { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: left }"""
-
-
-def heading(text: str) -> str:
-    return f"<h2>{escape(text)}</h2>"
-
-
-def paragraph(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def picture(path: Path, description: str) -> str:
-    """A PNG file's contents."""
-    content = base64.b64encode(path.read_bytes()).decode()
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{content}">'
-
-
-def write_page(path: Path, title: str, parts: Sequence[str]) -> None:
-    head = (
-        '<!doctype html>\n<html lang="en"><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width">\n'
-        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>"
-    )
-    write_atomically(path, "\n".join([head, *parts, "</html>\n"]))
+td, th { padding: .2rem .6rem; border-bottom: 1px solid #ddd; text-align: left }</style>"""
 
 
 FILES = (
@@ -170,12 +136,11 @@ def failures(runs: Records, labels: Sequence[str]) -> list[Part]:
     """A part that lists the runs with a note, if there are any."""
     keys = (*labels, "note")
     rows = [
-        dict(zip(keys, key, strict=True)) | {"seeds": ", ".join(str(run["seed"]) for run in own)}
-        for key, own in grouped([run for run in runs if run.get("note")], keys).items()
+        dict(zip(keys, key, strict=True)) | {"seeds": ", ".join(str(run["seed"]) for run in group)}
+        for key, group in grouped([run for run in runs if run.get("note")], keys).items()
     ]
-    return (
-        [Part("Failures", "A point that has failed adds no hypervolume.", [rows])] if rows else []
-    )
+    text = "A point that has failed adds no hypervolume."
+    return [Part("Failures", text, [rows])] if rows else []
 
 
 def as_markdown(title: str, parts: Sequence[Part]) -> str:
@@ -197,11 +162,21 @@ def write_files(
         for table in part.tables
     )
     write_atomically(folder / "results.tex", "\n".join(tabulars))
-    for name, figure in figures.items():
-        save_figure(figure, folder / name)
+    write_page(folder / "results.html", title, parts, figures)
+
+
+def write_page(
+    path: Path, title: str, parts: Sequence[Part], figures: Mapping[str, Any], footer: str = ""
+) -> None:
+    """The figures follow the first part, and are saved beside the page too. ``footer`` is HTML."""
     first, *others = (
-        "".join([heading(part.title), paragraph(part.text), *map(html_table, part.tables)])
+        f"<h2>{escape(part.title)}</h2><p>{escape(part.text)}</p>"
+        + "".join(map(_html_table, part.tables))
         for part in parts
     )
-    pictures = [picture(folder / name, Path(name).stem) for name in figures]
-    write_page(folder / "results.html", title, [first, *pictures, *others])
+    blocks = [_HEAD, f"<title>{escape(title)}</title><h1>{escape(title)}</h1>", first]
+    for name, figure in figures.items():
+        save_figure(figure, image := path.with_name(name))
+        content = base64.b64encode(image.read_bytes()).decode()
+        blocks.append(f'<img alt="{escape(image.stem)}" src="data:image/png;base64,{content}">')
+    write_atomically(path, "\n".join([*blocks, *others, footer, "</html>\n"]))

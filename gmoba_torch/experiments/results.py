@@ -1,8 +1,8 @@
-"""The best known front of one instance, and any front's share of its hypervolume.
+"""A comparison's runs: each one's share of the best known hypervolume, their tables and plots.
 
-A comparison's runs, with each one's share of the best known hypervolume.
-
-A comparison's figures for one problem: curves with bands, and fronts.
+A problem seldom has an exact front. So the undominated points of all runs on an instance, and of
+any reference front, are its best known front, and each run is scored as a share of that. Shares
+are computed when they are shown, so that comparisons can be joined afterwards.
 """
 
 import math
@@ -32,11 +32,20 @@ from gmoba_torch.experiments.reports import (
     summarize,
     write_files,
 )
-from gmoba_torch.experiments.store import SKIPPED, Run
+from gmoba_torch.experiments.store import Run
 from gmoba_torch.plotting import draw_fronts, new_figure, plain
 
-_MOST_FOR_EXACT = 5  # objectives; beyond, the exact hypervolume is slow and an estimate serves
+MOST_FOR_EXACT = 6  # objectives; the cost of an exact hypervolume grows exponentially with them
 _TRADE_OFF = 1e-3  # of one objective's range, for the whole of another's
+
+
+def scaled_hypervolume(points: Any) -> float:
+    """For points [points, m] in units of a front's ranges, below 1.1. It serves only in ratios.
+
+    With many objectives it is an estimate, up to a factor that depends on m.
+    """
+    exact = points.shape[1] <= MOST_FOR_EXACT
+    return metrics.hypervolume(points, 1.1) if exact else volume(torch.as_tensor(points))
 
 
 class BestKnown:
@@ -59,20 +68,15 @@ class BestKnown:
             scaled = (ends - self.ideal) / self.ranges
             ends = _undominated(ends, scaled + _TRADE_OFF * scaled.sum(1, keepdims=True))
         self.ranges = front_ranges(torch.as_tensor(ends), start).numpy()
-        self._whole = self._volume(self.points)
+        self._whole = scaled_hypervolume(self._scaled(self.points))
 
     def _scaled(self, front: Any) -> Array:
         return (np.array(front, dtype=float) - self.ideal) / self.ranges
 
-    def _volume(self, front: Any) -> float:
-        scaled = self._scaled(front)
-        if scaled.shape[1] > _MOST_FOR_EXACT:
-            return volume(torch.as_tensor(scaled))
-        return metrics.hypervolume(scaled, 1.1)
-
     def share(self, front: Any) -> float:
         """0 for a front without points."""
-        return self._volume(front) / self._whole if len(front) and len(self.points) else 0.0
+        known = len(front) and len(self.points)
+        return scaled_hypervolume(self._scaled(front)) / self._whole if known else 0.0
 
     def distance(self, front: Any) -> float:
         """The scaled IGD+, which still orders fronts that have no hypervolume."""
@@ -100,19 +104,13 @@ class Results:
 
     @cached_property
     def _best(self) -> dict[str, BestKnown]:
-        return {
-            key: BestKnown(
-                [
-                    own["objectives"],
-                    *(run["objectives"] for run in self._runs if run["key"] == key),
-                ],
-                own["start"],
-            )
-            for key, own in self._instances.items()
-        }
+        fronts = {key: [instance["objectives"]] for key, instance in self._instances.items()}
+        for run in self._runs:
+            fronts[run["key"]].append(run["objectives"])
+        return {key: BestKnown(fronts[key], self._instances[key]["start"]) for key in fronts}
 
     def _with_share(self, step: Run, key: str) -> Run:
-        known = "objectives" in step and step.get("status") != SKIPPED
+        known = "objectives" in step
         return {"hypervolume": self._best[key].share(step["objectives"]) if known else None} | step
 
     @cached_property
@@ -133,26 +131,16 @@ class Results:
             for run in self.runs
         ]
 
-    def _groups(self, *labels: str) -> list[list[Run]]:
-        return list(grouped(self.runs, labels).values())
-
     def _parts(self) -> list[Part]:
         summary, settings = [], []
-        for runs in self._groups(*_LABELS):
-            labels, ended = (
-                {k: runs[0].get(k) for k in _LABELS},
-                Counter(r.get("status") for r in runs),
-            )
+        for runs in grouped(self.runs, _LABELS).values():
+            labels = {k: runs[0].get(k) for k in _LABELS}
+            ended = Counter(run.get("status") for run in runs)
             outcome = ", ".join(f"{count} {status}" for status, count in ended.items())
             summary.append(summarize(runs, _LABELS, _MEANS)[0] | {"runs": outcome})
             settings.append(labels | {k: runs[0].get(k) for k in ("settings", *_SEARCH)})
-        searched = (
-            "The search's cost is not in the table above. Without one, the steps are as given."
-        )
-        parts = [
-            Part("Results", self._caption(), [summary]),
-            Part("Settings", searched, [settings]),
-        ]
+        note = "The search's cost is not in the table above. Without one, the steps are as given."
+        parts = [Part("Results", self._caption(), [summary]), Part("Settings", note, [settings])]
         return parts + failures(self.runs, _LABELS)
 
     def _caption(self) -> str:
@@ -186,11 +174,20 @@ class Results:
     def plot_fronts(self, problem: str | None = None) -> Any:
         """A figure of each method's points for the first seed, beside the best known front."""
         runs = self._of(problem)
-        first = [run for run in runs if run["seed"] == runs[0]["seed"]]
-        return fronts_figure(first, self.best_known(problem), self._instances[runs[0]["key"]])
+        first, instance = runs[0], self._instances[runs[0]["key"]]
+        signs = np.array(instance["signs"])
+        shown = {
+            label(run): {"found": np.reshape(run["objectives"], (-1, len(signs))) * signs}
+            for run in runs
+            if run["seed"] == first["seed"]
+        }
+        behind = "exact front" if instance["exact"] else "best known"
+        figure = panels_figure(shown, self.best_known(problem) * signs, instance["names"], behind)
+        figure.suptitle(f"{plain(first['problem'])}, seed {first['seed']}")
+        return figure
 
     def _of(self, problem: str | None) -> list[Run]:
-        groups = {runs[0]["problem"]: runs for runs in self._groups("problem")}
+        groups = {name: runs for (name,), runs in grouped(self.runs, ["problem"]).items()}
         if problem not in groups and (problem is not None or len(groups) > 1):
             raise InputError(f"problem must be one of {list(groups)}, but got {problem!r}.")
         return groups.get(problem) or self.runs
@@ -200,7 +197,7 @@ class Results:
 
         Without ``overwrite``, a folder that holds one of these files is refused.
         """
-        problems, figures = [runs[0]["problem"] for runs in self._groups("problem")], {}
+        problems, figures = dict.fromkeys(run["problem"] for run in self._runs), {}
         for number, problem in enumerate(problems, 1):
             suffix = f"_{number}" * (len(problems) > 1)
             figures[f"convergence{suffix}.png"] = self.plot_curves(problem)
@@ -272,17 +269,16 @@ def curves_figure(runs: Sequence[Run]) -> Any:
     figure, handles = new_figure(11, 7), []
     grid = figure.subplots(2, 2, sharex="col", sharey="row")
     for i, name in enumerate(dict.fromkeys(map(label, runs))):
-        own = [run for run in runs if label(run) == name]
+        group = [run for run in runs if label(run) == name]
         style: Any = {"color": f"C{i % 10}", "linestyle": "-" if i < 10 else "--"}
         for row, quantity in zip(grid, _QUANTITIES, strict=True):
             for axes, cost in zip(row, _COSTS, strict=True):
-                if (found := band(own, cost, quantity)) is not None:
-                    costs, values = found[0], found[1].clip(_TINY)
+                if (spread := band(group, cost, quantity)) is not None:
+                    costs, values = spread[0], spread[1].clip(_TINY)
                     axes.plot(costs, np.median(values, 0), marker="o", markevery=[-1], **style)
-                    axes.fill_between(
-                        costs, values.min(0), values.max(0), color=style["color"], alpha=0.2, lw=0
-                    )
-        handles.append(Line2D([], [], label=plain(name + _failures(own)), **style))
+                    low, high = values.min(0), values.max(0)
+                    axes.fill_between(costs, low, high, color=style["color"], alpha=0.2, lw=0)
+        handles.append(Line2D([], [], label=plain(name + _failures(group)), **style))
     for row, quantity in zip(grid, _QUANTITIES.values(), strict=True):
         row[0].set_ylabel(quantity)
         for axes, cost in zip(row, _COSTS, strict=True):
@@ -293,20 +289,6 @@ def curves_figure(runs: Sequence[Run]) -> Any:
     grid[1, 0].set_yscale("log" if any(axes.lines for axes in grid[1]) else "linear")
     figure.legend(handles=handles, loc="outside right center", fontsize="small")
     figure.suptitle(f"{plain(runs[0]['problem'])}: the median over the seeds, and their range")
-    return figure
-
-
-def fronts_figure(runs: Sequence[Run], best: Array, instance: Run) -> Any:
-    """These runs' points, in the objectives' own signs."""
-    signs = np.array(instance["signs"])
-
-    def signed(points: Any) -> Array:
-        return np.array(points, dtype=float).reshape(-1, len(signs)) * signs
-
-    shown = {label(run): {"found": signed(run["objectives"])} for run in runs}
-    behind = "exact front" if instance["exact"] else "best known"
-    figure = panels_figure(shown, signed(best), instance["names"], behind)
-    figure.suptitle(f"{plain(runs[0]['problem'])}, seed {runs[0]['seed']}")
     return figure
 
 

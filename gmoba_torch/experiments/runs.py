@@ -1,8 +1,8 @@
-"""What the runner is given: problems, the methods to run on each, and their limits.
+"""One run of one method on one problem, and the measurement that every method's points get.
 
-The one measurement of every method's points. It takes their x, and solves y itself.
-
-One run of one method: warmed up, timed and judged. An error becomes the run's status.
+A ``Case`` names a problem, its ``Contender``s and their ``Limits``. ``attempt`` warms a contender
+up, times it and returns a row, in which an error becomes the status. A method's own claims are not
+trusted: the ``Judge`` takes only its x, solves y itself, and measures objectives and stationarity.
 """
 
 import math
@@ -11,9 +11,8 @@ import traceback
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, random_rows
-from gmoba_torch.experiments.store import CRASHED, REFUSED, SKIPPED, Run
+from gmoba_torch.experiments.store import CRASHED, REFUSED, Run
 from gmoba_torch.experiments.timing import Stopwatch, device_name, peak_memory, timed_solve
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods import FrontMethod, Method, State, default_method
@@ -91,8 +90,6 @@ class Contender:
         initializer, init: a label, and what the solve starts from.
         options: further arguments of ``solve`` for an instance and a seed, made off the clock.
         limits: its own, from the case's and from this instance's earlier runs by name.
-        needs: the packages without which it is skipped.
-        once: it runs for the first seed alone, being slow or the same for all.
         unchanged: its iterates are those of every release, so that their stored runs still hold.
     """
 
@@ -104,8 +101,6 @@ class Contender:
     init: Any = None
     options: Callable[[Any, int], dict[str, Any]] | None = None
     limits: Callable[[Limits, Mapping[str, Run]], Limits] | None = None
-    needs: Sequence[str] = ()
-    once: bool = False
     unchanged: bool = False
 
 
@@ -188,10 +183,9 @@ class Judge:
             tol = tolerance_at(self.oracle, found, self.tol, relative=self.relative)
             found = with_stationarity(self.oracle, found, tol)
         status = [None if code == RUNNING else list(Status)[code] for code in found.codes.tolist()]
-        status = [
-            None if own == Status.INFEASIBLE and 0 < violation < self.allowance else own
-            for own, violation in zip(status, found.violation.tolist(), strict=True)
-        ]
+        for row, violation in enumerate(found.violation.tolist()):
+            if status[row] == Status.INFEASIBLE and 0 < violation < self.allowance:
+                status[row] = None
         sound = np.array([own in (None, Status.CONVERGED) for own in status])
         objectives = np.where(sound[:, None], as_array(found.objectives), np.nan)
         return Judged(objectives, as_array(found.stationarity), status)
@@ -210,16 +204,15 @@ class Judge:
 
     def _run_away(self, judged: Judged, seed: int) -> Mask:
         """The points that are far worse than every start, though not yet large enough to stop."""
-        open_ended = np.array([own is None for own in judged.status])
-        if self.trains or not open_ended.any():
-            return np.zeros_like(open_ended)
-        starts = self.starts(len(open_ended), seed)
-        if not starts.sound.any():
-            return np.zeros_like(open_ended)
+        unfinished = np.array([own is None for own in judged.status])
+        if self.trains or not unfinished.any():
+            return np.zeros_like(unfinished)
+        if not (starts := self.starts(len(unfinished), seed)).sound.any():
+            return np.zeros_like(unfinished)
         values = starts.objectives[starts.sound]
         excess, margin = judged.objectives - values.max(0), np.abs(values).max(0)
         steep = judged.stationarity > _STEEPER * starts.stationarity[starts.sound].max()
-        return open_ended & ((excess > margin).all(1) | ((excess > 0).all(1) & steep))
+        return unfinished & ((excess > margin).all(1) | ((excess > 0).all(1) & steep))
 
     def verdict(self, found: Found, seed: int) -> Run:
         """A run's columns. A point that diverged, or has no solved y, adds no hypervolume."""
@@ -231,9 +224,9 @@ class Judge:
         away = self._run_away(judged, seed)
         status = [_status(*own) for own in zip(judged.status, claims, away, strict=True)]
         diverged = np.array([own in _BLOWN_UP for own in status])
-        objectives = np.where(diverged[:, None], np.nan, judged.objectives)
-        judged = Judged(objectives, judged.stationarity, judged.status)
+        judged = replace(judged, objectives=np.where(diverged[:, None], np.nan, judged.objectives))
         lost = Counter(own for own, sound in zip(status, judged.sound, strict=True) if not sound)
+        note = ", ".join(f"{count} of {len(status)} points {why}" for why, count in lost.items())
         others = Counter(own for own in status if own != Status.CONVERGED)
         overall = next(iter(others.most_common(1)), [Status.CONVERGED])[0]
         return {
@@ -241,8 +234,7 @@ class Judge:
             "points": len(status),
             "converged": None if self.trains else status.count(Status.CONVERGED),
             "diverged": int(diverged.sum()),
-            "note": ", ".join(f"{n} of {len(status)} points {own}" for own, n in lost.items())
-            or None,
+            "note": note or None,
             **judged.figures(),
         }
 
@@ -266,12 +258,6 @@ _PEERS_WARM_UP = Limits(2, max_seconds=0.05, tol=0.1)
 def described(setting: Method | Peer | None) -> str:
     """A method's settings, the same in every process."""
     return shareable(re.sub(r" at 0x\w+", "", repr(setting))) if isinstance(setting, Method) else ""
-
-
-def not_installed(modules: Sequence[str]) -> str:
-    """A note on those that are absent, if any is."""
-    absent = [module for module in modules if find_spec(module) is None]
-    return f"skipped: {', '.join(absent)} is not installed" if absent else ""
 
 
 class _Recorder:
@@ -330,8 +316,6 @@ def attempt(
 ) -> Run:
     """A run's columns. With no seed it is a trial, which has no warm-up and no curve."""
     trial, seed = seed is None, SEARCH_SEED if seed is None else seed
-    if note := not_installed(contender.needs):
-        return _without_points(SKIPPED, note)
     setting, device = setting or default_method(judge.problem), judge.like.device
     run: Run = {"settings": described(setting) or None, "device": device_name(device)}
     try:
@@ -374,7 +358,5 @@ def _curve(judge: Judge, recorder: _Recorder, run: Run) -> list[Run]:
     """Each kept step's cost and quality, and last the run's own."""
     earlier = [own for own in recorder.kept if own[0]["evaluations"] < run["evaluations"]]
     curve = [cost | judge.measured(x, y).figures() for cost, x, y in earlier]
-    return [
-        *curve,
-        {k: run.get(k) for k in ("evaluations", "seconds", "stationarity", "objectives")},
-    ]
+    last = {k: run.get(k) for k in ("evaluations", "seconds", "stationarity", "objectives")}
+    return [*curve, last]

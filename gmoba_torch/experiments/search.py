@@ -1,4 +1,9 @@
-"""The one search of step sizes, the same for every method that has some."""
+"""The one search of step sizes, the same for every method that has some.
+
+A comparison is fair only if no method loses by a poor step size. The search is a pattern search on
+the powers of 2 of the steps for x and for y. It starts from the given steps, and from those that
+suit the problem's curvature, and ranks its trials by hypervolume.
+"""
 
 import dataclasses
 import time
@@ -35,26 +40,31 @@ class _Place(NamedTuple):
     y: int = 0
 
 
+def settings_of(name: str, given: Any) -> list[Any]:
+    """A user's method, or a list of its settings, as a list."""
+    settings = list(given) if isinstance(given, list | tuple) else [given]
+    if not settings or not all(isinstance(setting, Method) for setting in settings):
+        raise InputError(
+            f"The method {name!r} must be an instance of gmoba_torch.methods.Method, such as "
+            f"SOBA(), or a list of them, but got {given!r}."
+        )
+    return settings
+
+
 def searched(name: str, given: Any, *, search: bool = True) -> Contender:
     """A user's method, whose step sizes are searched if all are at their defaults.
 
     Of a list of settings, each is tried as it is. None is the default method.
     """
-    settings = list(given) if isinstance(given, list | tuple) else [given]
-    if given is not None and not (settings and all(isinstance(s, Method) for s in settings)):
-        raise InputError(
-            f"The method {name!r} must be an instance of gmoba_torch.methods.Method, such as "
-            f"SOBA(), or a list of them, but got {given!r}."
-        )
+    settings = [None] if given is None else settings_of(name, given)
     if given is None or not search:
         return Contender(name, settings)
     if len(settings) > 1:
         return Contender(name, settings, len(settings))
     (method,) = settings
     defaults = {field.name: field.default for field in dataclasses.fields(method)}
-    for_x, for_y = (
-        [n for n in own if n in defaults] for own in (method.x_step_sizes, method.y_step_sizes)
-    )
+    for_x = [name for name in method.x_step_sizes if name in defaults]
+    for_y = [name for name in method.y_step_sizes if name in defaults]
     left = [type(defaults[n]) is float and getattr(method, n) == defaults[n] for n in for_x + for_y]
     if not (left and all(left)):
         return Contender(name, settings)
@@ -70,8 +80,8 @@ def estimated_steps(judge: Judge) -> Run:
     with suppress(Exception), limit, autograd_enabled(), kept_modes(judge.problem):
         x, y = random_rows(oracle, judge.like, _STARTS, SEARCH_SEED)
         guess = Guess(x, y, y.new_zeros(len(y), oracle.columns, y.shape[1]))
-        found = curvatures(oracle, guess, x.new_full((len(x), oracle.m), 1 / oracle.m))
-        alpha, beta = found.replace(slopes=found.slopes.amax(1, keepdim=True)).steps(x)
+        curvature = curvatures(oracle, guess, x.new_full((len(x), oracle.m), 1 / oracle.m))
+        alpha, beta = curvature.replace(slopes=curvature.slopes.amax(1, keepdim=True)).steps(x)
         both = torch.stack([alpha.median(), beta.min()])  # one step for y must suit every start
         steps = both.tolist() if both.isfinite().all() else None
     return {"steps": steps, "evaluations": oracle.tally.evaluations - before}

@@ -1,10 +1,10 @@
 """Finished runs as small files, so that an interrupted experiment continues from them.
 
-A hash of the code and the data behind some objects, so that a stale result is never reused.
-
-It reads the code that is loaded, and not files, which may have changed since. It follows all that
-the user's classes and functions name. Other installed packages count by their version, and this one
-by its source. A file that the code opens while it runs is not seen, so the runner adds a probe.
+A run is filed under its name and a signature: a hash of the code and the data behind it, so that a
+stale result is never reused. The signature reads the code that is loaded, and not files, which may
+have changed since. It follows all that the user's classes and functions name. Other installed
+packages count by their version, and this one by its source. A file that the code opens while it
+runs is not seen, so the runner adds a probe.
 """
 
 import dis
@@ -44,7 +44,7 @@ from gmoba_torch.core.storage import (
 _KIND = "experiment run"
 
 # The statuses of a run that gave no points.
-CRASHED, REFUSED, SKIPPED = "crashed", "refused", "skipped"
+CRASHED, REFUSED = "crashed", "refused"
 
 Run = dict[str, Any]
 
@@ -83,7 +83,7 @@ class RunStore:
         """
         path = self._path(name, signature)
         if not path.exists():
-            if (run := compute()).get("status") in (CRASHED, SKIPPED):
+            if (run := compute()).get("status") == CRASHED:
                 return run
             details = {"name": name, "signature": signature, "settings": self.settings}
             write_json(path, {**format_header(_KIND), **details, "run": run})
@@ -109,7 +109,7 @@ def signature(*things: Any) -> str:
     """It changes with the code or the data of any of these."""
     digest = hashlib.sha256(_library_signature())
     # A user's problem or method is read even if its package is installed.
-    own = {_package(type(thing).__module__) for thing in things} - sys.stdlib_module_names
+    users = {_package(type(thing).__module__) for thing in things} - sys.stdlib_module_names
     seen: dict[int, tuple[int, Any]] = {}  # it keeps each object, so that no id is used twice
     stack = list(things)
     while stack:
@@ -119,7 +119,7 @@ def signature(*things: Any) -> str:
             continue
         if not isinstance(thing, (*_PLAIN, tuple, frozenset, CodeType)):
             seen[id(thing)] = len(seen), thing
-        content, parts = _contents(thing, own)
+        content, parts = _contents(thing, users)
         digest.update(f"{type(thing).__name__} {len(parts)}".encode())
         digest.update(content.encode(errors="replace") if isinstance(content, str) else content)
         stack += parts
@@ -128,10 +128,8 @@ def signature(*things: Any) -> str:
 
 @cache
 def _library_signature() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(
-        b"".join(map(Path.read_bytes, sources)) + torch.__version__.encode()
-    ).digest()
+    sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(b"".join(sources) + torch.__version__.encode()).digest()
 
 
 def _package(module: str | None) -> str:
@@ -139,24 +137,22 @@ def _package(module: str | None) -> str:
 
 
 def _is_installed(file: object) -> bool:
-    path = Path(str(file))
-    return bool(_PACKAGE_FOLDERS & {*path.parts}) or path.is_relative_to(
-        sysconfig.get_path("stdlib")
-    )
+    path, standard = Path(str(file)), sysconfig.get_path("stdlib")
+    return bool(_PACKAGE_FOLDERS & {*path.parts}) or path.is_relative_to(standard)
 
 
-def _installed_version(module: str | None, own: set[str]) -> str | None:
+def _installed_version(module: str | None, users: set[str]) -> str | None:
     """None for the user's own code."""
     name = _package(module)
     loaded = vars(sys.modules[name]) if name in sys.modules else {}
     built_in = name in sys.stdlib_module_names and not loaded.get("__file__")
     if built_in or name in (_package(__name__), "torch"):  # wherever these two were built
         return name
-    installed = name not in own and _is_installed(loaded.get("__file__"))
+    installed = name not in users and _is_installed(loaded.get("__file__"))
     return f"{name} {loaded.get('__version__')}" if installed else None
 
 
-def _contents(thing: Any, own: set[str]) -> tuple[Any, list[Any]]:
+def _contents(thing: Any, users: set[str]) -> tuple[Any, list[Any]]:
     """An object's own text or bytes, and the objects that it holds."""
     if isinstance(thing, _PLAIN):
         return repr(thing), []
@@ -183,10 +179,10 @@ def _contents(thing: Any, own: set[str]) -> tuple[Any, list[Any]]:
     if isinstance(thing, staticmethod | classmethod):
         return "", [thing.__func__]
     if isinstance(thing, FunctionType):
-        return _function_contents(thing, own)
+        return _function_contents(thing, users)
     if isinstance(thing, type | ModuleType):
         is_class = isinstance(thing, type)
-        if version := _installed_version(thing.__module__ if is_class else thing.__name__, own):
+        if version := _installed_version(thing.__module__ if is_class else thing.__name__, users):
             return f"{version} {thing.__name__}", []
         members = sorted(item for item in vars(thing).items() if item[0] not in _INCIDENTAL)
         return "", [*members, *getattr(thing, "__bases__", ())]
@@ -202,14 +198,13 @@ def _state(thing: Any) -> list[Any]:
     return [getattr(thing, "__dict__", None)]
 
 
-def _function_contents(function: FunctionType, own: set[str]) -> tuple[str, list[Any]]:
+def _function_contents(function: FunctionType, users: set[str]) -> tuple[str, list[Any]]:
     parts: list[Any] = []
-    for cell in (
-        function.__closure__ or ()
-    ):  # where an installed decorator keeps the user's function
+    # An installed decorator keeps the user's function in its closure.
+    for cell in function.__closure__ or ():
         with suppress(ValueError):  # a variable that is not yet assigned
             parts.append(cell.cell_contents)
-    if version := _installed_version(function.__globals__.get("__name__"), own):
+    if version := _installed_version(function.__globals__.get("__name__"), users):
         return f"{version} {function.__qualname__}", parts
     for step in _instructions(function.__code__):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):

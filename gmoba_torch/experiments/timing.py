@@ -1,6 +1,8 @@
-"""Time, memory and the machine, as the comparisons and the benchmarks take them.
+"""How time and memory are taken, for comparisons and benchmarks alike.
 
-The benchmark's settings, and how it takes time and memory.
+A device queues its work, so each reading of the clock waits for it. Peak memory is what the process
+or the GPU holds at most. Working memory is counted from the operations instead, and so is the same
+on every machine. ``Bench`` holds a benchmark's sizes, and times work at them.
 """
 
 import platform
@@ -10,7 +12,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -67,12 +69,12 @@ class Stopwatch:
 @contextmanager
 def peak_memory(device: torch.device, sample_seconds: float = 0.02) -> Iterator[dict[str, float]]:
     """Fills in ``peak_mb``: of the tensors on CUDA, and of the whole process elsewhere."""
-    found: dict[str, float] = {}
+    usage: dict[str, float] = {}
     if device.type == "cuda":
         torch.cuda.init()  # in a new process, the statistics of cuda:N do not exist before this
         torch.cuda.reset_peak_memory_stats(device)
-        yield found
-        found["peak_mb"] = torch.cuda.max_memory_allocated(device) / MEGABYTE
+        yield usage
+        usage["peak_mb"] = torch.cuda.max_memory_allocated(device) / MEGABYTE
         return
     process, finished, samples = psutil.Process(), threading.Event(), [0]
 
@@ -85,17 +87,17 @@ def peak_memory(device: torch.device, sample_seconds: float = 0.02) -> Iterator[
     watcher = threading.Thread(target=sample, daemon=True)
     watcher.start()
     try:
-        yield found
+        yield usage
     finally:
         finished.set()
         watcher.join()
-    found["peak_mb"] = samples[0] / MEGABYTE
+    usage["peak_mb"] = samples[0] / MEGABYTE
 
 
 def processor_name() -> str:
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
-        return next(own.partition(":")[2].strip() for own in lines if own.startswith("model name"))
+        return next(line.partition(":")[2].strip() for line in lines if "model name" in line)
     return platform.processor() or platform.machine()
 
 
@@ -177,26 +179,18 @@ class Bench:
 
     def seconds(self, *works: Callable[[], Any]) -> list[float]:
         """Each one's median time after a warm-up. They take turns, so that drift hits all alike."""
-        runs = [self._run_of(work) for work in works]
-        rounds = [
-            [self.once(run)[0] / calls for run, calls in runs] for _ in range(3 * self.repeats)
-        ]
+        for work in works:
+            work()
+        # Enough calls to fill 0.1 s make one reading.
+        counts = [max(1, min(200, int(0.1 / self.once(work)[0]))) for work in works]
+        rounds = [list(map(self._mean_seconds, works, counts)) for _ in range(3 * self.repeats)]
         return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
-    def _run_of(self, work: Callable[[], Any]) -> tuple[Callable[[], None], int]:
-        """Enough calls to fill 0.1 s, and their number."""
-        work()
-        calls = max(1, min(200, int(0.1 / self.once(work)[0])))
-
-        def run() -> None:
-            for _ in range(calls):
-                work()
-
-        return run, calls
-
-    def peak_memory(self, sample_seconds: float = 0.02) -> AbstractContextManager[Row]:
-        """Fills in ``peak_mb``: of the tensors on CUDA, and of the whole process elsewhere."""
-        return peak_memory(self.place, sample_seconds)
+    def _mean_seconds(self, work: Callable[[], Any], calls: int) -> float:
+        clock = Stopwatch(self.place)
+        for _ in range(calls):
+            work()
+        return clock.read() / calls
 
 
 def working_mb(work: Callable[[], Any]) -> float:
@@ -214,9 +208,8 @@ class _Allocations(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         outputs = result if isinstance(result, tuple | list) else [result]
-        if not (
-            func.is_view or func._schema.is_mutable or func is torch.ops.aten._unsafe_view.default
-        ):
+        is_view = func.is_view or func is torch.ops.aten._unsafe_view.default
+        if not (is_view or func._schema.is_mutable):
             for storage in (t.untyped_storage() for t in outputs if isinstance(t, torch.Tensor)):
                 self._add(storage.nbytes())
                 weakref.finalize(storage, self._add, -storage.nbytes())

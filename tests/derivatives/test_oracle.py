@@ -2,10 +2,10 @@ import pytest
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.sections.spellings import PLAIN, SPELLINGS, SpeltQuadratic
 from gmoba_torch import GMOBA, InputError, solve
 from gmoba_torch.derivatives import replay
 from gmoba_torch.derivatives.starts import given_starts
-from gmoba_torch.experiments.steps import PLAIN, SPELLINGS, UserQuadratic
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import Quadratic
 from tests.support.known import Given, curved, follow, iterate, normal
@@ -29,7 +29,7 @@ def test_hypergradients_match_finite_differences(batching):
 def test_every_spelling_gives_the_closed_form(spelling, n):
     source, x, y = Quadratic.random(n), normal(4, n), normal(4, n, seed=1)
     source.A += normal(2, 2 * n, 2 * n)  # a transposed product would now show
-    oracle, *_ = given_starts(UserQuadratic(source, spelling), x, y, batching="vmap")
+    oracle, *_ = given_starts(SpeltQuadratic(source, spelling), x, y, batching="vmap")
     expected = torch.cat([x, y], 1) @ (source.A + source.A.mT) / 2 + source.a[:, None]
     torch.testing.assert_close(
         torch.cat(oracle.at(x, y).upper_gradients(), 2), expected.transpose(0, 1)
@@ -39,7 +39,7 @@ def test_every_spelling_gives_the_closed_form(spelling, n):
 def test_a_stacked_product_needs_no_more_arithmetic_than_separate_ones():
     source, x, counts = Quadratic.random(100, 3), normal(8, 100), []
     for spelling in (PLAIN, "z @ A @ z"):
-        problem = UserQuadratic(source, spelling)
+        problem = SpeltQuadratic(source, spelling)
         state = GMOBA().init(problem, x, x, batching="vmap")
         with FlopCounterMode(display=False) as counter:
             GMOBA().step(problem, state)
@@ -68,7 +68,7 @@ def test_a_step_makes_five_evaluations_a_point(quadratic):
 
 @pytest.mark.parametrize(
     "problem",
-    [curved(), UserQuadratic(Quadratic.random(40), "z @ A @ z")],
+    [curved(), SpeltQuadratic(Quadratic.random(40), "z @ A @ z")],
     ids=["curved", "stacked"],
 )
 def test_a_traced_run_equals_an_eager_one(problem, monkeypatch):

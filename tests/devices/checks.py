@@ -3,7 +3,6 @@
 Lightning and the benchmarks are imported where they are used, as a machine may lack their packages.
 """
 
-import math
 import tempfile
 from contextlib import contextmanager
 from functools import partial
@@ -14,13 +13,13 @@ import torch
 
 import gmoba_torch as gmoba
 from gmoba_torch import FORUM, GMOBA, MOML, L2OInitializer, MORBiT, StochasticGMOBA, prox, solve
-from gmoba_torch.core.budget import Budget
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.timing import device_name
 from gmoba_torch.methods.subproblem import Dual
 from gmoba_torch.problems import Charging, LabelCleaning, Quadratic
 from tests.support.episodes import Proximal
 from tests.support.known import normal
+from tests.support.tiny import TINY, hurried, short_set_up
 
 TERMS = {"regularizers": [prox.L1(0.1), None], "constraint": prox.Box(-1, 1)}
 FEW = {"tol": 0, "max_steps": 3}
@@ -217,16 +216,6 @@ KINDS = {
 }
 
 
-@contextmanager
-def short_set_up():
-    """Two steps for each solve around a training. A limit in seconds would differ by device."""
-    with (
-        patch("gmoba_torch.l2o.amortized.pilot._STEPS", 2),
-        patch("gmoba_torch.l2o.training.fronts._REFERENCE_STEPS", -math.inf),
-    ):
-        yield
-
-
 def a_kind_trains_and_predicts(device, name):
     from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 
@@ -266,22 +255,12 @@ def a_comparison_runs(device):
     assert (row["status"], row["device"]) == ("max_steps", device_name(device.place)), row
 
 
-TINY = {"n": 3, "points": 3, "layers": 2, "repeats": 1, "training_steps": 1, "problems": 1}
-TINY |= {"training_seconds": 1.0, "limit_seconds": 0.05, "scale": 0.01}
-
-
 def a_section_runs(device, name):
     from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 
-    with (
-        patch.object(Bench, "seconds", lambda own, *works: [own.once(work)[0] for work in works]),
-        patch("gmoba_torch.solving.arguments.Budget", lambda k, *rest: Budget(min(k, 2), *rest)),
-        patch("torch.compile", partial(torch.compile, backend="eager")),
-        short_set_up(),
-        tempfile.TemporaryDirectory() as folder,
-    ):
+    with hurried(), tempfile.TemporaryDirectory() as folder:
         bench = Bench(device=str(device.place), sections=[name], **TINY)
-        assert name in run_benchmarks(bench, folder)
+        assert f"## {name}" in run_benchmarks(bench, folder)
 
 
 def each(check, names):

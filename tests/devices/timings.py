@@ -17,7 +17,8 @@ from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.timing import Stopwatch
 from gmoba_torch.problems import Quadratic
-from tests.devices.checks import Member, short_set_up
+from tests.devices.checks import Member
+from tests.support.tiny import short_set_up
 
 CPU = torch.device("cpu")
 SOLVE_SECONDS, TRAINING_SECONDS, REPEATING_SECONDS = 20, 15, 2  # at most, on each side

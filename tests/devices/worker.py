@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from importlib.machinery import ModuleSpec
 from pathlib import Path
+from unittest.mock import patch
 
 from tests.devices.supervision import FAILED, PASSED, UnusableError
 
@@ -75,7 +76,7 @@ def _prepare(name, group):
     if name == "remote":
         from tests.support import remote_device as remote
 
-        remote.Remote.float64 = group == "float64"
+        patch.object(remote.Remote, "float64", group == "float64").start()
         return Device(remote.DEVICE, True, group == "float64"), (remote.Literals, remote.Factories)
     from gmoba_torch import InputError
     from gmoba_torch.core.devices import resolve_device

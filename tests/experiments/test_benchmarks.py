@@ -2,15 +2,17 @@
 
 import json
 import math
-from functools import partial
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
+from benchmarks import harness
 from benchmarks.peers import loops
-from benchmarks.sections import SECTIONS, published, warm
-from gmoba_torch import GMOBA, solve
-from gmoba_torch.experiments import runs
+from benchmarks.sections import SECTIONS, limits, published, warm
+from gmoba_torch import GMOBA, ConvergenceWarning, InputError, solve
+from gmoba_torch.experiments import benchmarks, run_experiment
 from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 from gmoba_torch.experiments.steps import UserQuadratic
 from gmoba_torch.experiments.timing import working_mb
@@ -18,6 +20,7 @@ from gmoba_torch.problems import Quadratic
 from tests.support import known
 from tests.support.known import iterate, normal
 from tests.support.processes import FIXTURES
+from tests.support.tiny import TINY, hurried
 
 
 def test_the_plain_loop_takes_gmobas_steps(quadratic):
@@ -41,10 +44,9 @@ def test_torchjd_over_torchopt_reaches_a_stationary_point():
 
 
 def test_a_small_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(runs, "find_spec", lambda name: None if name == "torchopt" else name)
-    monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
-    bench = Bench(n=3, points=4, layers=2, repeats=1, training_steps=1, limit_seconds=0.05)
-    assert "skipped: torchopt is not installed" in run_benchmarks(bench, tmp_path)
+    monkeypatch.setattr(harness, "find_spec", lambda name: None if name == "torchopt" else name)
+    with hurried():
+        assert "skipped: torchopt is not installed" in run_benchmarks(Bench(**TINY), tmp_path)
     stored = json.loads((tmp_path / "benchmark.json").read_text())
     assert json.loads((FIXTURES / "benchmark_v1.json").read_text()).keys() <= stored.keys()
     assert stored["versions"]["torch"] == torch.__version__
@@ -76,10 +78,6 @@ def test_a_seed_that_fails_is_the_least_share(monkeypatch):
     assert next(published.published(Bench(repeats=2)))["hypervolume"] == 0
 
 
-TINY = {"n": 3, "points": 4, "layers": 2, "repeats": 1, "training_steps": 1, "problems": 2}
-TINY |= {"training_seconds": 1.0, "limit_seconds": 0.05, "scale": 0.01}
-
-
 def test_starts_are_compared_with_the_cold_solve():
     rows = list(warm.starts(Bench(**TINY)))
     cold = solve(Quadratic.random(3), 4).info.evaluations
@@ -88,13 +86,40 @@ def test_starts_are_compared_with_the_cold_solve():
     assert len(warm.plot(rows).axes[0].lines) == 7
 
 
-# The first three and starts have their tests above.
-@pytest.mark.parametrize("section", [name for name in list(SECTIONS)[3:] if name != "starts"])
+def test_a_hurried_solve_is_cut_short(quadratic):
+    with hurried(), pytest.warns(ConvergenceWarning):
+        assert solve(quadratic, 2, method=GMOBA()).steps.tolist() == [2, 2]
+
+
+class Threads(ThreadPoolExecutor):
+    """Stands in for a new process, which would import torch anew. The job must still pickle."""
+
+    def __init__(self, workers, context):
+        super().__init__(workers)
+
+    def submit(self, *job):
+        return super().submit(*pickle.loads(pickle.dumps(job)))
+
+
+# These four have their tests above.
+@pytest.mark.parametrize(
+    "section", [name for name in SECTIONS if name not in ("fronts", "steps", "growth", "starts")]
+)
 @pytest.mark.filterwarnings("ignore:Objective did not converge")  # scikit-learn, on so few rows
 def test_a_section_runs_at_a_tiny_size(section, tmp_path, monkeypatch):
-    monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
-    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
-    assert "skipped" not in run_benchmarks(Bench(sections=[section], **TINY), tmp_path)
+    monkeypatch.setattr(limits, "ProcessPoolExecutor", Threads)
+    with hurried():
+        assert "skipped" not in run_benchmarks(Bench(sections=[section], **TINY), tmp_path)
     rows = json.loads((tmp_path / "benchmark.json").read_text())["results"][section]
     assert rows
     assert all(any(isinstance(value, float) for value in row.values()) for row in rows)
+
+
+def test_another_package_named_benchmarks_is_not_taken_for_the_checkouts(tmp_path, monkeypatch):
+    monkeypatch.setattr(benchmarks, "find_spec", lambda _: json.__spec__)
+    for sections in ("all", ["steps", "kinks"]):
+        with pytest.raises(InputError, match="but steps and growth needs a checkout"):
+            run_benchmarks(Bench(sections=sections), tmp_path)
+    with pytest.raises(InputError, match="The experiment applications needs a checkout"):
+        run_experiment("applications", tmp_path)
+    assert not list(tmp_path.iterdir())
