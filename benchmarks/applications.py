@@ -13,11 +13,10 @@ from benchmarks.peers.tuners import peers_of
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.core.errors import import_extra
-from gmoba_torch.core.storage import PathLike
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.experiments.comparison import run_cases
-from gmoba_torch.experiments.paper import OwnMethods, Setup
-from gmoba_torch.experiments.reports import Part, as_markdown, failures, summarize, write_files
+from gmoba_torch.experiments.paper import Contenders, Setup
+from gmoba_torch.experiments.reports import Part, failures, summarize, write_files
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
 from gmoba_torch.experiments.search import searched
 from gmoba_torch.experiments.store import Run, RunStore
@@ -43,12 +42,10 @@ _BASELINES = (
 )
 
 
-def run_applications(
-    setup: Setup, store: RunStore, folder: PathLike, own: OwnMethods | None
-) -> str:
+def run(setup: Setup, store: RunStore, folder: Path, added: Contenders) -> str:
     """Run every method on every application, write the files, and return the Markdown."""
     import_extra("optuna", "peers")
-    results = run_cases([_case(name, setup, own) for name in APPLICATIONS], setup.seeds, store)
+    results = run_cases([_case(name, setup, added) for name in APPLICATIONS], setup.seeds, store)
     rows = [{"application": row["problem"]} | row for row in results.rows()]
     text = (
         f"Mean ± standard deviation over {setup.instances} seeds. Hypervolume is of the test "
@@ -58,11 +55,10 @@ def run_applications(
     parts = [Part("Results", text, [summarize(rows, ["application", "method"], columns)])]
     parts += failures(rows, ["application", "method"])
     first = [run for run in results.runs if run["seed"] == setup.seed and "test" in run]
-    write_files(Path(folder), "applications", rows, parts, {"fronts.png": _figure(first)})
-    return as_markdown("applications", parts)
+    return write_files(folder, "applications", rows, parts, {"fronts.png": _figure(first)})
 
 
-def _case(name: str, setup: Setup, own: OwnMethods | None) -> Case:
+def _case(name: str, setup: Setup, added: Contenders) -> Case:
     """The others get the time that ours took, and a search on the first seed besides."""
 
     @cache
@@ -72,7 +68,7 @@ def _case(name: str, setup: Setup, own: OwnMethods | None) -> Case:
     def equal_time(limits: Limits, earlier: Mapping[str, Run]) -> Limits:
         return replace(limits, max_seconds=earlier[OURS].get("seconds", setup.seconds))
 
-    gradient = [*_BASELINES, *(searched(label, given) for label, given in (own or {}).items())]
+    gradient = [*_BASELINES, *(searched(label, given) for label, given in added.items())]
     starts = partial(_solved_starts, setup.points)
     others = [replace(contender, options=starts) for contender in gradient]
     others += [Contender(label, [peer]) for label, peer in peers_of(instance(setup.seed)).items()]

@@ -1,7 +1,6 @@
 """pymoo's evolutionary methods as peers, on single-level forms of our problems."""
 
-from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,7 @@ import torch
 from gmoba_torch.core.errors import import_extra, require_choice
 from gmoba_torch.core.rows import tensor_like
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.experiments.results import curves_figure, panels_figure
-from gmoba_torch.experiments.runs import Contender, Found, Limits
+from gmoba_torch.experiments.runs import Found, Limits
 from gmoba_torch.experiments.store import Run
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.problems.published import Published
@@ -20,39 +18,6 @@ BOUND = 5.0  # on every variable; the paper gives none
 PAPER_EPSILONS = {"NSGA-II": 1.0, "NSGA-III": 1.0, "C-TAEA": 10.0}
 FORMS = ("equality", "relaxed", "x only")
 _POPULATION = 50  # for a published front with two objectives
-
-
-def contenders(generations: int) -> list[Contender]:
-    """The rows of the paper's figures: each algorithm on both constrained forms, and one on x."""
-    pairs = [(name, form) for form in FORMS[:2] for name in PAPER_EPSILONS]
-    return [
-        Contender(
-            f"{name}, {form}", [partial(on_quadratic, name, form, generations)], unchanged=True
-        )
-        for name, form in (*pairs, ("NSGA-II", "x only"))
-    ]
-
-
-def figures(runs: Sequence[Run], exact: Any) -> dict[str, Any]:
-    """The first instance's fronts beside the ``exact`` one, and the gradient methods' curves."""
-    seed = runs[0]["seed"]
-
-    def points(run: Run, key: str = "objectives") -> Any:
-        return np.array(run.get(key, []), dtype=float).reshape(-1, exact.shape[1])
-
-    gradient = [run for run in runs if "feasible_points" not in run]
-    shown = {
-        "fronts": {
-            run["method"]: {"found": points(run)} for run in gradient if run["seed"] == seed
-        },
-        "evolutionary": {
-            run["method"]: {"at y*(x)": points(run), "at its own y": points(run, "own_objectives")}
-            for run in runs
-            if "feasible_points" in run and run["seed"] == seed
-        },
-    }
-    panels = {k: panels_figure(own, exact, None, "exact front") for k, own in shown.items() if own}
-    return {"convergence": curves_figure(gradient), **panels}
 
 
 def on_quadratic(

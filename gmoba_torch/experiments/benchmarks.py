@@ -61,16 +61,17 @@ def from_checkout(module: str, what: str) -> ModuleType:
 
 def chosen_sections(given: Sequence[str] | str | None) -> dict[str, Section]:
     """The sections for a name, a list of names, "all", or None for the usual ones."""
-    usual = ["fronts"] * _in_checkout() + list(INSTALLED)
-    names = usual if given is None else given if isinstance(given, list | tuple) else [given]
+    if given is None:
+        given = ["fronts", *INSTALLED] if _in_checkout() else list(INSTALLED)
+    names = list(map(str, given)) if isinstance(given, list | tuple) else [str(given)]
     known = INSTALLED
-    if _in_checkout() or any(str(name) not in INSTALLED for name in names):
+    if _in_checkout() or not INSTALLED.keys() >= set(names):
         known = from_checkout("sections", "Any section but steps and growth").SECTIONS
     if given == "all":
         return known
     for name in names:
         require_choice("Each of sections", name, known)
-    return {str(name): known[str(name)] for name in names}
+    return {name: known[name] for name in names}
 
 
 def run_benchmarks(bench: Bench, output_dir: PathLike, *, overwrite: bool = False) -> str:

@@ -17,30 +17,26 @@ import torch
 from tqdm.auto import tqdm
 
 from gmoba_torch.core.devices import resolve_device, seeded_draw
-from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.rows import as_array
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.experiments.reports import FILES
 from gmoba_torch.experiments.results import Results
-from gmoba_torch.experiments.runs import (
-    SEARCH_SEED,
-    Case,
-    Contender,
-    Judge,
-    Limits,
-    attempt,
-    described,
-)
+from gmoba_torch.experiments.runs import SEARCH_SEED, Case, Contender, Judge, Limits, attempt
 from gmoba_torch.experiments.search import estimated_steps, search, searched
-from gmoba_torch.experiments.store import Run, RunStore, signature
+from gmoba_torch.experiments.store import Run, RunStore, described, signature
 from gmoba_torch.experiments.timing import device_name
 from gmoba_torch.fingerprint import probe
 from gmoba_torch.methods import default_method
 from gmoba_torch.problem import BilevelProblem, placement, require_problem
 from gmoba_torch.problems import Quadratic, get_problem
+from gmoba_torch.solving.arguments import check_numbers
 from gmoba_torch.solving.starts import check_init
 
+DENSE = 990  # points of an exact front; a whole lattice for m = 3
+SEARCHED = " (searched)"
+_REFERENCE = Limits(50, max_seconds=20.0, max_steps=3000)
 _EVALUATIONS_A_POINT = 1000
 
 
@@ -80,12 +76,9 @@ def compare(
         overwrite: run all anew, and replace the earlier runs and files once that has ended.
     """
     require_count("points", points)
-    for name, count in (("max_evaluations", max_evaluations), ("max_steps", max_steps)):
-        if count is not None:
-            require_count(name, count)
-    for name, amount in (("max_seconds", max_seconds), ("tol", tol)):
-        if amount is not None:
-            require_number(name, amount, zero=name == "tol")
+    check_numbers({"max_evaluations": max_evaluations}, {"max_seconds": max_seconds, "tol": tol})
+    if max_steps is not None:
+        require_count("max_steps", max_steps)
     if not isinstance(search, bool):
         raise InputError(f"search must be true or false, but got {search!r}.")
     chosen, place = _seeds(seeds), device and resolve_device(device)
@@ -168,11 +161,6 @@ def _contenders(methods: Any, initializers: Any, search: bool) -> list[Contender
         for name, given in _labelled("methods", methods).items()
         for label, init in inits.items()
     ]
-
-
-DENSE = 990  # points of an exact front; a whole lattice for m = 3
-SEARCHED = " (searched)"
-_REFERENCE = Limits(50, max_seconds=20.0, max_steps=3000)
 
 
 class Instance:

@@ -6,8 +6,8 @@ The experiments ``figures`` and ``applications`` run other libraries too, and ta
 folder ``benchmarks/`` of a checkout.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
@@ -18,43 +18,21 @@ from torch import Tensor
 
 from gmoba_torch import metrics
 from gmoba_torch.core.devices import resolve_device
-from gmoba_torch.core.errors import (
-    InputError,
-    import_extra,
-    require_choice,
-    require_count,
-    require_number,
-)
+from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.rows import mix, norm
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.experiments.benchmarks import from_checkout
 from gmoba_torch.experiments.comparison import DENSE, SEARCHED, run_cases
-from gmoba_torch.experiments.reports import (
-    FILES,
-    Part,
-    as_markdown,
-    failures,
-    grouped,
-    summarize,
-    write_files,
-)
+from gmoba_torch.experiments.reports import FILES, Part, failures, summarize, write_files
 from gmoba_torch.experiments.results import Results
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
 from gmoba_torch.experiments.search import settings_of
 from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
-from gmoba_torch.methods import (
-    FORUM,
-    GMOBA,
-    MOML,
-    AdaptiveGMOBA,
-    FrontMethod,
-    Method,
-    MORBiT,
-    State,
-)
+from gmoba_torch.methods import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT
+from gmoba_torch.methods.base import FrontMethod, Method, State
 from gmoba_torch.methods.simplex import minimum_norm_weights
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.stopping import ObjectiveChange
@@ -89,18 +67,13 @@ class Setup:
     device: str = "cpu"
 
     def __post_init__(self) -> None:
-        for name in ("n", "points", "instances", "max_steps"):
-            require_count(name, getattr(self, name))
-        for name in ("training_steps", "layers", "generations"):
-            require_count(name, getattr(self, name))
-        require_count("seed", self.seed, 0)
+        for name in (field.name for field in fields(self) if field.type is int):
+            require_count(name, getattr(self, name), 0 if name == "seed" else 1)
         require_number("mu", self.mu)
         require_number("seconds", self.seconds)
-        if not isinstance(self.objectives, Sequence) or not self.objectives:
-            raise InputError(
-                f"objectives must be a list such as [2, 3], but got {self.objectives!r}."
-            )
-        for m in self.objectives:
+        if not isinstance(sizes := self.objectives, Sequence) or not sizes:
+            raise InputError(f"objectives must be a list such as [2, 3], but got {sizes!r}.")
+        for m in sizes:
             require_count("The number of objectives", m, 2)
 
     @property
@@ -110,7 +83,7 @@ class Setup:
 
 
 Contenders = Mapping[str, Sequence[Method]]
-OwnMethods = Mapping[str, Method | Sequence[Method]]
+Plots = Callable[[Results, str], dict[str, Any]]
 
 _FACTORS = (1, 0.3, 3)
 
@@ -191,7 +164,7 @@ SETUPS = {
     "figures": Setup(instances=1),
     "applications": Setup(points=9, instances=3),
 }
-_PEERS = {"figures": "peers.evolutionary", "applications": "applications"}  # in benchmarks/
+_WITH_PEERS = ("figures", "applications")  # each is a module of benchmarks/
 _SEARCH_POINTS = 10
 _SEARCH_SIZE = 100  # the spectra do not depend on n, so steps found at this size carry over
 _NEAR = 0.05  # the paper's other stop, on d_p
@@ -201,7 +174,7 @@ def run_experiment(
     name: str,
     output_dir: PathLike,
     setup: Setup | None = None,
-    methods: OwnMethods | None = None,
+    methods: Mapping[str, Method | Sequence[Method]] | None = None,
     *,
     overwrite: bool = False,
 ) -> str:
@@ -220,21 +193,18 @@ def run_experiment(
     added = {label: settings_of(label, given) for label, given in (methods or {}).items()}
     if taken := sorted(added.keys() & paper_contenders().keys()):
         raise InputError(f"The method {taken[0]!r} needs a name of its own, as the paper has one.")
-    if name in _PEERS:
-        peers = from_checkout(_PEERS[name], f"The experiment {name}")
-    if name == "figures":
-        import_extra("pymoo", "evolutionary")
+    outside = from_checkout(name, f"The experiment {name}") if name in _WITH_PEERS else None
     extensible = ("instances", "search", "objectives")  # these only add runs
     shared = {key: value for key, value in asdict(setup).items() if key not in extensible}
     with claimed(output_dir, "comparison", FILES, overwrite=overwrite, resume=True) as output:
         store = RunStore.of(output, {"experiment": name, **shared})
-        if name == "applications":
-            return peers.run_applications(setup, store, output, methods)
-        cases = [_case(name, setup, m, added) for m in setup.objectives]
-        return _write(name, setup, run_cases(cases, setup.seeds, store), Path(output))
+        if outside:
+            return outside.run(setup, store, Path(output), added)
+        cases = [quadratic_case(name, setup, m, added) for m in setup.objectives]
+        return write_tables(name, setup, run_cases(cases, setup.seeds, store), Path(output), _plots)
 
 
-def _case(name: str, setup: Setup, m: int, added: Contenders) -> Case:
+def quadratic_case(name: str, setup: Setup, m: int, added: Contenders) -> Case:
     """The search takes the purest setting, on a small instance that no table uses."""
 
     def instance(n: int, seed: int) -> Quadratic:
@@ -275,8 +245,6 @@ def _contenders(name: str, setup: Setup, added: Contenders) -> Iterator[Contende
     if name == "table1":
         yield entry(f"gMOBA, stops at d_p {_NEAR}", [GMOBA()], near=True)
     yield entry("AdaptiveGMOBA", [AdaptiveGMOBA()])
-    if name == "figures":
-        yield from from_checkout(_PEERS[name], name).contenders(setup.generations)
 
 
 def _options(
@@ -321,23 +289,22 @@ _FIRST = ("training_seconds", "seconds", "steps", "purity", "d_p", "feasibility"
 _SECOND = ("GD", "spread_gamma", "spread_delta", "SP", "hypervolume", "IGD+", "stationarity")
 
 
-def _write(name: str, setup: Setup, results: Results, folder: Path) -> str:
-    """Write the files, and return the Markdown."""
+def _plots(results: Results, problem: str) -> dict[str, Any]:
+    return {"convergence": results.plot_curves(problem), "fronts": results.plot_fronts(problem)}
+
+
+def write_tables(name: str, setup: Setup, results: Results, folder: Path, plots: Plots) -> str:
+    """Write the files, with ``plots``' figures for each m, and return the Markdown."""
     sizes, parts = {f"m={m}": m for m in setup.objectives}, []
     figures: dict[str, Any] = {}
     for problem, m in sizes.items():
         runs = [run for run in results.runs if run["problem"] == problem]
         parts.append(_tables(setup, m, runs))
-        if name == "figures":
-            drawn = from_checkout(_PEERS[name], name).figures(runs, results.best_known(problem))
-        else:
-            drawn = {"convergence": results.plot_curves(problem)}
-            drawn["fronts"] = results.plot_fronts(problem)
-        figures |= {f"{k}{f'_m{m}' * (len(sizes) > 1)}.png": figure for k, figure in drawn.items()}
+        for title, figure in plots(results, problem).items():
+            figures[f"{title}_m{m}.png" if len(sizes) > 1 else f"{title}.png"] = figure
     parts += failures(results.runs, ["problem", "method"])
     rows = [{"m": sizes[row["problem"]], "instance": row["seed"]} | row for row in results.rows()]
-    write_files(folder, name, rows, parts, figures)
-    return as_markdown(name, parts)
+    return write_files(folder, name, rows, parts, figures)
 
 
 def _tables(setup: Setup, m: int, runs: Sequence[Run]) -> Part:
@@ -355,8 +322,7 @@ def _tables(setup: Setup, m: int, runs: Sequence[Run]) -> Part:
         if run["method"].endswith(SEARCHED)
     }
     first = summarize(runs, ["method"], _FIRST)
-    for row, group in zip(first, grouped(runs, ["method"]).values(), strict=True):
-        for count in ("at_step_cap", "diverged"):
-            row[count] = sum(run.get(count) or 0 for run in group)
+    for row, count in product(first, ("at_step_cap", "diverged")):
+        row[count] = sum(run.get(count) or 0 for run in runs if run["method"] == row["method"])
     tables = [first, summarize(runs, ["method"], _SECOND), list(chosen.values())]
     return Part(f"m = {m}, n = {setup.n}", text, [table for table in tables if table])

@@ -152,10 +152,10 @@ def as_markdown(title: str, parts: Sequence[Part]) -> str:
 
 def write_files(
     folder: Path, title: str, rows: Records, parts: Sequence[Part], figures: Mapping[str, Any]
-) -> None:
-    """Write them, with the figures under their names."""
+) -> str:
+    """Write them, with the figures under their names, and return the Markdown."""
     write_csv(folder / "results.csv", rows)
-    write_atomically(folder / "results.md", as_markdown(title, parts))
+    write_atomically(folder / "results.md", text := as_markdown(title, parts))
     tabulars = (
         f"% {as_text(part.title)}. {as_text(part.text)}\n{latex(table)}"
         for part in parts
@@ -163,6 +163,7 @@ def write_files(
     )
     write_atomically(folder / "results.tex", "\n".join(tabulars))
     write_page(folder / "results.html", title, parts, figures)
+    return text
 
 
 def write_page(

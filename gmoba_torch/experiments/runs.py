@@ -6,7 +6,6 @@ trusted: the ``Judge`` takes only its x, solves y itself, and measures objective
 """
 
 import math
-import re
 import traceback
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -27,7 +26,7 @@ from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, random_rows
-from gmoba_torch.experiments.store import CRASHED, REFUSED, Run
+from gmoba_torch.experiments.store import CRASHED, REFUSED, Run, described
 from gmoba_torch.experiments.timing import Stopwatch, device_name, peak_memory, timed_solve
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods import FrontMethod, Method, State, default_method
@@ -253,11 +252,6 @@ _FIRST_LOOKS, _SPACING = 10, 1.5
 _UNCOUNTED = "No derivative was taken through the oracle, so its work is not counted."
 _ENDLESS = 10**9  # steps
 _PEERS_WARM_UP = Limits(2, max_seconds=0.05, tol=0.1)
-
-
-def described(setting: Method | Peer | None) -> str:
-    """A method's settings, the same in every process."""
-    return shareable(re.sub(r" at 0x\w+", "", repr(setting))) if isinstance(setting, Method) else ""
 
 
 class _Recorder:

@@ -32,6 +32,7 @@ from torch import Tensor
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import migrated
 from gmoba_torch.core.output_folder import OutputFolder
+from gmoba_torch.core.privacy import shareable
 from gmoba_torch.core.storage import (
     PathLike,
     format_header,
@@ -40,6 +41,7 @@ from gmoba_torch.core.storage import (
     require_writable,
     write_json,
 )
+from gmoba_torch.methods import Method
 
 _KIND = "experiment run"
 
@@ -47,6 +49,11 @@ _KIND = "experiment run"
 CRASHED, REFUSED = "crashed", "refused"
 
 Run = dict[str, Any]
+
+
+def described(setting: object) -> str:
+    """A method's settings for a run's name, the same in every process."""
+    return shareable(re.sub(r" at 0x\w+", "", repr(setting))) if isinstance(setting, Method) else ""
 
 
 class RunStore:

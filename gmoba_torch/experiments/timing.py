@@ -33,6 +33,9 @@ from gmoba_torch.solving.solve import solve
 MEGABYTE = 10**6
 _PACKAGES = ("torch", "numpy", "scipy", "pytorch-lightning", "pymoo", "torchjd", "torchopt")
 
+Row = dict[str, Any]
+Placed = TypeVar("Placed", bound=torch.nn.Module)
+
 
 def timed_solve(problem: BilevelProblem, *args: Any, **options: Any) -> tuple[Front, float]:
     """A quiet solve and its wall time. Ctrl-C ends the experiment, and stores no part of a run."""
@@ -76,13 +79,12 @@ def peak_memory(device: torch.device, sample_seconds: float = 0.02) -> Iterator[
         yield usage
         usage["peak_mb"] = torch.cuda.max_memory_allocated(device) / MEGABYTE
         return
-    process, finished, samples = psutil.Process(), threading.Event(), [0]
+    process, finished = psutil.Process(), threading.Event()
+    samples = [process.memory_info().rss]
 
     def sample() -> None:
-        while True:
+        while not finished.wait(sample_seconds):
             samples[0] = max(samples[0], process.memory_info().rss)
-            if finished.wait(sample_seconds):
-                return
 
     watcher = threading.Thread(target=sample, daemon=True)
     watcher.start()
@@ -123,10 +125,6 @@ def machine(device: torch.device) -> dict[str, dict[str, Any]]:
             versions[package] = metadata.version(package)
     versions["torch"] = str(torch.__version__)  # the metadata may omit the build, such as +cu126
     return {"hardware": hardware, "versions": versions}
-
-
-Row = dict[str, Any]
-Placed = TypeVar("Placed", bound=torch.nn.Module)
 
 
 @dataclass(frozen=True, kw_only=True)
