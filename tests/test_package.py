@@ -1,9 +1,11 @@
 """The project as it is installed and as the docs show it."""
 
 import inspect
+import json
 import re
 import shutil
 import site
+import subprocess
 import venv
 from collections import Counter
 from pathlib import Path
@@ -14,7 +16,7 @@ from gmoba_torch import Front
 from tests.release.record import public_objects
 from tests.support.processes import ENVIRONMENT, ROOT, python, run
 
-SOURCES = ("gmoba_torch", "configs", "pyproject.toml", "README.md", "LICENSE")
+SOURCES = ("gmoba_torch", "benchmarks", "configs", "pyproject.toml", "README.md", "LICENSE")
 
 
 def test_loading_an_initializer_imports_no_framework():
@@ -76,6 +78,18 @@ def test_the_installed_commands_run_from_an_empty_folder(origin, tmp_path):
         for folder in (ROOT / "configs", packages / "gmoba_torch/configs")
     ]
     assert configs[0] == configs[1]
+    assert not list(packages.glob("benchmarks*"))
+    if origin == "wheel":
+        times_itself_without_a_checkout(environment / "bin/gmoba-benchmark", options)
+
+
+def times_itself_without_a_checkout(command, options):
+    run(command, "n=2", "points=2", "layers=1", "repeats=1", "output_dir=timed", **options)
+    timed = json.loads((options["cwd"] / "timed/benchmark.json").read_text())
+    assert list(timed["results"]) == ["steps", "growth"]
+    refused = subprocess.run([command, "sections=[kinks]"], capture_output=True, **options)
+    assert refused.returncode
+    assert b"needs a checkout" in refused.stderr
 
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -185,9 +185,9 @@ class Instance:
                 start = np.median(starts.objectives[starts.sound], 0).tolist()
             if exact is None:
                 count = points if judge.oracle.m == 1 else max(points, _REFERENCE.points)
-                plain = replace(self.case, figures=None)
                 limits = replace(_REFERENCE, points=count)
-                reference = attempt(plain, judge, Contender(""), None, limits, None)["objectives"]
+                run = attempt(self.case, judge, Contender(""), None, limits, None)
+                reference = run["objectives"]
         return {
             "names": list(judge.oracle.check.names),
             "signs": [-1 if more else 1 for more in judge.oracle.maximized],
@@ -206,11 +206,11 @@ class Instance:
 
 class _CaseRunner:
     def __init__(self, case: Case, store: RunStore, say: Callable[[str], None]) -> None:
-        self.case, self.store, self.say = case, store, say
+        self.case, self.store = case, store
+        self.say = lru_cache(maxsize=1)(say)  # a search's trials are announced once
         given = (thing for each in case.contenders for thing in (*each.settings, each.init))
         self.codes = {id(thing): signature(thing) for thing in given}
         self.chosen: dict[int, tuple[Any, Run]] = {}
-        self.said = ""
         self.latest: Instance | None = None
         self.descriptions: dict[str, Run] = {}
 
@@ -242,9 +242,7 @@ class _CaseRunner:
         name = f"{self.case.name} {place}: {label} {described(setting)}".strip()
 
         def work() -> Run:
-            if (said := f"Running {self.case.name} {place}: {label}") != self.said:
-                self.say(said)
-            self.said = said
+            self.say(f"Running {self.case.name} {place}: {label}")
             return attempt(self.case, instance.judge, contender, setting, limits, seed)
 
         if contender.unchanged and self.store.has(name):

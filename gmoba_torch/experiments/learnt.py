@@ -1,4 +1,9 @@
-"""A learnt front on held-out members: beside a cold solve, and beside the nearest solved member."""
+"""``evaluate_initializer``: is a learnt front worth its training?
+
+Each held-out member is solved from a cold start, and the network's points are scored as a share of
+that front's hypervolume. Two baselines show what would do without a network: the front of the
+nearest solved member, and a cold solve that is stopped at the network's quality.
+"""
 
 import math
 import statistics
@@ -14,7 +19,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from gmoba_torch.core.devices import host_by_default, synchronize
+from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
@@ -22,7 +27,7 @@ from gmoba_torch.derivatives.layout import Layout, leaves
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.experiments.learnt_report import Evaluation
 from gmoba_torch.experiments.results import scaled_hypervolume
-from gmoba_torch.experiments.timing import timed_solve
+from gmoba_torch.experiments.timing import Stopwatch, timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.l2o.amortized.context import context_tree
 from gmoba_torch.l2o.amortized.validation import Reference, minimised, reference_solve
@@ -130,10 +135,9 @@ def _nearest_front(library: Sequence[Solved], member: Solved) -> Front | None:
 def _timed_prediction(network: L2OInitializer, solved: Solved, wanted: Tensor) -> tuple[Any, float]:
     times = list[float]()
     while len(times) < 3 or (len(times) < _CALLS and sum(times) < _TIMING_SECONDS):
-        began = time.perf_counter()
+        clock = Stopwatch(solved.front.objectives.device)
         found = network.predict(solved.problem, wanted)
-        synchronize(solved.front.objectives.device)
-        times.append(time.perf_counter() - began)
+        times.append(clock.read())
     return found, statistics.median(times)
 
 
@@ -146,8 +150,7 @@ def judged(
     network: L2OInitializer, held_out: Sequence[Solved], library: Sequence[Solved]
 ) -> Evaluation:
     """Quality and time on each solved member."""
-    rows, stopped = [], math.ceil(len(held_out) / _STOPPED_MEMBERS)
-    fronts = []
+    rows, fronts, stride = [], [], math.ceil(len(held_out) / _STOPPED_MEMBERS)
     for number, solved in enumerate(held_out):
         wanted = even_weights(len(solved.front), network.objectives)
         with warnings.catch_warnings(record=True) as caught:
@@ -155,7 +158,7 @@ def judged(
             prediction, seconds = _timed_prediction(network, solved, wanted)
         front, nearest = solved.measured(*prediction), _nearest_front(library, solved)
         share = solved.score(front, nearest)
-        timed = number % stopped == 0 and not math.isnan(share)
+        timed = number % stride == 0 and not math.isnan(share)
         fronts.append((solved.front, front))
         rows.append(
             {
@@ -221,7 +224,7 @@ def evaluate_initializer(
             network.predict(problem, even_weights(1, network.objectives))
     timed_solve(problems[0], points, max_steps=1)  # torch imports much at its first use
     held_out = [Solved.cold(problem, points, max_seconds=max_seconds) for problem in problems]
-    if library is None:
-        return judged(network, held_out, held_out)
-    solved = solved_within(library, points, network.training_seconds, max_seconds=max_seconds)
+    solved = held_out
+    if library is not None:
+        solved = solved_within(library, points, network.training_seconds, max_seconds=max_seconds)
     return judged(network, held_out, solved)

@@ -23,15 +23,7 @@ from gmoba_torch.core.hypervolume import front_ranges, volume
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.rows import Array
 from gmoba_torch.core.storage import PathLike, format_header, read_json, write_json
-from gmoba_torch.experiments.reports import (
-    FILES,
-    Part,
-    as_markdown,
-    failures,
-    grouped,
-    summarize,
-    write_files,
-)
+from gmoba_torch.experiments import reports
 from gmoba_torch.experiments.store import Run
 from gmoba_torch.plotting import draw_fronts, new_figure, plain
 
@@ -131,17 +123,20 @@ class Results:
             for run in self.runs
         ]
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[reports.Part]:
         summary, settings = [], []
-        for runs in grouped(self.runs, _LABELS).values():
+        for runs in reports.grouped(self.runs, _LABELS).values():
             labels = {k: runs[0].get(k) for k in _LABELS}
             ended = Counter(run.get("status") for run in runs)
             outcome = ", ".join(f"{count} {status}" for status, count in ended.items())
-            summary.append(summarize(runs, _LABELS, _MEANS)[0] | {"runs": outcome})
+            summary.append(reports.summarize(runs, _LABELS, _MEANS)[0] | {"runs": outcome})
             settings.append(labels | {k: runs[0].get(k) for k in ("settings", *_SEARCH)})
         note = "The search's cost is not in the table above. Without one, the steps are as given."
-        parts = [Part("Results", self._caption(), [summary]), Part("Settings", note, [settings])]
-        return parts + failures(self.runs, _LABELS)
+        return [
+            reports.Part("Results", self._caption(), [summary]),
+            reports.Part("Settings", note, [settings]),
+            *reports.failures(self.runs, _LABELS),
+        ]
 
     def _caption(self) -> str:
         def listed(name: str) -> str:
@@ -160,7 +155,7 @@ class Results:
         )
 
     def __repr__(self) -> str:
-        return as_markdown("Comparison", self._parts())
+        return reports.as_markdown("Comparison", self._parts())
 
     def plot_curves(self, problem: str | None = None) -> Any:
         """A figure of hypervolume and stationarity against evaluations and seconds."""
@@ -187,10 +182,10 @@ class Results:
         return figure
 
     def _of(self, problem: str | None) -> list[Run]:
-        groups = {name: runs for (name,), runs in grouped(self.runs, ["problem"]).items()}
-        if problem not in groups and (problem is not None or len(groups) > 1):
-            raise InputError(f"problem must be one of {list(groups)}, but got {problem!r}.")
-        return groups.get(problem) or self.runs
+        names = list(dict.fromkeys(run["problem"] for run in self._runs))
+        if problem not in names and (problem is not None or len(names) > 1):
+            raise InputError(f"problem must be one of {names}, but got {problem!r}.")
+        return [run for run in self.runs if problem in (None, run["problem"])]
 
     def write(self, folder: PathLike, *, overwrite: bool = False) -> Path:
         """Write ``results.csv``, ``.md``, ``.tex``, ``.json`` and the plots. It gives the page.
@@ -202,10 +197,10 @@ class Results:
             suffix = f"_{number}" * (len(problems) > 1)
             figures[f"convergence{suffix}.png"] = self.plot_curves(problem)
             figures[f"fronts{suffix}.png"] = self.plot_fronts(problem)
-        with claimed(folder, "results", FILES, overwrite=overwrite) as output:
+        with claimed(folder, "results", reports.FILES, overwrite=overwrite) as output:
             content = {"runs": self._runs, "instances": self._instances}
             write_json(Path(output, "results.json"), format_header(_KIND) | content)
-            write_files(Path(output), "Comparison", self.rows(), self._parts(), figures)
+            reports.write_files(Path(output), "Comparison", self.rows(), self._parts(), figures)
         return output.folder / "results.html"
 
     @classmethod

@@ -94,13 +94,9 @@ def steps(bench: Bench) -> Iterator[Row]:
         yield row | {"batching": step().oracle.plan.name, "working_mb": working_mb(step)}
     problem = user_quadratic(bench, bench.n)
     products = bare_products(problem, _TRAINING_BATCH, 1)
-    yield timed_row(
-        bench,
-        f"L2O training, {bench.layers} layers",
-        training_step(problem, bench.layers),
-        "bare products",
-        lambda: [products() for _ in range(2 * bench.layers)],
-    )
+    what, step = f"L2O training, {bench.layers} layers", training_step(problem, bench.layers)
+    passes = range(2 * bench.layers)  # forward and backward
+    yield timed_row(bench, what, step, "bare products", lambda: [products() for _ in passes])
 
 
 def user_quadratic(bench: Bench, n: int, m: int = 2) -> UserQuadratic:

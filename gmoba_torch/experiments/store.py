@@ -29,18 +29,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gmoba_torch.core import storage
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import migrated
 from gmoba_torch.core.output_folder import OutputFolder
 from gmoba_torch.core.privacy import shareable
-from gmoba_torch.core.storage import (
-    PathLike,
-    format_header,
-    read_json,
-    require_same_run,
-    require_writable,
-    write_json,
-)
 from gmoba_torch.methods import Method
 
 _KIND = "experiment run"
@@ -59,11 +52,11 @@ def described(setting: object) -> str:
 class RunStore:
     """The runs in ``output_dir/runs``, all of which must have been made with ``settings``."""
 
-    def __init__(self, output_dir: PathLike, settings: Mapping[str, Any]) -> None:
+    def __init__(self, output_dir: storage.PathLike, settings: Mapping[str, Any]) -> None:
         self.folder, self.settings = Path(output_dir) / "runs", json.loads(json.dumps(settings))
-        require_writable(self.folder)
+        storage.require_writable(self.folder)
         for path in self.folder.glob("*.json"):
-            require_same_run(path, read_run(path)["settings"], self.settings)
+            storage.require_same_run(path, read_run(path)["settings"], self.settings)
 
     @classmethod
     def of(cls, output: OutputFolder, settings: Mapping[str, Any]) -> "RunStore":
@@ -93,12 +86,12 @@ class RunStore:
             if (run := compute()).get("status") == CRASHED:
                 return run
             details = {"name": name, "signature": signature, "settings": self.settings}
-            write_json(path, {**format_header(_KIND), **details, "run": run})
+            storage.write_json(path, {**storage.format_header(_KIND), **details, "run": run})
         return dict(read_run(path)["run"])
 
 
 def read_run(path: Path) -> dict[str, Any]:
-    stored = read_json(path, _KIND, "Delete it, and that run is made anew.")
+    stored = storage.read_json(path, _KIND, "Delete it, and that run is made anew.")
     return migrated(_KIND, int(stored["format_version"]), stored)
 
 

@@ -169,11 +169,12 @@ class Bench:
         """On the device, in the widest precision that it has."""
         return module.to(widest_float(self.place)).to(self.place)
 
-    def once(self, work: Callable[[], Any]) -> tuple[float, Any]:
-        """The seconds that one call takes, and its result."""
+    def once(self, work: Callable[[], Any], calls: int = 1) -> tuple[float, Any]:
+        """The mean seconds of so many calls in a row, and the last one's result."""
         clock = Stopwatch(self.place)
-        result = work()
-        return clock.read(), result
+        for _ in range(calls):
+            result = work()
+        return clock.read() / calls, result
 
     def seconds(self, *works: Callable[[], Any]) -> list[float]:
         """Each one's median time after a warm-up. They take turns, so that drift hits all alike."""
@@ -181,14 +182,9 @@ class Bench:
             work()
         # Enough calls to fill 0.1 s make one reading.
         counts = [max(1, min(200, int(0.1 / self.once(work)[0]))) for work in works]
-        rounds = [list(map(self._mean_seconds, works, counts)) for _ in range(3 * self.repeats)]
+        turns = list(zip(works, counts, strict=True))
+        rounds = [[self.once(*turn)[0] for turn in turns] for _ in range(3 * self.repeats)]
         return [statistics.median(times) for times in zip(*rounds, strict=True)]
-
-    def _mean_seconds(self, work: Callable[[], Any], calls: int) -> float:
-        clock = Stopwatch(self.place)
-        for _ in range(calls):
-            work()
-        return clock.read() / calls
 
 
 def working_mb(work: Callable[[], Any]) -> float:
