@@ -128,7 +128,9 @@ def signature(*things: Any) -> str:
 
 @cache
 def _library_signature() -> bytes:
-    sources = map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py")))
+    """Of this package's source, with a checkout's ``benchmarks/``, and of torch's version."""
+    folders = Path(__file__).parents[1], Path(__file__).parents[2] / "benchmarks"
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py")))
     return hashlib.sha256(b"".join(sources) + torch.__version__.encode()).digest()
 
 
