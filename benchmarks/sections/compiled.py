@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gmoba_torch.derivatives.replay import CALLS_BEFORE_RECORDING, record
+from gmoba_torch.derivatives.rewriting import CALLS_BEFORE_RECORDING, record
 from gmoba_torch.experiments.steps import UserQuadratic, Work, gmoba_step, starts
 from gmoba_torch.experiments.timing import Bench, Row
 from gmoba_torch.methods import GMOBA

@@ -11,15 +11,14 @@ from torch.overrides import TorchFunctionMode
 from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError, Tally
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.derivatives.layout import Layout
-from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
-from gmoba_torch.derivatives.products import differs_by_point
-from gmoba_torch.derivatives.replay import Replay, record
-from gmoba_torch.derivatives.second_order import (
+from gmoba_torch.derivatives.isolation import (
     explaining,
     has_singular_operation,
     require_second_derivatives,
 )
+from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
+from gmoba_torch.derivatives.rewriting import Replay, differs_by_point, record
 from gmoba_torch.problem import BilevelProblem, episode_loader
 
 MODES = ("auto", "vmap", "loop", "traced")

@@ -1,9 +1,9 @@
-"""Autograd's derivatives against finite differences of the values, in random directions.
+"""Probes that tell whether autograd's derivatives of a problem can be trusted.
 
-A true error leaves the same discrepancy at every width. Truncation shrinks with the width,
-rounding grows, and at a kink the derivative lies between the slopes of the two sides.
-
-Looks at a problem's gradients around some points, for the ``GradientCheck``.
+``mismatches`` compares them with finite differences of the values, in random directions. A true
+error leaves the same discrepancy at every width. Truncation shrinks with the width, rounding grows,
+and at a kink the derivative lies between the slopes of the two sides. ``probe_gradients`` looks for
+gradients that are missing altogether, and tells the ``GradientCheck`` what it saw.
 """
 
 import warnings

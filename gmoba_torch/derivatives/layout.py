@@ -1,6 +1,8 @@
-"""Tensors and containers of tensors as flat rows.
+"""Between a user's nested variables and the flat rows that every solver works on.
 
-What a user's function returns, as checked tensors.
+A ``Layout`` says where each tensor lies in a row, by key paths that a file can hold. An ``Extent``
+says where x's rows lie and how far they vary. The ``as_…`` functions check what a user's function
+returns, and turn it into tensors.
 """
 
 import math
@@ -17,6 +19,7 @@ from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.devices import as_user
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.rows import norm
 from gmoba_torch.problem import Variable
 
 KeyPath = tuple[Any, ...]  # names and positions
@@ -208,3 +211,37 @@ def as_scalars(values: Any, like: Tensor, name: str = "upper") -> tuple[Tensor, 
             f"{name} must give a sequence of scalars or a tensor [m], but gave {found}."
         )
     return tuple(as_scalar(v, like, f"objective {i + 1} of {name}") for i, v in enumerate(values))
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """A typical x [nx], and a typical move of each entry from there [nx].
+
+    Radii, widths of differences and tolerances are shares of these, so that a solve takes the same
+    steps when x is scaled or shifted.
+    """
+
+    centre: Tensor
+    widths: Tensor
+
+    @classmethod
+    def assumed(cls, x: Tensor) -> "Extent":
+        """For rows x about which nothing is known: entries near 0, with moves near 1."""
+        return cls(x.new_zeros(x.shape[1]), x.new_ones(x.shape[1]))
+
+    @classmethod
+    def of(cls, x: Tensor) -> "Extent | None":
+        """From the spread of rows x [points, nx]; None if they are all equal."""
+        x = x[x.isfinite().all(1)]
+        if not (varies := (x != x[:1]).any(0)).any():
+            return None
+        widths = x.std(0, correction=0)
+        return cls(x.mean(0), widths.where(varies, widths[varies].square().mean().sqrt()))
+
+    def sizes(self, x: Tensor) -> Tensor:
+        """What counts as a long move from each row of x, [points]."""
+        return norm(self.widths) + norm(x - self.centre)
+
+    def entry_sizes(self, x: Tensor) -> Tensor:
+        """The same for each entry, [points, nx]."""
+        return self.widths + (x - self.centre).abs()

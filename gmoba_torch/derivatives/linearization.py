@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.derivatives.second_order import explaining
+from gmoba_torch.derivatives.isolation import explaining
 
 _ROWS_AT_ONCE = 512  # backward passes in one batch, which bounds their memory
 _FEW_SEEDS = 4  # so few passes cost less one by one than vmap's own overhead
@@ -54,14 +54,16 @@ def for_each_seed(
     return torch.stack([function(seed) for seed in seeds])
 
 
-def transposed_products(outputs: Tensor, v: Tensor, *inputs: Tensor) -> Tensor:
+def transposed_products(
+    outputs: Tensor, v: Tensor, *inputs: Tensor, most: int = _ROWS_AT_ONCE
+) -> Tensor:
     """(∂outputs/∂inputs)ᵀv_k [points, k, their sizes together], for v [points, k, outputs]."""
 
     def product(seed: Tensor) -> Tensor:
         parts = pull_back([outputs], [seed], inputs)
         return parts[0] if len(parts) == 1 else torch.cat([*parts], 1)
 
-    return for_each_seed(product, v.transpose(0, 1)).transpose(0, 1)
+    return for_each_seed(product, v.transpose(0, 1), most).transpose(0, 1)
 
 
 def rows_of_jacobian(outputs: Tensor, *inputs: Tensor) -> Tensor:
@@ -69,12 +71,8 @@ def rows_of_jacobian(outputs: Tensor, *inputs: Tensor) -> Tensor:
     points, count = outputs.shape
     if not (outputs.requires_grad and count):
         return outputs.new_zeros(points, count, sum(t.shape[1] for t in inputs))
-
-    def row(seed: Tensor) -> Tensor:
-        return torch.cat([*pull_back([outputs], [seed.expand(points, -1)], inputs)], 1)
-
-    seeds = torch.eye(count, dtype=outputs.dtype, device=outputs.device)
-    return for_each_seed(row, seeds, max(1, _ROWS_AT_ONCE // points)).transpose(0, 1)
+    seeds = torch.eye(count, dtype=outputs.dtype, device=outputs.device).expand(points, -1, -1)
+    return transposed_products(outputs, seeds, *inputs, most=max(1, _ROWS_AT_ONCE // points))
 
 
 class Linearization:

@@ -14,16 +14,20 @@ from gmoba_torch.core.devices import as_user, derive_seed, random_state, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives import isolation
-from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.gradient_check import GradientCheck
-from gmoba_torch.derivatives.layout import Layout, as_inequalities, as_scalar, as_scalars, called
+from gmoba_torch.derivatives.isolation import off_singularities
+from gmoba_torch.derivatives.layout import (
+    Extent,
+    Layout,
+    as_inequalities,
+    as_scalar,
+    as_scalars,
+    called,
+)
 from gmoba_torch.derivatives.linearization import Linearization
-from gmoba_torch.derivatives.lower_term import LowerTerm
 from gmoba_torch.derivatives.minibatches import BatchStream, episodes_of
-from gmoba_torch.derivatives.products import ProductRewriter
-from gmoba_torch.derivatives.replay import Replay
-from gmoba_torch.derivatives.second_order import off_singularities
-from gmoba_torch.derivatives.terms import NonsmoothTerms
+from gmoba_torch.derivatives.rewriting import ProductRewriter, Replay
+from gmoba_torch.derivatives.terms import LowerTerm, NonsmoothTerms
 from gmoba_torch.problem import (
     CONDITIONS,
     BilevelProblem,

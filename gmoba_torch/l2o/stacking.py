@@ -18,9 +18,8 @@ from torch.nn.functional import pad
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.attributes import Attributes, Withheld, is_number, same
 from gmoba_torch.derivatives.batching import batched_oracle, similar_oracle
-from gmoba_torch.derivatives.extent import Extent
 from gmoba_torch.derivatives.isolation import twice_differentiable
-from gmoba_torch.derivatives.layout import Layout
+from gmoba_torch.derivatives.layout import Extent, Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms

@@ -146,12 +146,10 @@ class System:
     def __init__(self, local: Linearization) -> None:
         self.local = local
 
-    def solve_transposed(
-        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
-    ) -> Adjoints:
+    def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
         """v with (∂C/∂z)ᵀv = rhs [points, k, ny], padded with zeros to the size of z.
 
-        An iterative solve starts at ``guess``, and shrinks its error by ``reduction`` [points].
+        An iterative solve starts at ``guess``, and shrinks its error as far as y's was to shrink.
         """
         v, singular = torch.linalg.solve_ex(self.local.jacobians().mT, rhs.mT)
         return Adjoints(v.mT, singular == 0, v.isfinite().flatten(1).all(1))

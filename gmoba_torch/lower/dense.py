@@ -203,9 +203,7 @@ class _FixedPoint(System):
     def x_products(self, v: Tensor) -> Tensor:
         return transposed_products(self._conditions, v, self.local.x)
 
-    def solve_transposed(
-        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
-    ) -> Adjoints:
+    def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
         local, state, rhs = self.local, self.state, rhs.to(self.state.y)
         term, y, eps = self.oracle.lower_term, state.y, torch.finfo(local.x.dtype).eps
         hessian, rows = _jacobians(local, state.hessian), local.limit_jacobians.to(y)

@@ -24,11 +24,11 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives import isolation
+from gmoba_torch.derivatives.isolation import require_second_derivatives
 from gmoba_torch.derivatives.layout import KeyPath, Layout, as_scalar, as_scalars, called
 from gmoba_torch.derivatives.linearization import Linearization, pull_back
 from gmoba_torch.derivatives.minibatches import episodes_of
-from gmoba_torch.derivatives.replay import Memoization
-from gmoba_torch.derivatives.second_order import require_second_derivatives
+from gmoba_torch.derivatives.rewriting import Memoization
 from gmoba_torch.lower.linear import LinearSolver
 from gmoba_torch.lower.newton import Tolerances, newton
 from gmoba_torch.problem import BilevelProblem, Variable

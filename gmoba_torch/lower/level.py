@@ -89,7 +89,7 @@ class LowerLevel:
         y, solved, system = solution.y, solution.solved, solution.system
         upper = oracle.at(x, y)
         direct, rhs = upper.upper_gradients()
-        adjoints, regular, reached = system.solve_transposed(rhs, guess.v, reduction)
+        adjoints, regular, reached = system.solve_transposed(rhs, guess.v)
         oracle.tally.count(rhs.shape[0] * rhs.shape[1])
         gradients = direct - system.x_products(adjoints)
         if probe:

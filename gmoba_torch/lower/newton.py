@@ -156,7 +156,7 @@ class Smooth(Solver):
         forcing = forcing.clamp_min(_LEAST_FORCING)
         wanted = Tolerances(reduction, enough, True, forcing, _LEAST_FORCING)
         local, solved = newton(partial(oracle.at, x), local, linear, wanted)
-        return Solution(local.y.detach(), solved, _Hessian(local, linear, y))
+        return Solution(local.y.detach(), solved, _Hessian(local, linear, y, reduction))
 
 
 @dataclass
@@ -166,14 +166,11 @@ class _Hessian(System):
     local: Linearization
     linear: LinearSolver
     start: Tensor
+    reduction: Tensor
 
-    def solve_transposed(
-        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
-    ) -> Adjoints:
+    def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
         v, residual, left, whole = warm_start(self.local, rhs, guess, self.linear.scaled)
-        target = full_accuracy(rhs.dtype) * whole
-        if reduction is not None:
-            target = target.maximum(reduction[:, None] * left)
+        target = torch.maximum(self.reduction[:, None] * left, full_accuracy(rhs.dtype) * whole)
         correction, convex, reached = self.linear.solve(self.local, residual, target)
         return Adjoints(v + correction, convex, reached)
 

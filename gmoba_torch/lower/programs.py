@@ -337,9 +337,7 @@ class _Binding(System):
         conditions = torch.cat([self.local.residual, self.local.lower_limits], 1)
         return transposed_products(conditions, v, self.local.x)
 
-    def solve_transposed(
-        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
-    ) -> Adjoints:
+    def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
         size = self.local.y.shape[1]
         slopes = as_array(pad(rhs, (0, size - rhs.shape[2])))
         v = np.zeros((*rhs.shape[:2], size + self.local.lower_limits.shape[1]))

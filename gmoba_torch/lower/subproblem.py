@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.rows import Rows, choose_rows, dot, norm, ratio
-from gmoba_torch.derivatives.lower_term import LowerTerm
+from gmoba_torch.derivatives.terms import LowerTerm
 from gmoba_torch.lower.newton import line_search
 
 # Times H's size, for rows of J of length 1.

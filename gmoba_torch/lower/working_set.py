@@ -98,7 +98,7 @@ class WorkingSet(Solver):
             slope = term.least_slope(y, local.lower_gradient)
             active &= norm(slope) > wanted
         solved = norm(slope) <= torch.maximum(wanted, eps**0.5 * size)
-        return Solution(y, solved, _Support(local, oracle, term, ~term.held(y), slope))
+        return Solution(y, solved, _Support(local, oracle, term, ~term.held(y), slope, reduction))
 
 
 def _searched(
@@ -130,6 +130,7 @@ class _Support(System):
     term: _Term
     free: Tensor
     least_slope: Tensor
+    reduction: Tensor | None
     inconsistent: bool = False  # an accurate solve left a part of its right-hand side
 
     def x_products(self, v: Tensor) -> Tensor:
@@ -143,13 +144,11 @@ class _Support(System):
         through_term = torch.cat([weight * (y - term.centre).sign(), -kink], 1)
         return for_x + transposed_products(through_term, torch.cat([v, on_kinks], 2), local.x)
 
-    def solve_transposed(
-        self, rhs: Tensor, guess: Tensor | None = None, reduction: Tensor | None = None
-    ) -> Adjoints:
+    def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
         local, free, accuracy = self.local, self.free[:, None], full_accuracy(rhs.dtype)
         guess = None if guess is None else guess * free
         v, residual, left, whole = warm_start(local, rhs, guess, free.mul)
-        shrink = accuracy if reduction is None else reduction.clamp_min(accuracy)[:, None]
+        shrink = accuracy if self.reduction is None else self.reduction.clamp_min(accuracy)[:, None]
         target = torch.maximum(shrink**2 * left, accuracy**0.8 * whole)
         correction, rest, convex, ended = _free_solve(
             local, self.free, residual, target, _KRYLOV_STEPS

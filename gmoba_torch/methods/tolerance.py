@@ -19,7 +19,7 @@ from torch import Tensor
 from gmoba_torch.core.budget import OutOfBudgetError
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.rows import Rows, norm, ratio
-from gmoba_torch.derivatives.extent import Extent
+from gmoba_torch.derivatives.layout import Extent
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.lower import Guess, lower_level

@@ -9,10 +9,13 @@ from torch import Tensor
 from gmoba_torch.core.devices import free_to_read
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
 from gmoba_torch.derivatives.gradient_check import GradientCheck
-from gmoba_torch.derivatives.isolation import autograd_enabled, twice_differentiable
+from gmoba_torch.derivatives.isolation import (
+    autograd_enabled,
+    require_second_derivatives,
+    twice_differentiable,
+)
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
 from gmoba_torch.derivatives.linearization import pull_back
-from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.methods.subproblem import update_x
 from gmoba_torch.optim.groups import (

@@ -15,9 +15,8 @@ from gmoba_torch.core.devices import same_draws
 from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives.gradient_check import GradientCheck
-from gmoba_torch.derivatives.isolation import kept_modes
+from gmoba_torch.derivatives.isolation import graph_nodes, kept_modes
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
-from gmoba_torch.derivatives.second_order import graph_nodes
 from gmoba_torch.optim.groups import (
     Group,
     as_groups,

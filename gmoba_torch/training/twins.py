@@ -26,7 +26,7 @@ from torch.utils._pytree import tree_map_only
 
 from gmoba_torch.core.rows import Rows, dot, norm, ratio
 from gmoba_torch.derivatives.gradient_check import GradientCheck
-from gmoba_torch.derivatives.second_order import graph_nodes
+from gmoba_torch.derivatives.isolation import graph_nodes
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.training.optimized import flattened, length, optimized
 

@@ -4,7 +4,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.sections.spellings import PLAIN, SPELLINGS, SpeltQuadratic
 from gmoba_torch import GMOBA, InputError, solve
-from gmoba_torch.derivatives import replay
+from gmoba_torch.derivatives import rewriting
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import Quadratic
@@ -72,7 +72,7 @@ def test_a_step_makes_five_evaluations_a_point(quadratic):
     ids=["curved", "stacked"],
 )
 def test_a_traced_run_equals_an_eager_one(problem, monkeypatch):
-    monkeypatch.setattr(replay, "CALLS_BEFORE_RECORDING", 2)
+    monkeypatch.setattr(rewriting, "CALLS_BEFORE_RECORDING", 2)
     calls, upper = [], problem.upper
     monkeypatch.setattr(problem, "upper", lambda x, y: calls.append(1) or upper(x, y))
     options = {"method": GMOBA(lambda k: 0.01 / (1 + k), 0.2, 0.2), "tol": 0, "max_steps": 60}
@@ -84,7 +84,7 @@ def test_a_traced_run_equals_an_eager_one(problem, monkeypatch):
 
 
 def test_what_cannot_be_traced_is_refused(quadratic):
-    with pytest.raises(InputError, match="AdaptiveGMOBA cannot be traced"):
+    with pytest.raises(InputError, match="AdaptiveGMOBA cannot take a traced step"):
         solve(quadratic, batching="traced")
     reads = Given(lambda x, y: [y.sum() * torch.ones(2).sum().item()], follow)
     with pytest.raises(InputError, match="This problem cannot be traced"):

@@ -21,7 +21,7 @@ from gmoba_torch import (
     solve,
 )
 from gmoba_torch.core.devices import seeded
-from gmoba_torch.derivatives.replay import Memoization
+from gmoba_torch.derivatives.rewriting import Memoization
 from tests.support.episodes import Proximal
 from tests.support.known import Given, follow, normal
 from tests.support.processes import FIXTURES

@@ -26,6 +26,7 @@ from gmoba_torch.core.rows import Array, as_array, choose_rows, norm, ratio, ten
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.l2o.stacking import StackedOracle, StackedTerms, member_numbers
 from gmoba_torch.lower import Guess, Response, lower_level
+from gmoba_torch.prox import Box, Simplex, Term
 
 _CUTTING_ROUNDS = 12
 _CONSISTENT = 1e-8  # under this residual, the move is 10,000 times the worst violation or more
@@ -64,7 +65,7 @@ def _force(
     count, move = len(rows), np.zeros_like(goal)
     multipliers = np.zeros(count)
     for number in range(_CUTTING_ROUNDS):
-        normals, bounds = terms.crossed_halfspaces(goal + root * move)
+        normals, bounds = _crossed_halfspaces(terms, goal + root * move)
         if not len(normals) and (number or not (excess > 0).any()):
             break
         lengths = np.linalg.norm(normals * root, axis=1)
@@ -73,6 +74,41 @@ def _force(
         multipliers = _multipliers(rows, excess, count, margin)
         move = -multipliers @ rows
     return multipliers[:count] @ rows[:count]
+
+
+def _crossed_halfspaces(terms: NonsmoothTerms, x: Array) -> tuple[Array, Array]:
+    """Normals [count, size] and bounds of half-spaces n·u ≤ b that hold X, but not this x."""
+    normals, bounds = [np.zeros((0, len(x)))], [np.zeros(0)]
+    for block in terms.blocks:
+        if block.constraint is not None:
+            rows, ends = _crossed_faces(block.constraint, x[block.columns], block.shape)
+            normals.append(
+                np.pad(rows, ((0, 0), (block.columns.start, len(x) - block.columns.stop)))
+            )
+            bounds.append(ends)
+    return np.vstack(normals), np.concatenate(bounds)
+
+
+def _crossed_faces(region: Term, x: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The same for one set: a box's or a simplex's faces, or the tangent at the nearest point."""
+    point, rounding = torch.from_numpy(x.reshape(shape)), 1e-12 * np.abs(x).max()
+    nearest = (
+        point.clamp_min(0) if type(region) is Simplex else region.prox(point, point.new_ones(()))
+    )
+    outward = x - (inside := as_array(nearest).reshape(-1))
+    if type(region) not in (Box, Simplex):
+        normals = outward[None][np.abs(outward).max(keepdims=True) > 1e3 * rounding]
+        return normals, normals @ inside
+    (crossed,) = (np.abs(outward) > rounding).nonzero()
+    normals = np.sign(outward)[crossed, None] * (crossed[:, None] == np.arange(len(x)))
+    bounds = normals @ inside
+    if isinstance(region, Simplex):
+        # Both sides of the sum, since a move along another normal could cross the other one.
+        total, signs = float(region.total), np.array([1.0, -1.0])
+        if len(crossed) or abs(x.sum() - total) > len(x) * rounding:
+            normals = np.vstack([normals, np.outer(signs, np.ones(len(x)))])
+            bounds = np.append(bounds, signs * total)
+    return normals, bounds
 
 
 def _multipliers(rows: Array, excess: Array, count: int, margin: float) -> Array:

@@ -22,9 +22,8 @@ from gmoba_torch.core.rows import norm
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.checks import warn_of_missing_gradients
-from gmoba_torch.derivatives.isolation import autograd_enabled
+from gmoba_torch.derivatives.isolation import autograd_enabled, require_second_derivatives
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.second_order import require_second_derivatives
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.initializer import L2OInitializer

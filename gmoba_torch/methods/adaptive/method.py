@@ -10,7 +10,7 @@ from torch import Tensor
 from gmoba_torch.core.errors import require_count
 from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import RUNNING, Status
-from gmoba_torch.derivatives.extent import Extent
+from gmoba_torch.derivatives.layout import Extent
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.lower.linear import Preconditioner
