@@ -29,7 +29,8 @@ plugins:
           options:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false, returns_named_value: false}
-            filters: ["!^_", "!^project_on_simplex$"]
+            filters: ["!^_"]
+            heading_level: 3
             members_order: source
             merge_init_into_class: true
             separate_signature: true

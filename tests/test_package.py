@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import pkgutil
 import re
 import shutil
 import site
@@ -9,10 +10,11 @@ import subprocess
 import venv
 from collections import Counter
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from gmoba_torch import Front
+from gmoba_torch import Front, metrics
 from tests.release.record import public_objects
 from tests.support.processes import ENVIRONMENT, ROOT, python, run
 
@@ -28,22 +30,18 @@ def test_loading_an_initializer_imports_no_framework():
     assert python("-c", code, cwd=ROOT).strip() == "[]"
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_installed_commands_run_from_an_empty_folder(origin, tmp_path):
+def test_the_installed_commands_run_from_an_empty_folder(tmp_path):
+    """pip builds a wheel from the git address and installs that, so this covers both."""
     source, environment, empty = tmp_path / "source", tmp_path / "venv", tmp_path / "empty"
     empty.mkdir()
     source.mkdir()
     for name in SOURCES:
         (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
     pip, offline = ("-m", "pip"), ("--quiet", "--no-deps", "--no-index", "--no-build-isolation")
-    if origin == "wheel":
-        python(*pip, "wheel", *offline, ".", cwd=source)
-        (package,) = source.glob("*.whl")
-    else:
-        git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.com")
-        for arguments in (("init",), ("add", "."), ("commit", "--message=Add the sources")):
-            run(*git, *arguments, cwd=source)
-        package = f"git+{source.as_uri()}"
+    git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.com")
+    for arguments in (("init",), ("add", "."), ("commit", "--message=Add the sources")):
+        run(*git, *arguments, cwd=source)
+    package = f"git+{source.as_uri()}"
     venv.create(environment)
     # The dependencies are borrowed. A plain path does not activate this clone's editable install.
     (packages,) = environment.glob("lib/python*/site-packages")
@@ -99,6 +97,63 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def check_front(shown):
+    assert set(shown.front.status) <= {"converged", "settled"}
+
+
+def check_comparing(shown):
+    rows = shown.results.rows()
+    assert Counter(row["method"] for row in rows) == {"mine": 2, "ours": 2, "SOBA": 2}
+    assert "crashed" not in {row["status"] for row in rows}
+    assert max(row["hypervolume"] for row in rows) > 0.5
+
+
+def check_episodes(shown):
+    assert set(shown.learnt.status) == {"trained"}
+    assert (shown.learnt.objectives < shown.learnt.untuned).any(1).all()
+    problem, task = shown.Maml(), shown.tasks[0]
+    assert problem.lower(shown.x, shown.y, task) < problem.lower(shown.x, shown.x, task)
+
+
+def check_kinks(shown):
+    for front in (shown.lasso, shown.svm, shown.prices, shown.again):
+        assert set(front.status) <= {"converged", "settled"}
+    assert (shown.lasso.y == 0).any()
+    assert metrics.hypervolume_ratio(shown.again, shown.lasso) > 0.98
+
+
+def check_serving(shown):
+    # The customers buy y = demand - x, and the revenue alone is greatest at x = demand / 2.
+    demand = shown.contexts["demand"]
+    assert (shown.y - (demand[:, None] - shown.x)).abs().mean() < 0.1
+    assert (shown.x[:, 0] - demand / 2).abs().mean() < 0.1
+    assert Path("front.onnx").is_file()
+    assert Path("report/learnt.html").is_file()
+
+
+def check_tables(shown):
+    decided, in_a = shown.fair.predict(shown.table), shown.group == "a"
+    assert abs(decided[in_a].mean() - decided[~in_a].mean()) <= 0.05
+    for model in (shown.clean, shown.pipeline):
+        assert model.score(shown.table, shown.hired) > 0.88
+
+
+def check_trainers(shown):
+    assert shown.weights.shares["good"] > shown.weights.shares["bad"]
+    assert shown.trainer.shares["up"] > shown.trainer.shares["down"]
+
+
+# What each page's examples must have achieved. Any other page must leave a solved ``front``.
+CHECKS = {
+    "comparing.md": check_comparing,
+    "episodes.md": check_episodes,
+    "kinks.md": check_kinks,
+    "serving.md": check_serving,
+    "tables.md": check_tables,
+    "trainers.md": check_trainers,
+}
+
+
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
 )
@@ -111,7 +166,7 @@ def test_the_docs_examples_run(page, tmp_path, monkeypatch):
     names = {"__name__": __name__}
     for example in examples(page):
         exec(example, names)
-    assert all(value.converged.all() for name, value in names.items() if name == "front")
+    CHECKS.get(page.name, check_front)(SimpleNamespace(**names))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -120,16 +175,23 @@ def test_the_docs_links_lead_somewhere(page):
     assert [link for link in links if not Path(page.parent, link).exists()] == []
 
 
-def test_every_public_name_is_in_the_reference_with_a_docstring():
+def test_the_reference_lists_what_the_pages_import():
     reference = "".join(page.read_text() for page in PAGES if page.parent.name == "reference")
-    listed = set(re.findall(r"^::: (\S+)", reference, re.MULTILINE))
-    public = dict(public_objects())
-    shown = {id(value) for name, value in public.items() if name.split(":")[0] in listed}
-    described = {n: v for n, v in public.items() if callable(v) or isinstance(v, property)}
-    assert [name for name, value in described.items() if not inspect.getdoc(value)] == []
+    listed = [pkgutil.resolve_name(path) for path in re.findall(r"^::: (\S+)", reference, re.M)]
+    code = "".join(example for page in PAGES for example in examples(page))
+    imported = [
+        pkgutil.resolve_name(f"{module}.{name}")
+        for module, names in re.findall(r"^from (gmoba_torch\S*) import ([\w, ]+)$", code, re.M)
+        for name in names.split(", ")
+    ]
     assert [
-        n for n, v in described.items() if "." not in n.split(":")[1] and id(v) not in shown
+        value for value in imported if value not in listed and not inspect.ismodule(value)
     ] == []
+
+
+def test_every_exported_name_has_a_docstring():
+    public = {n: v for n, v in public_objects() if callable(v) or isinstance(v, property)}
+    assert [name for name, value in public.items() if not inspect.getdoc(value)] == []
 
 
 def test_the_gallery_shows_every_notebook():

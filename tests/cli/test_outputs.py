@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from gmoba_torch import GMOBA
+from gmoba_torch import GMOBA, Front
 from gmoba_torch.cli import evaluate
 from gmoba_torch.problems import Quadratic
 from tests.support.processes import FIXTURES
@@ -77,6 +77,11 @@ def test_a_tables_files(command):
     assert "test_objectives.csv" in contents(".")
     clean("people.csv", "overwrite=true", "problem.test_share=0")
     assert not [name for name in contents(".") if name.startswith("test_")]
+
+
+def test_each_job_of_a_sweep_has_its_folder(command):
+    command("evaluate", "--multirun", "problem.n=3,4", "points=3", "output_dir=out")
+    assert [Front.load(f"out/{job}/front.safetensors").x.shape[1] for job in "01"] == [3, 4]
 
 
 def test_a_shorter_sweep_replaces_a_longer_one(command):

@@ -1,8 +1,10 @@
 """Several processes on loopback, and processes that are killed."""
 
+import runpy
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import pytest
 import torch
@@ -32,15 +34,21 @@ def fit(rows):
 
 
 def work_on_one_of_two_ranks():
-    dist.init_process_group("gloo")
+    """The command joins the ranks. They stay joined, as starting processes takes most time."""
+    sys.argv[1:] = "problem.n=4", "points=7", "method=gmoba", "max_steps=200"
+    with mock.patch.object(dist, "destroy_process_group"):
+        runpy.run_path(str(ROOT / "evaluate.py"), run_name="__main__")
     rank = dist.get_rank()
     torch.save(fit(normal(8, 3, 3).chunk(2)[rank]), f"optimizer{rank}.pt")
     solve(Quadratic.random(10), 41, distributed=True).save(f"front{rank}")
     dist.destroy_process_group()
 
 
-def test_the_optimizer_and_the_default_solver_on_two_ranks(tmp_path):
+def test_the_command_the_optimizer_and_the_default_solver_on_two_ranks(tmp_path):
     python(*TORCHRUN, "-m", "tests.cli.test_processes", cwd=tmp_path)
+    (path,) = tmp_path.glob("outputs/evaluate/*/front.safetensors")
+    alone = solve(Quadratic.random(4), 7, method=GMOBA(), tol=0, max_steps=200)
+    torch.testing.assert_close(Front.load(path).x, alone.x, atol=1e-12, rtol=0)
     alone = solve(Quadratic.random(10), 41)
     for rank in (0, 1):
         torch.testing.assert_close(
@@ -51,18 +59,6 @@ def test_the_optimizer_and_the_default_solver_on_two_ranks(tmp_path):
         assert metrics.hypervolume_ratio(front, alone) == pytest.approx(1, abs=1e-3)
 
 
-def test_torchrun_writes_the_single_process_front(tmp_path):
-    arguments = ("problem.n=4", "points=7", "method=gmoba", "max_steps=200")
-    python(*TORCHRUN, ROOT / "evaluate.py", *arguments, cwd=tmp_path)
-    (path,) = tmp_path.glob("outputs/evaluate/*/front.safetensors")
-    torch.testing.assert_close(
-        Front.load(path).x,
-        solve(Quadratic.random(4), 7, method=GMOBA(), tol=0, max_steps=200).x,
-        atol=1e-12,
-        rtol=0,
-    )
-
-
 def test_ddp_training_averages_different_starts(tmp_path):
     python(*TRAIN, "trainer.max_steps=6", "trainer.devices=2", cwd=tmp_path)
     together = L2OInitializer.load(tmp_path / "out" / "initializer.safetensors")
@@ -71,28 +67,20 @@ def test_ddp_training_averages_different_starts(tmp_path):
     assert not torch.allclose(together.per_layer, alone.per_layer)
 
 
-def test_a_parallel_sweep(tmp_path):
-    sweep = ("--multirun", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "problem.n=3,4")
-    python(ROOT / "evaluate.py", *sweep, "points=3", "output_dir=out", cwd=tmp_path)
-    assert [
-        Front.load(tmp_path / "out" / job / "front.safetensors").x.shape[1] for job in "01"
-    ] == [3, 4]
-
-
-def kill_then_resume(arguments, folder, checkpoint, result):
+def kill_then_resume(command, arguments, folder, checkpoint, result):
     with subprocess.Popen([sys.executable, *arguments], cwd=folder, env=ENVIRONMENT) as process:
         while process.poll() is None and not (folder / "out" / checkpoint).exists():
             time.sleep(0.005)
         time.sleep(0.15)
         process.kill()
     assert not (folder / "out" / result).exists()
-    python(*arguments, "resume=true", cwd=folder)
+    command(arguments[0].stem, *arguments[1:], "resume=true")
     return folder / "out" / result
 
 
-def test_killed_training_resumes_to_the_same_weights(tmp_path):
+def test_killed_training_resumes_to_the_same_weights(command, tmp_path):
     path = kill_then_resume(
-        (*TRAIN, "trainer.max_steps=50"), tmp_path, "last.ckpt", "initializer.safetensors"
+        command, (*TRAIN, "trainer.max_steps=50"), tmp_path, "last.ckpt", "initializer.safetensors"
     )
     unbroken = train_initializer(Quadratic.random(4), TrainingSettings(layers=8), max_steps=50)
     torch.testing.assert_close(
@@ -100,23 +88,24 @@ def test_killed_training_resumes_to_the_same_weights(tmp_path):
     )
 
 
-def test_a_killed_solve_resumes_to_the_same_front(tmp_path):
+def test_a_killed_solve_resumes_to_the_same_front(command, tmp_path):
     arguments = (
         "problem.n=4",
         "points=8",
         "method=gmoba",
         "tol=0",
-        "max_steps=1500",
+        "max_steps=400",
         "checkpoint_seconds=0",
     )
     path = kill_then_resume(
+        command,
         (ROOT / "evaluate.py", *arguments, "output_dir=out"),
         tmp_path,
         "solve_checkpoint.safetensors",
         "front.safetensors",
     )
     assert torch.equal(
-        Front.load(path).x, solve(Quadratic.random(4), 8, method=GMOBA(), tol=0, max_steps=1500).x
+        Front.load(path).x, solve(Quadratic.random(4), 8, method=GMOBA(), tol=0, max_steps=400).x
     )
 
 

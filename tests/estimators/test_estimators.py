@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import estimator_checks_generator
 
 from benchmarks.problems.labelled import changed_labels
-from gmoba_torch import ConvergenceWarning, InputError
+from gmoba_torch import ConvergenceWarning, InputError, solve
 from gmoba_torch.estimators import CleanClassifier, FairClassifier
 from tests.support.tables import people
 
@@ -82,7 +83,12 @@ NOT_APPLICABLE = ("check_dtype_object",)
 )
 def test_scikit_learns_checks(estimator, monkeypatch):
     for module in ("fair", "clean"):
-        monkeypatch.setattr(f"gmoba_torch.estimators.{module}._MOST_STEPS", 2)
+        monkeypatch.setattr(f"gmoba_torch.estimators.{module}._MOST_STEPS", 1)
+    # The checks are of the interface, and fit some sixty times.
+    quick = partial(solve, batching="loop", check_derivatives=False)
+    monkeypatch.setattr("gmoba_torch.estimators.base.solve", quick)
+    monkeypatch.setattr("gmoba_torch.problems.tabular.clean.ROUNDS", 1)
+    monkeypatch.setattr("gmoba_torch.problems.tabular.fair._REACHES", (1.0,))
     names = set()
     for instance, check in estimator_checks_generator(estimator, mark="skip"):
         name = check.func.__name__

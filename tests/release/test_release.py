@@ -1,5 +1,6 @@
 """What each release promised. Its own code wrote its fixtures; they are never rewritten."""
 
+import ast
 import csv
 import json
 import lzma
@@ -48,15 +49,21 @@ def stored(release, name):
     return json.loads((release / f"{name}.json").read_text())
 
 
-def examples_to_run(release, page):
-    """A page's examples, up to the last that is in no earlier release. Later ones need earlier.
+def statements(example, *, imports=False):
+    nodes = ast.parse(example).body
+    return {ast.unparse(n) for n in nodes if isinstance(n, ast.Import | ast.ImportFrom) == imports}
 
-    Those that today's manual has unchanged are left to its own test.
+
+def examples_to_run(release, page):
+    """A page's examples, up to the last with a statement that no other test runs.
+
+    The others are this page today and in each later release. A later example needs the earlier.
     """
-    others = [stored(own, "manual") for own in RELEASES[: RELEASES.index(release)]]
-    seen = [example for manual in (*others, MANUAL) for example in manual.get(page, [])]
+    later = [stored(own, "manual") for own in RELEASES[RELEASES.index(release) + 1 :]]
+    others = [example for manual in (*later, MANUAL) for example in manual.get(page, [])]
+    seen = set().union(*map(statements, others))
     examples = stored(release, "manual")[page]
-    while examples and examples[-1] in seen:
+    while examples and statements(examples[-1]) <= seen:
         examples.pop()
     return examples
 
@@ -120,6 +127,14 @@ def test_every_config_key_keeps_its_default(release, key):
     assert {key: now.get(key, "is gone") for key in released} == released
 
 
+def test_the_released_manuals_imports_give_its_names(release):
+    examples = [example for page in stored(release, "manual").values() for example in page]
+    lines = {line for example in examples for line in statements(example, imports=True)}
+    names = {}
+    exec("\n".join(line for line in lines if "gmoba_torch" in line), names)
+    assert names["solve"] is solve
+
+
 @each_entry_of("manual", examples_to_run)
 @pytest.mark.filterwarnings(
     "ignore:The network is poor"
@@ -135,7 +150,10 @@ def test_the_released_manual_runs(release, key, tmp_path, monkeypatch):
             exec(example, names)
     said = [str(own.message) for own in caught if own.category is ConvergenceWarning]
     assert all("Another point dominates" in message for message in said)
-    assert ("front" not in names and release != FIRST) or names["front"].converged.all()
+    fronts = [value for value in names.values() if isinstance(value, Front)]
+    assert fronts
+    assert not any(status.failed for front in fronts for status in front.status)
+    assert "front" not in names or set(names["front"].status) <= {"converged", "settled"}
 
 
 @each_entry_of("unbroken")
