@@ -77,8 +77,7 @@ def test_the_installed_commands_run_from_an_empty_folder(tmp_path):
     ]
     assert configs[0] == configs[1]
     assert not list(packages.glob("benchmarks*"))
-    if origin == "wheel":
-        times_itself_without_a_checkout(environment / "bin/gmoba-benchmark", options)
+    times_itself_without_a_checkout(environment / "bin/gmoba-benchmark", options)
 
 
 def times_itself_without_a_checkout(command, options):
