@@ -23,8 +23,8 @@ from gmoba_torch.cli.launch import (
     launch,
     load_initializer,
 )
-from gmoba_torch.core.devices import resolve_device, seeded
-from gmoba_torch.core.errors import InputError, require_choice, require_count
+from gmoba_torch.core.devices import seeded
+from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.experiments.benchmarks import Bench, chosen_sections, run_benchmarks
 from gmoba_torch.experiments.comparison import compare
 from gmoba_torch.problems import problem_names
@@ -61,11 +61,7 @@ def asks_for_comparison(config: DictConfig) -> bool:
 
 
 def run_comparison(config: DictConfig) -> None:
-    resolve_device(config.device)
-    require_count("seed", config.seed, 0)
     require_count("seeds", config.seeds)
-    if config.dtype is not None:
-        require_choice("dtype", config.dtype, ("float32", "float64"))
 
     nodes = []
 

@@ -23,7 +23,7 @@ from omegaconf import DictConfig
 from gmoba_torch.cli import results
 from gmoba_torch.cli.launch import build, build_problem, command_folder, launch, load_initializer
 from gmoba_torch.core.devices import make_generator, resolve_device, seeded, seeded_draw
-from gmoba_torch.core.errors import InputError, require_choice, require_count, require_known_keys
+from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.experiments import Setup, learnt_report, run_experiment
@@ -138,7 +138,6 @@ class _Chosen:
 def _problem(config: DictConfig, shared: bool) -> _Chosen:
     own_gpu = shared and config.device == "cuda"
     device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if own_gpu else config.device)
-    require_count("seed", config.seed, 0)
     with seeded(config.seed):
         source = build_problem(config.problem)
         problem, which = shown_member(source, config.seed)
@@ -147,8 +146,6 @@ def _problem(config: DictConfig, shared: bool) -> _Chosen:
             f"problem needs a _target_ that gives a BilevelProblem or a sampler, "
             f"but gave {type(problem).__name__}."
         )
-    if config.dtype is not None:
-        require_choice("dtype", config.dtype, ("float32", "float64"))
     if config.members is not None:
         require_count("members", config.members)
 
@@ -264,7 +261,6 @@ def _experiment(config: DictConfig) -> None:
     )
     if config.max_steps is not None:
         keys["max_steps"] = config.max_steps
-    resolve_device(config.device)
     sizes = {key: config.problem[key] for key in _SIZES}
     setup = Setup(points=config.points, device=config.device, **sizes, **keys)
     with command_folder(config, "evaluate", runs_in=Path("outputs", name)) as output:

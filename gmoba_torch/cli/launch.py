@@ -32,7 +32,8 @@ from torch.utils._pytree import tree_map_only
 from gmoba_torch.cli.arguments import config_folder, prepare
 from gmoba_torch.cli.sweeps import AFTER_SWEEP
 from gmoba_torch.core.budget import ENDINGS, handling
-from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.devices import resolve_device
+from gmoba_torch.core.errors import InputError, require_choice, require_count
 from gmoba_torch.core.output_folder import PROGRESS, OutputFolder, claimed
 from gmoba_torch.core.privacy import keep_secret, portable
 from gmoba_torch.core.status import TableWarning
@@ -83,9 +84,7 @@ def launch(config_name: str, work: Callable[[DictConfig], None]) -> None:
     @wraps(work)
     def task(config: DictConfig) -> None:
         with short_errors():
-            for name in ("overwrite", "resume", "check_derivatives"):
-                if not isinstance(config.get(name, False), bool):
-                    raise InputError(f"{name} must be true or false, but got {config[name]!r}.")
+            _check_common_keys(config)
             keep_secrets(config)
             work(config)
 
@@ -100,6 +99,17 @@ def launch(config_name: str, work: Callable[[DictConfig], None]) -> None:
             hydra.main(str(config_folder()), config_name, version_base="1.3")(task)()
         finally:
             sys.argv = typed
+
+
+def _check_common_keys(config: DictConfig) -> None:
+    """Refuse a wrong value of a key that several commands have, before any of them starts work."""
+    for name in ("overwrite", "resume", "check_derivatives"):
+        if not isinstance(config.get(name, False), bool):
+            raise InputError(f"{name} must be true or false, but got {config[name]!r}.")
+    resolve_device(config.device)
+    require_count("seed", config.seed, 0)
+    if config.get("dtype") is not None:
+        require_choice("dtype", config.dtype, ("float32", "float64"))
 
 
 def _require_working_hydra() -> None:

@@ -14,13 +14,11 @@ from gmoba_torch.cli.launch import (
     load_initializer,
     requested_folder,
 )
-from gmoba_torch.core.devices import resolve_device, seeded
+from gmoba_torch.core.devices import seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 
 
 def train(config: DictConfig) -> None:
-    resolve_device(config.device)
-    require_count("seed", config.seed, 0)
     for name in ("max_steps", "devices"):
         if name == "devices" or config.trainer[name] is not None:
             require_count(f"trainer.{name}", config.trainer[name])

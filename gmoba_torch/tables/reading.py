@@ -1,8 +1,8 @@
 """The table in a CSV, TSV or xlsx file as people save it.
 
-``read_cells`` finds the encoding and the separator, and gives rows of text. ``read_table`` finds
-the header under any title, and leaves out totals and notes. Every cell stays text:
-``columns.py`` decides what each column is.
+``read_table`` finds the encoding and the separator, or the sheet. It then finds the header under
+any title, and leaves out totals and notes. Every cell stays text: ``columns.py`` decides what each
+column is.
 """
 
 import csv
@@ -28,7 +28,7 @@ from gmoba_torch.tables.columns import Conventions
 from gmoba_torch.tables.words import ABSENT, NO, YES, folded, listed, plain_name, read_numbers, tidy
 
 LARGEST_FILE = 500_000_000  # bytes; for xlsx and gzip, once unpacked
-HEAD = 200  # rows, among which the separator and the header are sought
+_HEAD = 200  # rows, among which the separator and the header are sought
 # What spreadsheets write beside Unicode. cp1252 is the commonest, so it wins a near tie.
 _LEGACY = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "mac_roman"]
 _LEGACY += ["cp932", "gb18030", "cp949", "cp950"]
@@ -37,7 +37,9 @@ _SOUND_BYTES = 8  # an older encoding does not pass for UTF-8 for longer
 Rows = list[list[str]]
 
 
-def read_cells(path: Path, wanted: Any, encoding: str | None, notes: list[str]) -> tuple[Rows, str]:
+def _read_cells(
+    path: Path, wanted: Any, encoding: str | None, notes: list[str]
+) -> tuple[Rows, str]:
     """The rows, and their separator if the file is text. ``wanted`` names a column to find."""
     if not path.is_file():
         raise InputError(f"There is no table at {path}. Check the path.")
@@ -97,7 +99,7 @@ def _text_rows(path: Path, text: str) -> tuple[Rows, str]:
     def fit(separator: str) -> tuple[int, int]:
         widths: Counter[int] = Counter()
         with suppress(csv.Error):  # it is reported below, if this separator is the one
-            widths.update(len(row) for row in islice(reader(separator), HEAD) if len(row) > 1)
+            widths.update(len(row) for row in islice(reader(separator), _HEAD) if len(row) > 1)
         return max(((count, width) for width, count in widths.items()), default=(0, 0))
 
     separator = max(",;\t|", key=fit)
@@ -134,7 +136,7 @@ def _sheet_rows(path: Path, wanted: str, notes: list[str]) -> Rows:
         raise InputError(f"{path} is not a whole xlsx file ({error}). Save it anew.") from error
 
     def merit(sheet: Any) -> tuple[bool, int]:
-        named = any(wanted in map(plain_name, row) for row in islice(sheet.values, HEAD))
+        named = any(wanted in map(plain_name, row) for row in islice(sheet.values, _HEAD))
         return named, sum(any(cell is not None for cell in row) for row in sheet.values)
 
     sheet = max(book.worksheets, key=merit)
@@ -187,8 +189,8 @@ def read_table(
 ) -> tuple[pd.DataFrame, Conventions]:
     """The text around ``target``, by a spreadsheet's row numbers. Assumptions go to ``notes``."""
     path = Path(str(given)).expanduser()
-    rows, separator = read_cells(path, target, encoding, notes)
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows[:HEAD]]
+    rows, separator = _read_cells(path, target, encoding, notes)
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows[:_HEAD]]
     if max(filled, default=0) < 2:
         raise InputError(f"{path} has no table of two or more columns. Check its separator.")
     wide = [i for i, count in enumerate(filled) if count >= max(2, max(filled) / 2)]
