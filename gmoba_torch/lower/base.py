@@ -132,7 +132,7 @@ class Adjoints(NamedTuple):
     """The solution of a transposed system."""
 
     v: Tensor  # [points, k, size of C]
-    regular: Tensor  # [points]: the objectives' gradients exist, as y is a strict minimum
+    regular: Tensor  # [points]: no fault was met, such as a singular or indefinite matrix
     solved: Tensor  # [points]: v reached the accuracy asked for
 
 
