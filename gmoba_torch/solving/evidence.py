@@ -33,6 +33,14 @@ def finished(codes: Tensor) -> Tensor:
     return (codes == Status.CONVERGED.code) | (codes == Status.SETTLED.code)
 
 
+def exchanged_codes(ended: Tensor, replaced: Tensor) -> Tensor:
+    """The method's codes, where a point that ``replaced`` another has ended as the run did."""
+    ending = next((own for own in CUT_SHORT if (ended == own.code).any()), Status.STALLED)
+    return ended.masked_fill(
+        replaced & (finished(ended) | (ended == Status.STALLED.code)), ending.code
+    )
+
+
 def final_codes(measured: Tensor, ended: Tensor) -> Tensor:
     """Each point's status, from its measurement and from why the method ``ended`` it."""
     # A method may believe that a point has converged, but only the measurement can say so.

@@ -20,7 +20,13 @@ from gmoba_torch.methods.measurement import (
 )
 from gmoba_torch.problem import non_finite_data
 from gmoba_torch.solving.best_seen import best_points
-from gmoba_torch.solving.evidence import checked, final_codes, finished, objectives_at
+from gmoba_torch.solving.evidence import (
+    checked,
+    exchanged_codes,
+    final_codes,
+    finished,
+    objectives_at,
+)
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.starts import Starts
 
@@ -56,9 +62,7 @@ def measured_front(
         with oracle.tally.within(limits[0]):
             found, tol = _best_measured(oracle, outcome, goal, start, method)
         with oracle.tally.within(limits[1]):
-            # A point that took another's place did not settle there.
-            moved = (found.x != outcome.x).any(1) & finished(outcome.codes)
-            codes = outcome.codes.masked_fill(moved, Status.STALLED.code)
+            codes = exchanged_codes(outcome.codes, (found.x != outcome.x).any(1))
             evidence = _checked(oracle, outcome.replace(x=found.x, codes=codes), found, goal, start)
     else:
         evidence = _compared(outcome, outcome.comparison)
