@@ -95,7 +95,7 @@ class SourceWeights(pl.Callback):
 
     def state_dict(self) -> dict[str, Any]:
         """What Lightning stores in a checkpoint."""
-        average = {"average": [own.cpu().clone() for own in self._weights.average]}
+        average = {"average": [mean.cpu().clone() for mean in self._weights.average]}
         return self._weights.state_dict() | average
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

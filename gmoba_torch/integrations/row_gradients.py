@@ -62,15 +62,15 @@ class ModelCalls:
         return bool(edges)
 
     def _entries(self, rows: int) -> dict[tuple[Any, int], Place]:
-        found: dict[tuple[Any, int], Place] = {}
+        entries: dict[tuple[Any, int], Place] = {}
         for call, outputs in enumerate(self.outputs):
             for number, tensor in enumerate(_tensors(outputs)):
                 if tensor.grad_fn is not None and tensor.shape[:1] == (rows,):
-                    found[tensor.grad_fn, tensor.output_nr] = call, number
+                    entries[tensor.grad_fn, tensor.output_nr] = call, number
                     # Mixed precision returns a float32 copy of what the model's own loss has used.
                     if tensor.grad_fn.name().startswith("ToCopy"):
-                        found[tensor.grad_fn.next_functions[0]] = call, number
-        return found
+                        entries[tensor.grad_fn.next_functions[0]] = call, number
+        return entries
 
     def linear_losses(self, model: nn.Module) -> Tensor:
         """Σ gradient·output for each row, at the model's present parameters. Between two nearby
@@ -86,20 +86,20 @@ class ModelCalls:
 def _tensors(outputs: Any) -> list[Tensor]:
     """Without the cache, which a model may return in one mode and not in the other."""
     if isinstance(outputs, dict):
-        outputs = [own for name, own in outputs.items() if name != "past_key_values"]
+        outputs = [output for name, output in outputs.items() if name != "past_key_values"]
     return [leaf for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor)]
 
 
 def _reached(starts: Iterable[Any], ends: Any) -> set[Any]:
     """The graph's nodes from ``starts`` on, without passing any of the edges in ``ends``."""
-    found = {node for node in starts if node is not None}
-    waiting = list(found)
+    nodes = {node for node in starts if node is not None}
+    waiting = list(nodes)
     while waiting:
         for edge in waiting.pop().next_functions:
-            if edge[0] is not None and edge[0] not in found and edge not in ends:
-                found.add(edge[0])
+            if edge[0] is not None and edge[0] not in nodes and edge not in ends:
+                nodes.add(edge[0])
                 waiting.append(edge[0])
-    return found
+    return nodes
 
 
 def _weighed(
@@ -110,9 +110,9 @@ def _weighed(
     gradients: Any,
     _: Any,
 ) -> Any:
-    if (own := gradients[slot]) is None:
+    if (gradient := gradients[slot]) is None:
         return None
     if kept is not None:
-        kept[place] = own + kept[place] if place in kept else own.clone()
-    weighted = own * weights.to(own).view(-1, *[1] * (own.ndim - 1))
+        kept[place] = gradient + kept[place] if place in kept else gradient.clone()
+    weighted = gradient * weights.to(gradient).view(-1, *[1] * (gradient.ndim - 1))
     return (*gradients[:slot], weighted, *gradients[slot + 1 :])

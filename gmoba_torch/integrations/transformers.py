@@ -87,7 +87,7 @@ class SourceWeightsMixin(_Trainer):
             raise InputError("The weights cannot be learnt on a sharded model. Use DDP.")
         rows = self.args.per_device_train_batch_size
         collate = self._get_collator_with_removed_columns(self.data_collator, "goals")
-        sets = [self._prepared(own) for own in _goal_sets(goals)]
+        sets = [self._prepared(one_set) for one_set in _goal_sets(goals)]
         size, collate = -(-rows // len(sets)), _without_sources(collate)
         loaders = [
             DataLoader(one, size, not isinstance(one, IterableDataset), collate_fn=collate)
@@ -205,7 +205,7 @@ class SourceWeightsMixin(_Trainer):
             counts = [float(labels.sum()), float(labels[..., 1:].sum())]
             if items is not None:
                 counts += [float(items.sum()) / n for n in (1, self.args.world_size)]
-            if not any(abs(float(count) - own) <= _AGREEMENT * own for own in counts):
+            if not any(abs(float(count) - usual) <= _AGREEMENT * usual for usual in counts):
                 raise InputError(_CANNOT_SPLIT)
         return ((weights.to(rows) - 1) * rows).sum() / count.where(count > 0, 1.0)
 
@@ -238,7 +238,7 @@ class SourceWeightsMixin(_Trainer):
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
         if self.args.should_save:
-            average = {str(k): own for k, own in enumerate(self._weights.average)}
+            average = {str(k): mean for k, mean in enumerate(self._weights.average)}
             save_tensors(Path(output_dir, _AVERAGE_FILE), "source weights", average, {})
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
@@ -279,16 +279,18 @@ class _KeepingSources:
 def _goal_sets(goals: Any) -> list[Any]:
     sets = list(goals.values()) if isinstance(goals, Mapping) else [goals]
     if isinstance(goals, list | tuple) and goals and not isinstance(goals[0], Mapping):
-        several = all(isinstance(own, Dataset | list) or hasattr(own, "map") for own in goals)
+        several = all(isinstance(rows, Dataset | list) or hasattr(rows, "map") for rows in goals)
         sets = list(goals) if several else sets
-    if not sets or any(own is None or (isinstance(own, Sized) and not len(own)) for own in sets):
+    if not sets or any(
+        rows is None or (isinstance(rows, Sized) and not len(rows)) for rows in sets
+    ):
         raise InputError("goals is empty. Give a held-out data set, or a dict of them.")
     return sets
 
 
 def _without_sources(collate: Any) -> Any:
     def plain(example: Any) -> Any:
-        own = isinstance(example, Mapping) and isinstance(example.get(SOURCE_COLUMN), str)
-        return {k: v for k, v in example.items() if k != SOURCE_COLUMN} if own else example
+        named = isinstance(example, Mapping) and isinstance(example.get(SOURCE_COLUMN), str)
+        return {k: v for k, v in example.items() if k != SOURCE_COLUMN} if named else example
 
     return lambda examples: collate(list(map(plain, examples)))

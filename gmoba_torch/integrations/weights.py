@@ -175,7 +175,9 @@ class LearntWeights:
             return
         if is_sharded(model):
             raise InputError("The weights cannot be learnt on a sharded model. Use DDP.")
-        states = {p: own.state.get(p, {}) for own in optimizers for p in optimized(own)}
+        states = {
+            p: optimizer.state.get(p, {}) for optimizer in optimizers for p in optimized(optimizer)
+        }
         states = {p: state for p, state in states.items() if p.requires_grad}
         self.last_step, device = step, next(iter(states)).device
         with kept_modes(model), same_draws(device):
@@ -208,7 +210,7 @@ class LearntWeights:
         parameters, rank = list(states), dist.get_rank() if dist.is_initialized() else 0
         like = parameters[0].detach().new_zeros(0)
         self._streams = self._streams or [
-            BatchStream(own, derive_seed("goals", rank), like.cpu(), 1) for own in self.loaders
+            BatchStream(goals, derive_seed("goals", rank), like.cpu(), 1) for goals in self.loaders
         ]
         with torch.enable_grad():
             batches = (stream.batch(look) for stream in self._streams)
@@ -220,29 +222,25 @@ class LearntWeights:
                     "The goals have no gradient. Use a loss, not an accuracy, and call the model."
                 )
             total = weights @ values * (self.scale / (size or 1))
-            found = torch.autograd.grad(
-                total, parameters, allow_unused=True, materialize_grads=True
-            )
+            slopes: Any = torch.autograd.grad(total, parameters, materialize_grads=True)
         self._report(values)
-        slopes = [slope.to_dense().float() / self.scale for slope in found]
+        slopes = [slope.to_dense().float() / self.scale for slope in slopes]
         average_over_ranks(slopes)
         if not math.isfinite(length(slopes)):
             self.scale *= _BACK_OFF if values.isfinite().all() else 1
             return []
-        if [own.shape for own in self.average] != [own.shape for own in slopes]:
-            self.average = [torch.zeros_like(own) for own in slopes]
+        if [t.shape for t in self.average] != [t.shape for t in slopes]:
+            self.average = [torch.zeros_like(t) for t in slopes]
         # One batch's gradient is mostly noise, and the sources' verdicts with it.
-        self.average = [
-            mean.to(own).lerp_(own, 1 - _MEMORY)
-            for mean, own in zip(self.average, slopes, strict=True)
-        ]
-        del found, slopes
-        move = [_scaled(own, states[p]) for own, p in zip(self.average, parameters, strict=True)]
+        pairs = zip(self.average, slopes, strict=True)
+        self.average = [mean.to(slope).lerp_(slope, 1 - _MEMORY) for mean, slope in pairs]
+        del pairs, slopes
+        move = list(map(_scaled, self.average, states.values()))
         gain = float(sum((a * b).sum() for a, b in zip(self.average, move, strict=True)))
         if not 0 < gain < torch.inf:
             return []
         step = min(_GAIN / gain, _LONGEST * (length(parameters) or 1) / length(move))
-        return [step * own for own in move]
+        return [step * t for t in move]
 
     def _report(self, values: Tensor) -> None:
         names = [f"goal {i + 1}" for i in range(len(values))]
@@ -286,10 +284,10 @@ class LearntWeights:
 def source_numbers(sources: Any, names: Sequence[str]) -> Tensor:
     """Each row's source [rows] on the CPU, from numbers or names."""
     if not isinstance(sources, Tensor):
-        if strange := [own for own in sources if isinstance(own, str) and own not in names]:
+        if strange := [one for one in sources if isinstance(one, str) and one not in names]:
             raise InputError(f"The source {strange[0]!r} is not among sources={list(names)}.")
-        numbers = [names.index(own) if isinstance(own, str) else own for own in sources]
-        sources = torch.stack([torch.as_tensor(own, device="cpu") for own in numbers])
+        numbers = [names.index(one) if isinstance(one, str) else one for one in sources]
+        sources = torch.stack([torch.as_tensor(one, device="cpu") for one in numbers])
     numbers = sources.cpu()
     whole = numbers.ndim == 1 and not numbers.is_floating_point()
     if not (whole and 0 <= int(numbers.min()) <= int(numbers.max()) < len(names)):

@@ -1,4 +1,9 @@
-"""Where a prediction cannot be trusted or repaired, ``predict`` solves from it."""
+"""Where a prediction cannot be trusted or repaired, ``predict`` solves from it.
+
+A network gives a ``Prediction`` for all members, with a ``Doubt`` for each that it is unsure of.
+``solve_doubted`` says why, and replaces those members' points by a solve, so that a caller never
+gets points that are known to be wrong.
+"""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -55,19 +60,19 @@ class Prediction:
         return cls(parts[0].layouts, x, y, doubts)
 
 
-def flat_entries(found: Response) -> Tensor:
+def flat_entries(response: Response) -> Tensor:
     """The entries on which each objective and upper constraint is flat, [points, columns, nx]."""
-    sizes = found.joined().gradients.abs()
+    sizes = response.joined().gradients.abs()
     return sizes <= torch.finfo(sizes.dtype).eps ** 0.7 * sizes.amax(2, True)
 
 
 def solve_doubted(
-    found: Prediction, problems: Sequence[BilevelProblem], preferences: Tensor
+    prediction: Prediction, problems: Sequence[BilevelProblem], preferences: Tensor
 ) -> None:
     """Overwrite each doubted member's rows with those of a solve. A warning says why, first."""
-    doubts = dict(found.doubts)
-    if not found.x.is_meta:
-        lost = ~(found.x.sum((1, 2)) + found.y.sum((1, 2))).isfinite()
+    doubts = dict(prediction.doubts)
+    if not prediction.x.is_meta:
+        lost = ~(prediction.x.sum((1, 2)) + prediction.y.sum((1, 2))).isfinite()
         doubts = dict.fromkeys(lost.nonzero()[:, 0].tolist(), NOT_FINITE) | doubts
     if not doubts:
         return
@@ -83,8 +88,8 @@ def solve_doubted(
     )
     for k in numbers:
         with ONE_AT_A_TIME, autograd_enabled():
-            x, y = _solved(problems[k], preferences, found.x[k], names[k])
-        found.x[k], found.y[k] = x, y
+            x, y = _solved(problems[k], preferences, prediction.x[k], names[k])
+        prediction.x[k], prediction.y[k] = x, y
 
 
 def _solved(

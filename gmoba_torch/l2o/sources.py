@@ -1,6 +1,7 @@
 """What an initializer trains on: one problem, a sampler, or a sequence of problems.
 
-The checks that every member of a family must pass before an initializer trains on it.
+``Draws`` makes all three a function from a key to a problem, and holds some out for validation.
+Every member must have the same number of objectives, and finite values at its starts.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,8 +1,8 @@
 """Several members of a family as one oracle, by ``vmap`` over the data in which they differ.
 
-Each row of x ends with its member's number, so that a solver may drop or repeat rows at will.
-
-Which members of a family can share an oracle, and their oracles at little cost.
+Each row of x ends with its member's number, so that a solver may drop or repeat rows at will. The
+``Stacker`` finds which members can share such a ``StackedOracle``, by checking that a few of them
+get the same values stacked as alone.
 """
 
 import copy

@@ -115,18 +115,18 @@ class EpisodicSchedule(Schedule):
         starts = first + torch.searchsorted(torch.tensor(used), starts)
 
         # A point that has lost to its start, on the same episodes, is that start.
-        found, weights = measured["objectives"], shares.to(self.scales) / self.scales
+        means, weights = measured["objectives"], shares.to(self.scales) / self.scales
         sound = measured["solved"].float().mean(1) >= 1 - _UNSOLVED
-        behind = (weights * (found[rows] - found[starts])).sum(1)
+        behind = (weights * (means[rows] - means[starts])).sum(1)
         behind = behind.where(sound[rows], torch.nan)
-        lost = ~(behind <= 0) & sound[starts] & found[starts].isfinite().all(1)
+        lost = ~(behind <= 0) & sound[starts] & means[starts].isfinite().all(1)
         chosen = torch.where(lost.cpu(), starts, rows)
         points = {name: column[chosen] for name, column in measured.items()}
         objectives, values = points["objectives"], points["values"]
         spread = root_mean_square(values.transpose(0, 1) - objectives).amax(0)
         noise = spread / max(values.shape[1] - 1, 1) ** 0.5
         told = lost & ~(behind <= weights @ noise)  # a start that is near its best is no failure
-        comparison = Comparison(objectives, told, found[first], noise, self.preferences)
+        comparison = Comparison(objectives, told, means[first], noise, self.preferences)
         finished = torch.full_like(lost, self.finished)
         outcome = trained_outcome(points["x"], points["y"], finished, training.steps, comparison)
         unsolved = ~sound[chosen]
@@ -228,5 +228,5 @@ def require_plain_levels(problem: BilevelProblem) -> None:
 
 
 def unrolling_of(method: EpisodicGMOBA) -> Unrolling | None:
-    own = Unrolling(method.inner_steps, method.inner_rate, method.from_x)
-    return own if method.unrolled else None
+    unrolling = Unrolling(method.inner_steps, method.inner_rate, method.from_x)
+    return unrolling if method.unrolled else None

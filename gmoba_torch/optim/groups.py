@@ -32,10 +32,10 @@ def as_groups(level: str, params: Iterable[Any]) -> list[Group]:
 
 def members(groups: Sequence[Group], level: str) -> list[Member]:
     """The level's trainable parameters, each with its group."""
-    found = [(g, p) for g in groups if g["level"] == level for p in g["params"] if p.requires_grad]
-    if not found:
+    pairs = [(g, p) for g in groups if g["level"] == level for p in g["params"] if p.requires_grad]
+    if not pairs:
         raise InputError(f"No {level} parameter requires a gradient. Unfreeze at least one.")
-    return found
+    return pairs
 
 
 def without_names(group: Group) -> Group:

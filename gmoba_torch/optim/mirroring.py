@@ -62,9 +62,15 @@ def mirror_settings(model: nn.Module, twin: nn.Module) -> None:
         for name, value in vars(mine).items():
             if isinstance(value, int | float) and name[0] != "_" and name in others:
                 others[name] = value
-        for own, other in zip(mine._parameters.values(), theirs._parameters.values(), strict=False):
-            if own is not None and other is not None and own.requires_grad != other.requires_grad:
-                other.requires_grad_(own.requires_grad)
+        for weight, other in zip(
+            mine._parameters.values(), theirs._parameters.values(), strict=False
+        ):
+            if (
+                weight is not None
+                and other is not None
+                and weight.requires_grad != other.requires_grad
+            ):
+                other.requires_grad_(weight.requires_grad)
 
 
 @torch.no_grad()

@@ -80,19 +80,19 @@ _INSIDE = 1e-9
 def simplices(preferences: Tensor) -> list[list[int]]:
     """The m corners come first. Each later preference splits the simplices that hold it."""
     m = preferences.shape[1]
-    found = [list(range(m))]
+    cells = [list(range(m))]
     for new in range(m, len(preferences)):
         split = []
-        for own in found:
-            weights = torch.linalg.solve(preferences[own].T, preferences[new]).tolist()
-            parts = [[*own[:i], new, *own[i + 1 :]] for i in range(m) if weights[i] > _INSIDE]
-            split += parts if min(weights) > -_INSIDE else [own]
-        found = split
-    return found
+        for cell in cells:
+            weights = torch.linalg.solve(preferences[cell].T, preferences[new]).tolist()
+            parts = [[*cell[:i], new, *cell[i + 1 :]] for i in range(m) if weights[i] > _INSIDE]
+            split += parts if min(weights) > -_INSIDE else [cell]
+        cells = split
+    return cells
 
 
 def edges(preferences: Tensor) -> list[list[int]]:
-    pairs = {pair for own in simplices(preferences) for pair in combinations(sorted(own), 2)}
+    pairs = {pair for cell in simplices(preferences) for pair in combinations(sorted(cell), 2)}
     return [list(pair) for pair in sorted(pairs)]
 
 
@@ -112,21 +112,21 @@ class Branches:
         """Convex weights [points, branches]. Beside a barrier, all goes to the nearest branch."""
         wanted = preferences.cpu().double()
         wanted = wanted / wanted.sum(1, keepdim=True)
-        found = wanted.new_zeros(len(wanted), len(self.preferences))
+        blend = wanted.new_zeros(len(wanted), len(self.preferences))
         depth = wanted.new_full((len(wanted),), -torch.inf)
-        for own in simplices(self.preferences):
-            weights = torch.linalg.solve(self.preferences[own].T, wanted.T).T
+        for cell in simplices(self.preferences):
+            weights = torch.linalg.solve(self.preferences[cell].T, wanted.T).T
             inside, depth = weights.amin(1) > depth, depth.maximum(weights.amin(1))
             weights = weights.where(weights > 1e-6, 0.0)
-            if any(set(edge) <= set(own) for edge in self.barriers):
-                weights = torch.eye(len(own)).double()[weights.argmax(1)]
-            spread = torch.zeros_like(found).index_copy(1, torch.tensor(own), weights)
-            found[inside] = (spread / spread.sum(1, keepdim=True))[inside]
-        return found.to(self.y)
+            if any(set(edge) <= set(cell) for edge in self.barriers):
+                weights = torch.eye(len(cell)).double()[weights.argmax(1)]
+            spread = torch.zeros_like(blend).index_copy(1, torch.tensor(cell), weights)
+            blend[inside] = (spread / spread.sum(1, keepdim=True))[inside]
+        return blend.to(self.y)
 
     def rows(self, blend: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
         """x, y and the buffers for one row of ``blend``."""
-        y, *buffers = (Blended(blend[None], own)[0] for own in (self.y, *self.buffers))
+        y, *buffers = (Blended(blend[None], sources)[0] for sources in (self.y, *self.buffers))
         return self.blended_x(blend[None])[0], y, buffers
 
     def blended_x(self, blend: Tensor) -> Tensor:
@@ -141,7 +141,7 @@ class Branches:
     def models(self, preferences: Tensor) -> Variable:
         """y with a leading points axis, in the memory of the branches."""
         blend = self.blend(preferences)
-        return tree_map(lambda own: Blended(blend, own), self.layouts[1].unflatten(self.y))
+        return tree_map(lambda sources: Blended(blend, sources), self.layouts[1].unflatten(self.y))
 
     def contents(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """Its tensors, and the rest as JSON."""

@@ -1,4 +1,9 @@
-"""Meta-training: copies of x, each trained on the same batches of episodes."""
+"""Meta-training: copies of x, each trained on the same batches of episodes.
+
+A step solves every episode's y, and hands the hypergradient of a weighted sum of the objectives to
+that copy's optimizer. The weights divide by each objective's first hypergradient length, and the
+default rate is fitted to x's units, so neither depends on how the problem is scaled.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -111,9 +116,9 @@ class MetaTraining(Trainable):
         batch, rows = self.oracle.episodes.batch(self.steps), self.preferences.to(self.scales)
         descents = [self._descent(*pair, batch) for pair in zip(self.copies, rows, strict=True)]
         with uninterrupted():
-            for own, descent in zip(self.copies, descents, strict=True):
+            for x, descent in zip(self.copies, descents, strict=True):
                 if descent is not None:
-                    own.step(*descent, self.progress)
+                    x.step(*descent, self.progress)
             self.steps += 1
 
     def _descent(
@@ -164,8 +169,8 @@ class MetaTraining(Trainable):
         for draw, (_, batch) in enumerate(self.oracle.episodes.sample()):
             rows = []
             for x in copies:
-                own, episodes = x.evaluate(batch, ("measure", draw))
-                rows.append((own.detach(), episodes.solved, episodes.y.detach()[0]))
+                objectives, episodes = x.evaluate(batch, ("measure", draw))
+                rows.append((objectives.detach(), episodes.solved, episodes.y.detach()[0]))
             for parts, column in zip((values, solved, y), zip(*rows, strict=True), strict=True):
                 parts.append(torch.stack(column))
             if budget.time_spent > _MEASURING_SHARE:

@@ -43,8 +43,8 @@ class OptimizedVariable:
 
     def state_dict(self) -> dict[str, Any]:
         scheduler = {} if self.scheduler is None else self.scheduler.state_dict()
-        own = {self.layout.name: self.flat(), "optimizer": self.optimizer.state_dict()}
-        return own | {"scheduler": scheduler}
+        stored = {self.layout.name: self.flat(), "optimizer": self.optimizer.state_dict()}
+        return stored | {"scheduler": scheduler}
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         self.assign(stored[self.layout.name])
@@ -97,9 +97,9 @@ def step_scheduler(scheduler: Any, loss: Tensor | None) -> None:
 def length(tensors: Iterable[Tensor | None]) -> float:
     """Of dense, sparse or sharded tensors laid end to end, even where their squares overflow."""
     given = [t.coalesce().values() if t.is_sparse else t for t in tensors if t is not None]
-    found = _norm(given, 2)
-    if 1 / _SQUARABLE < found < _SQUARABLE:
-        return found
+    plain = _norm(given, 2)
+    if 1 / _SQUARABLE < plain < _SQUARABLE:
+        return plain
     largest = _norm([t for t in given if t.numel()], math.inf)
     return largest * _norm([t / largest for t in given], 2) if 0 < largest < math.inf else largest
 

@@ -129,14 +129,14 @@ class Schedule:
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain data, which may share memory with the schedule."""
         learner = None if self.learner is None else self.learner.state_dict()
-        own = {"stage": self.stage_number, "found": vars(self.found), "results": self.results}
-        return own | {"learner": learner}
+        stored = {"stage": self.stage_number, "found": vars(self.found), "results": self.results}
+        return stored | {"learner": learner}
 
     def load_state_dict(self, stored: dict[str, Any], device: torch.device) -> None:
         """Go on from there. The schedule must have been made with the same arguments."""
         kept = stored["found"], stored["results"]
-        found, self.results = tree_map_only(Tensor, lambda t: t.to(device), kept)
-        self.found, self.stage_number = type(self.found)(**found), stored["stage"]
+        findings, self.results = tree_map_only(Tensor, lambda t: t.to(device), kept)
+        self.found, self.stage_number = type(self.found)(**findings), stored["stage"]
         self.begin()
         if self.learner is not None:
             self.learner.load_state_dict(stored["learner"])

@@ -107,13 +107,13 @@ class SettingsSearch:
             return []
         if len(entries) == 1:
             return [int(entries)]
-        found = [entry for half in entries.chunk(2) for entry in self._read_among(half)]
-        if len(found) > _MOST_SETTINGS:
+        read = [entry for half in entries.chunk(2) for entry in self._read_among(half)]
+        if len(read) > _MOST_SETTINGS:
             raise InputError(
                 f"lower_optimizer reads more than {_MOST_SETTINGS} entries of x, and each costs "
                 "several trainings. Let fewer entries decide its settings."
             )
-        return found
+        return read
 
     def _unit(self, entry: int) -> float | None:
         """The move that changes a setting by the factor e, or None if the entry is the setting."""
@@ -121,22 +121,22 @@ class SettingsSearch:
         def change(value: float) -> float:
             return self._change(self.x.index_fill(0, self._index.new_tensor([entry]), value))
 
-        own, move = float(self.x[entry]), _NUDGE
-        if own and all(abs(change(own / math.e**k) / k - 1) < 0.1 for k in (1, 2)):
+        start, move = float(self.x[entry]), _NUDGE
+        if start and all(abs(change(start / math.e**k) / k - 1) < 0.1 for k in (1, 2)):
             return None
         for _ in range(_TRIES):
-            found = min(filter(None, (change(own + move), change(own - move))), default=0.0)
-            if _NUDGE / 2 < found < 2 * _NUDGE:
-                return move / found
-            move *= min(max(_NUDGE / found, 0.1), 3) if found else 3
-        return 0.01 if found == math.inf else 1.0  # a setting that is 0 at the start, or bounded
+            effect = min(filter(None, (change(start + move), change(start - move))), default=0.0)
+            if _NUDGE / 2 < effect < 2 * _NUDGE:
+                return move / effect
+            move *= min(max(_NUDGE / effect, 0.1), 3) if effect else 3
+        return 0.01 if effect == math.inf else 1.0  # a setting that is 0 at the start, or bounded
 
     def at(self, place: Place, x: Tensor | None = None) -> Tensor:
         """x, by default the start, with these settings."""
-        own = self.x[self._index].tolist()
+        starts = self.x[self._index].tolist()
         values = [
             first * math.exp(u) if unit is None else first + unit * u
-            for first, unit, u in zip(own, self._units, place, strict=True)
+            for first, unit, u in zip(starts, self._units, place, strict=True)
         ]
         moved = (self.x if x is None else x).index_copy(0, self._index, self.x.new_tensor(values))
         return self.oracle.terms.project(moved[None])[0]
@@ -147,7 +147,7 @@ class SettingsSearch:
 
     def _values(self, place: Place) -> Tensor:
         x = self.at(place)
-        same = (own for own in self.tried if own == place or self.at(own).equal(x))
+        same = (tried for tried in self.tried if tried == place or self.at(tried).equal(x))
         if (known := next(same, None)) is None:
             try:
                 lower_optimizer(self.oracle, self._tensors, x)
@@ -186,10 +186,12 @@ class SettingsSearch:
 
     def best(self, share: Tensor) -> Place:
         """Of the places tried, for a preference [m] in units of the payoff table's ranges."""
-        found, ends = self._finite(), self.payoff_table()
+        trials, ends = self._finite(), self.payoff_table()
         ranges = ends.amax(0) - ends.amin(0)
         weights = share.cpu().double() / ranges.where(ranges > 0, 1.0)
-        return min(found, key=lambda own: np.dot(weights.tolist(), found[own]), default=self.start)
+        return min(
+            trials, key=lambda place: np.dot(weights.tolist(), trials[place]), default=self.start
+        )
 
 
 def _compass(value: Callable[[Place], float], best: Place) -> Place:
@@ -201,9 +203,9 @@ def _compass(value: Callable[[Place], float], best: Place) -> Place:
                 place = origin = best
                 for _ in range(_FARTHEST if step == _STEPS[0] else 1):
                     place = (*place[:j], place[j] + sign * step, *place[j + 1 :])
-                    found, least = value(place), value(best)
-                    best = place if found < least else best
-                    if found > least + _LEVEL * abs(least):
+                    here, least = value(place), value(best)
+                    best = place if here < least else best
+                    if here > least + _LEVEL * abs(least):
                         break
                 if value(best) < value(origin) - _LEVEL * abs(value(best)):
                     break

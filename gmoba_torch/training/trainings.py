@@ -189,8 +189,8 @@ class Training(Trainable):
         return self.model.objectives(self.x)
 
     def measure(self) -> dict[str, Any]:
-        own = {"x": self.x, "y": self.model.flat(), "buffers": self.model.buffers}
-        return own | {"objectives": self.objectives()}
+        point = {"x": self.x, "y": self.model.flat(), "buffers": self.model.buffers}
+        return point | {"objectives": self.objectives()}
 
     def ending(self) -> Ending:
         """Where this training stands, for others to branch from."""
@@ -289,8 +289,8 @@ class Tuning(Training):
         self.twins.x_step = StepState.at(self.x[None]).replace(multiplier=shorter)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"twin": self.twin.state_dict(), "previous_x": self.previous_x}
-        return super().state_dict() | own | self.twins.state_dict()
+        stored = {"twin": self.twin.state_dict(), "previous_x": self.previous_x}
+        return super().state_dict() | stored | self.twins.state_dict()
 
     def load_state_dict(self, stored: dict[str, Any]) -> None:
         super().load_state_dict(stored)

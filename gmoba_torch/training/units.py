@@ -1,4 +1,8 @@
-"""How far x must move to matter, so that its steps do not depend on how it is scaled."""
+"""How far x must move to matter, so that its steps do not depend on how it is scaled.
+
+A tensor's unit is the move of its entries that changes ∇_y f by about a quarter of its length. It
+is searched for by finite differences, on one batch.
+"""
 
 import math
 from collections.abc import Callable
@@ -89,8 +93,8 @@ def _noticed_by_goals(model: Trainee, x: Tensor) -> Tensor:
 
     def effect(length: float) -> tuple[float, float]:
         pairs = zip(before, slopes(y + length * signs), strict=True)
-        found = [joint_length([b - a]) / joint_length([a]) for a, b in pairs if a.any()]
-        least = min(filter(None, found), default=0.0)
+        changes = [joint_length([b - a]) / joint_length([a]) for a, b in pairs if a.any()]
+        least = min(filter(None, changes), default=0.0)
         return length, least if math.isfinite(least) else math.inf
 
     length, reached = noticeable(effect)

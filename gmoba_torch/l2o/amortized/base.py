@@ -77,8 +77,10 @@ class Scope:
         return self.constants is None or abs(term_checksum(problem) - self.constants) <= ROUNDING
 
     def check_directions(self, problem: BilevelProblem) -> None:
-        if (own := maximized(problem, len(self.maximized))) != self.maximized:
-            now, then = ([i for i, more in enumerate(m) if more] for m in (own, self.maximized))
+        if (directions := maximized(problem, len(self.maximized))) != self.maximized:
+            now, then = (
+                [i for i, more in enumerate(m) if more] for m in (directions, self.maximized)
+            )
             raise InputError(f"The problem has maximize={now}, and training had {then}. {_REMEDY}")
 
     def check(self, problem: BilevelProblem, *, constants: bool = True) -> None:
@@ -99,8 +101,8 @@ class Scope:
 
 
 def _conditions(problem: BilevelProblem) -> str:
-    own = [name for name in CONDITIONS if hook(problem, name)]
-    return " and ".join(own) or "no lower_term, lower_constraints or upper_constraints"
+    names = [name for name in CONDITIONS if hook(problem, name)]
+    return " and ".join(names) or "no lower_term, lower_constraints or upper_constraints"
 
 
 _INFEASIBLE = Doubt("prediction", "breaks a constraint, and no feasible point was found near it")
@@ -138,7 +140,9 @@ class Batch:
 def attached_methods(problem: BilevelProblem) -> Hashable:
     """The names and identities of the constraints and terms given to this one instance."""
     held = vars(problem), problem._modules
-    return tuple((name, id(own[name])) for own in held for name in CONDITIONS if name in own)
+    return tuple(
+        (name, id(holder[name])) for holder in held for name in CONDITIONS if name in holder
+    )
 
 
 def with_constraint_adjoints(oracle: Oracle, v: Tensor) -> Tensor:
@@ -224,18 +228,18 @@ class LearntFront(L2OInitializer):
         if doubt := self.context_doubts(members).get(0) if self.is_for(oracle.problem) else _OTHER:
             message = f"{doubt.sentence()} The network's starts may be poor."
             warnings.warn(message, ConvergenceWarning, stacklevel=6)
-        found = self.feasible_points(Batch.of(StackedOracle(oracle), members), preferences)
-        return Guess(found.x[:, :-1], found.y, found.v)
+        rows = self.feasible_points(Batch.of(StackedOracle(oracle), members), preferences)
+        return Guess(rows.x[:, :-1], rows.y, rows.v)
 
     def starts(self, oracle: Oracle, x: Tensor, y: Tensor, preferences: Tensor) -> Starts:
-        found = self.guess(oracle, preferences)
-        lost = ~torch.cat([found.x, found.y, found.v.flatten(1)], 1).isfinite().all(1)
-        found = Guess(x, y, torch.zeros_like(found.v)).where(lost, found)
-        return Starts(found.x, found.y, found.v, True, lost, predicted=True)
+        guess = self.guess(oracle, preferences)
+        lost = ~torch.cat([guess.x, guess.y, guess.v.flatten(1)], 1).isfinite().all(1)
+        guess = Guess(x, y, torch.zeros_like(guess.v)).where(lost, guess)
+        return Starts(guess.x, guess.y, guess.v, True, lost, predicted=True)
 
     def run(self, oracle: Oracle, start: Iterate, *, differentiable: bool = False) -> Iterate:
-        found = self.guess(oracle, start.preference)
-        return start.replace(x=found.x, y=found.y, v=mix(start.preference, found.v[:, : oracle.m]))
+        guess = self.guess(oracle, start.preference)
+        return start.replace(x=guess.x, y=guess.y, v=mix(start.preference, guess.v[:, : oracle.m]))
 
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
         stacker, points = _stackers.setdefault(self, Stacker()), len(preferences)

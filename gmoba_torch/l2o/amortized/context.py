@@ -59,18 +59,18 @@ def read_contexts(problems: Sequence[BilevelProblem], expected: Shapes) -> Tenso
     """The contexts as rows [members, size], if each has the ``expected`` shapes."""
     columns: dict[str, list[Tensor]] = {name: [] for name in expected}
     for number, problem in enumerate(problems):
-        found = _named(as_user(method)) if (method := hook(problem, "context")) else {}
-        if (shapes := {name: tensor.shape for name, tensor in found.items()}) != expected:
+        tensors = _named(as_user(method)) if (method := hook(problem, "context")) else {}
+        if (shapes := {name: tensor.shape for name, tensor in tensors.items()}) != expected:
             raise InputError(
                 f"{_which(number, problems)} has {_in_words(shapes)}, and training had "
                 f"{_in_words(expected)}. A network serves one shape, so give every member's "
                 "context that shape, or pass a network of your own to TrainingSettings."
             )
-        for name, tensor in found.items():
+        for name, tensor in tensors.items():
             columns[name].append(tensor)
     if not expected:
         return torch.zeros(len(problems), 0, dtype=torch.float64, device="cpu")
-    parts = [torch.stack(own).detach().reshape(len(problems), -1) for own in columns.values()]
+    parts = [torch.stack(column).detach().reshape(len(problems), -1) for column in columns.values()]
     device = next((part.device for part in parts if not part.is_cpu), parts[0].device)
     rows = torch.cat([part.to(widest_float(device)).to(device) for part in parts], 1)
     if not rows.is_meta and not rows.isfinite().all():
@@ -209,7 +209,7 @@ def _beyond(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def _first_beyond(shapes: Shapes, row: Tensor, low: Tensor, high: Tensor) -> str:
     k = int(_beyond(row, low, high).nonzero()[0])
-    value, least, most = (float(own[k]) for own in (row, low, high))
+    value, least, most = (float(t[k]) for t in (row, low, high))
     return f"{entry_name(shapes, k)} is {value:.4g}, and training saw {least:.4g} to {most:.4g}"
 
 
@@ -220,7 +220,7 @@ def _unlike(cause: str) -> Doubt:
 def widened_ranges(ranges: Ranges, context: Any) -> Ranges:
     """With this context too, whose shapes may differ. An axis that varies in length, or is long,
     has one range for all its entries. Whole numbers may be indices, and have none."""
-    found = dict(ranges)
+    widened = dict(ranges)
     for name, tensor in _measurements(context).items():
         ends = torch.stack([tensor, -tensor])
         known = ends.new_tensor(ranges[name]) if name in ranges else ends
@@ -229,8 +229,8 @@ def widened_ranges(ranges: Ranges, context: Any) -> Ranges:
             ends = known.minimum(ends)
             while ends.numel() > 2 * _MOST_FEATURES:
                 ends = ends.amin(1 + int(np.argmax(ends.shape[1:])), keepdim=True)
-            found[name] = ends.tolist()
-    return found
+            widened[name] = ends.tolist()
+    return widened
 
 
 def range_doubt(ranges: Ranges, context: Any) -> Doubt | None:
@@ -238,7 +238,7 @@ def range_doubt(ranges: Ranges, context: Any) -> Doubt | None:
     for name, tensor in _measurements(context).items():
         if name in ranges and (known := tensor.new_tensor(ranges[name])).ndim == tensor.ndim + 1:
             low, negated_high = _aligned(known, tensor.expand(2, *tensor.shape))[0]
-            flat = [own.expand_as(tensor).flatten() for own in (tensor, low, -negated_high)]
+            flat = [t.expand_as(tensor).flatten() for t in (tensor, low, -negated_high)]
             if _beyond(*flat).any():
                 return _unlike(_first_beyond({name: tuple(tensor.shape)}, *flat))
     return None

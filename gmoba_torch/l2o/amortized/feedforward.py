@@ -1,6 +1,8 @@
 """What the networks that map a context and a preference straight to x have in common.
 
-An amortized network as a plain module, for export, compilation, ``vmap`` and autograd.
+A ``Feedforward`` network gives x in units of its spread over the family, and a prox then puts that
+in X. As it needs no derivative of the problem, it can also be served as a ``FrontNetwork``: a plain
+module, for export, compilation, ``vmap`` and autograd.
 """
 
 import copy
@@ -160,10 +162,10 @@ class Feedforward(LearntFront):
         return self.x_steps.to(like) / self.sizes[0] ** 0.5
 
     def check_shapes(self, layouts: tuple[Layout, Layout]) -> None:
-        for own, given in zip(self.layouts, layouts, strict=False):
-            if (own.paths, own.shapes) != (given.paths, given.shapes):
+        for trained, given in zip(self.layouts, layouts, strict=False):
+            if (trained.paths, trained.shapes) != (given.paths, given.shapes):
                 raise InputError(
-                    f"The problem has {_shapes(given)}, and training had {_shapes(own)}. An "
+                    f"The problem has {_shapes(given)}, and training had {_shapes(trained)}. An "
                     "amortized initializer serves one size, so train one for this size."
                 )
 

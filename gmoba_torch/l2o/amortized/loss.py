@@ -1,14 +1,12 @@
 """A loss that needs no solved example: each predicted x descends its own Chebyshev function.
 
-The gradient is the implicit one, at a y that is solved from the predicted y. With terms or upper
-constraints, x heads for the end of a projected gradient step, whose fixed points are the solutions.
-
-Each row's Chebyshev function, from the ends of its member's predicted front.
-
 A member's first m rows have the preferences e_1..e_m. Their objectives A, the payoff table, give
 the member's ranges r and each row's target pᵀA, as in normal-boundary intersection (Das and
 Dennis, 1998). A row then minimises a smoothed max_i (Φ_i − (pᵀA)_i)/r_i, which reaches concave
 parts too.
+
+The gradient is the implicit one, at a y that is solved from the predicted y. With terms or upper
+constraints, x heads for the end of a projected gradient step, whose fixed points are the solutions.
 """
 
 from dataclasses import dataclass
@@ -72,12 +70,12 @@ class Placement:
     least: Tensor  # of the weights
 
     @classmethod
-    def of(cls, found: Response, preferences: Tensor, members: int, scale: Tensor) -> "Placement":
+    def of(cls, point: Response, preferences: Tensor, members: int, scale: Tensor) -> "Placement":
         """``scale`` is the spread of x's entries."""
         m = preferences.shape[1]
-        values = found.values.where(found.usable[:, None], torch.nan).view(members, -1, m)
+        values = point.values.where(point.usable[:, None], torch.nan).view(members, -1, m)
         values = values.where(values.isfinite(), values.nanmean(1, keepdim=True))
-        slopes = norm(found.gradients[..., :-1] * scale).view_as(values).nanmedian(1, True).values
+        slopes = norm(point.gradients[..., :-1] * scale).view_as(values).nanmedian(1, True).values
         ideal = values.amin(1, keepdim=True)
         ranges = values.amax(1, keepdim=True) - ideal
         ranges = torch.maximum(ranges, (_LEAST_RANGE if m > 1 else 1) * slopes)
@@ -94,10 +92,10 @@ class Placement:
     def weights(self, softness: float, prior: Tensor | None = None) -> Tensor:
         """The Chebyshev function's derivative in each Φ_i. A row may miss by about ``softness``."""
         even = 1 / self.excess.shape[1]
-        own = chebyshev_weights(
+        slopes = chebyshev_weights(
             self.excess, even if prior is None else prior, softness, self.heeded
         )
-        return own / self.ranges + self.least
+        return slopes / self.ranges + self.least
 
 
 def balanced(gradients: Tensor, sound: Tensor, members: int, m: int) -> Tensor:
@@ -124,7 +122,7 @@ _DYKSTRA_ROUNDS = 4  # between the g_i and the upper constraints, which have no 
 
 
 def _mapping(
-    batch: Batch, found: Response, weights: Tensor, steps: Tensor, drift: Tensor | float = 0.0
+    batch: Batch, point: Response, weights: Tensor, steps: Tensor, drift: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """x after a gradient step and after its prox too, without the members' numbers."""
     terms = batch.oracle.terms
@@ -132,16 +130,16 @@ def _mapping(
     def prox(rows: Tensor) -> Tensor:
         return terms.prox(numbered(rows, len(batch)), weights, steps)[:, :-1]
 
-    slope = mix(weights, found.gradients[..., :-1]).nan_to_num(0, 0, 0)
-    forward = found.x[:, :-1] - steps * slope + drift
-    if found.limits is not None:
+    slope = mix(weights, point.gradients[..., :-1]).nan_to_num(0, 0, 0)
+    forward = point.x[:, :-1] - steps * slope + drift
+    if point.limits is not None:
         forces = torch.zeros_like(forward)
         for _ in range(_DYKSTRA_ROUNDS if terms.has_regularizers else 1):
             goal = prox(forward - forces) + forces if terms.has_regularizers else forward
-            forces = constraint_forces(terms, found, goal, steps)
+            forces = constraint_forces(terms, point, goal, steps)
         forward = forward - forces
-    if found.rescue is not None:  # where no y is feasible, head for where one is
-        forward = choose_rows(found.lower_infeasible, (found.x + found.rescue)[:, :-1], forward)
+    if point.rescue is not None:  # where no y is feasible, head for where one is
+        forward = choose_rows(point.lower_infeasible, (point.x + point.rescue)[:, :-1], forward)
     return forward, prox(forward.requires_grad_())
 
 
@@ -159,11 +157,11 @@ def batch_loss(
     steps = network.x_steps.to(x).expand(len(x), -1)
     warm = output.standard is not None and batch.oracle.columns == m
     reduction = _REDUCTION if warm else _COLD_REDUCTION
-    found = respond(batch.oracle, Guess(x, output.y, output.v), reduction)
-    weights = Placement.of(found, preferences, len(batch), scale[:nx]).weights(_SOFTNESS)
+    point = respond(batch.oracle, Guess(x, output.y, output.v), reduction)
+    weights = Placement.of(point, preferences, len(batch), scale[:nx]).weights(_SOFTNESS)
     way = ((off_plateau.to(x) - x.detach()[:, :-1]) / scale[:nx]).nan_to_num(0).clamp(-1, 1)
-    drift = _DRIFT * scale[:nx] * way * on_plateau(found)[:, :-1]
-    forward, backward = _mapping(batch, found, weights, steps, drift)
+    drift = _DRIFT * scale[:nx] * way * on_plateau(point)[:, :-1]
+    forward, backward = _mapping(batch, point, weights, steps, drift)
     error = (x[:, :-1] - backward).detach()
     if terms:
         # Where the prox holds the step's end still, z heads past that bound, as in Robinson's
@@ -172,19 +170,19 @@ def batch_loss(
         if not terms.has_regularizers:
             offset = offset - excess / (excess / scale[:nx]).abs().amax(1, True).clamp_min(1)
         error = error + offset - pull_back([backward], [offset], [forward])[0]
-    gradient, sound = error / steps * scale[:nx], found.usable | found.lower_infeasible
+    gradient, sound = error / steps * scale[:nx], point.usable | point.lower_infeasible
     loss = (balanced(gradient, sound, len(batch), m) * output.z / scale[:nx]).sum()
 
     if output.standard is not None:
-        solved = torch.cat([found.y, found.v[:, :m].flatten(1), weights.log()], 1)
+        solved = torch.cat([point.y, point.v[:, :m].flatten(1), weights.log()], 1)
         wanted = ((solved - centre[nx:]) / scale[nx:]).to(output.standard)
-        wanted = choose_rows(found.usable, wanted, output.standard.detach())
+        wanted = choose_rows(point.usable, wanted, output.standard.detach())
         errors = huber_loss(output.standard, wanted.nan_to_num(0, 0, 0), reduction="none")
         loss = loss + sum(part.mean(1).sum() for part in errors.split(network.sizes[1:], 1))
     if network.layers:
         start = output.iterate(x)
         start = Iterate(*(t.detach() for t in (start.x, start.y, start.v, start.preference)))
-        loss = loss + _layers_loss(network, batch, start, found, preferences)
+        loss = loss + _layers_loss(network, batch, start, point, preferences)
     return loss, norm(clipped(gradient, sound))
 
 
@@ -194,10 +192,10 @@ def _layers_loss(
     """The same for the layers' output, whose parameters alone it trains."""
     end = network.unroll(batch.oracle, start, differentiable=True)
     for_x, for_y = (part.to(end.x) for part in network.scale.split(network.sizes)[:2])
-    found = respond(batch.oracle, Guess(end.x, end.y, before.v), _REDUCTION)
-    weights = Placement.of(found, preferences, len(batch), for_x).weights(_SOFTNESS)
+    after = respond(batch.oracle, Guess(end.x, end.y, before.v), _REDUCTION)
+    weights = Placement.of(after, preferences, len(batch), for_x).weights(_SOFTNESS)
     steps = network.x_steps.to(end.x).expand(len(end), -1)
-    error = found.x[:, :-1] - _mapping(batch, found, weights, steps)[1].detach()
-    gradient = clipped(error / steps * for_x, found.usable)
-    lag = clipped((end.y.detach() - found.y) / for_y, found.usable) / len(for_y)
+    error = after.x[:, :-1] - _mapping(batch, after, weights, steps)[1].detach()
+    gradient = clipped(error / steps * for_x, after.usable)
+    lag = clipped((end.y.detach() - after.y) / for_y, after.usable) / len(for_y)
     return (gradient * end.x[:, :-1] / for_x).sum() + (lag * end.y / for_y).sum()

@@ -113,7 +113,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
             (nx, ny, *_), like = self.sizes, placement(problem, [])
             x, y = self.centre[:nx].to(like), (self.centre + self.scale)[nx : nx + ny].to(like)
             at = self.layouts[0].unflatten(x.clone()), self.layouts[1].unflatten(y)
-            upper, lower = (called(as_user(own, *at)) for own in (problem.upper, problem.lower))
+            upper, lower = (called(as_user(level, *at)) for level in (problem.upper, problem.lower))
             return torch.stack([*as_scalars(upper, x), as_scalar(lower, x)]).tolist()
         return []
 
@@ -143,7 +143,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         inputs, direct = self._inputs(contexts, preferences.unflatten(0, (len(contexts), -1)))
         for_x = self.for_x.read_out(hidden := self.for_x.hidden(inputs), direct)
         told = (hidden if self.shape["compact"] else for_x).detach()
-        inputs[-1], direct[-1] = (torch.cat([own, told], 2) for own in (inputs[-1], direct[-1]))  # type: ignore[list-item]
+        inputs[-1], direct[-1] = (torch.cat([part, told], 2) for part in (inputs[-1], direct[-1]))  # type: ignore[list-item]
         for_y = self.for_y.read_out(self.for_y.hidden(inputs), direct, size)
         return for_x.flatten(0, 1), for_y.flatten(0, 1)
 
@@ -204,8 +204,8 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         return layouts, x
 
     def details(self) -> dict[str, Any]:
-        own = {"context": self.shapes, "shape": self.shape, "problem": self.problem}
-        return super().details() | own
+        sizes = {"context": self.shapes, "shape": self.shape, "problem": self.problem}
+        return super().details() | sizes
 
     @classmethod
     def blank(cls, tensors: Tensors, details: Details, network: Any) -> L2OInitializer:
@@ -242,8 +242,8 @@ class CustomInitializer(Feedforward):
 
     def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
         ranges = self.scope.ranges if self.scope and not self.centre.is_meta else {}
-        found = (range_doubt(ranges, member.context) for member in members if ranges)
-        return {k: doubt for k, doubt in enumerate(found) if doubt}
+        doubts = (range_doubt(ranges, member.context) for member in members if ranges)
+        return {k: doubt for k, doubt in enumerate(doubts) if doubt}
 
     def standard_x(self, contexts: Any, preferences: Tensor) -> Tensor:
         like = next(self.for_x.parameters())

@@ -48,7 +48,7 @@ class Perceptron(nn.Module):
 
     def _layers(self) -> list[tuple[Any, Any]]:
         # Indexing a ParameterList takes longer than a small layer does.
-        weights, biases = (own._parameters.values() for own in (self.weights, self.biases))
+        weights, biases = (held._parameters.values() for held in (self.weights, self.biases))
         return list(zip(weights, biases, strict=True))
 
 

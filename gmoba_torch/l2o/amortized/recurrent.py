@@ -76,27 +76,27 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
         seen, taken = list[_Gradients](), list[_Step]()
         for layer in range(self.layers):
             each = 1 if layer else len(rows) // len(batch)  # a member's rows all start alike
-            found = respond(batch.oracle, rows.take(slice(None, None, each)), _REDUCTION)
-            found = found if layer else found.take(torch.arange(len(rows)) // each)
-            seen.append(now := _Gradients.at(batch, found, preferences, unit))
+            response = respond(batch.oracle, rows.take(slice(None, None, each)), _REDUCTION)
+            response = response if layer else response.take(torch.arange(len(rows)) // each)
+            seen.append(now := _Gradients.at(batch, response, preferences, unit))
             proposed, move = _quasi_newton_step(seen), now.x - seen[max(layer - 1, 0)].x
             length, features = _root_mean_square(proposed), _features(seen, proposed, move)
             with torch.set_grad_enabled(differentiable):
                 state, (shift, factor, momentum) = self._cell(features, state)
                 step = factor.clamp_max(3).exp() * proposed + shift * length + momentum * move
             # A row that has left the lower level's domain goes half the way back.
-            step = choose_rows(found.usable, step, -move / 2)
+            step = choose_rows(response.usable, step, -move / 2)
             steps = unit.square() * ratio(length, now.size)
-            x = terms.prox(found.x + pad(unit * step, (0, 1)), now.weights, steps)
-            rows = found.guess.where(found.usable, rows).replace(x=x)
+            x = terms.prox(response.x + pad(unit * step, (0, 1)), now.weights, steps)
+            rows = response.guess.where(response.usable, rows).replace(x=x)
             taken.append(_Step(now, rows, length))
         return taken
 
     def _cell(self, features: Tensor, state: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
         """The next state [rows, nx, size], and three numbers for each entry's step."""
-        own = features.to(state).nan_to_num(0, 0, 0)
-        inputs = torch.cat([own, state, state.mean(1, True).expand_as(state)], 2)
-        gate, news, choices = self.cell([inputs], [own]).split([_STATE, _STATE, 3], 2)
+        finite = features.to(state).nan_to_num(0, 0, 0)
+        inputs = torch.cat([finite, state, state.mean(1, True).expand_as(state)], 2)
+        gate, news, choices = self.cell([inputs], [finite]).split([_STATE, _STATE, 3], 2)
         return state.lerp(news.tanh(), gate.sigmoid()), choices.to(features).unbind(2)
 
     def loss(self, batch: Batch, preferences: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,7 +110,7 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
         end, unit = taken[-1].after, self._unit(batch, taken[-1].after.x)
         last = _Gradients.at(batch, respond(batch.oracle, end, _REDUCTION), preferences, unit)
         loss = unit.new_zeros(())
-        for step, then in zip(taken, [*(own.before for own in taken[1:]), last], strict=True):
+        for step, then in zip(taken, [*(later.before for later in taken[1:]), last], strict=True):
             promised = step.before.size * step.length
             promised = promised + _FLOOR * promised.median()
             slope = ratio(then.slope, promised)
@@ -125,7 +125,7 @@ class RecurrentInitializer(LearntFront, kinds=("recurrent",)):
         end = respond(batch.oracle, taken[-1].after, _REDUCTION)
         unit = self._unit(batch, end.x)
         last = _Gradients.at(batch, end, wanted.flatten(0, 1), unit)
-        left = _still_to_gain([*(own.before for own in taken), last], len(batch))
+        left = _still_to_gain([*(step.before for step in taken), last], len(batch))
         # At an end with no feasible y, the gradients say nothing of what is left.
         blind = (end.lower_infeasible | ~end.finite).view(len(batch), -1)[:, : self.objectives]
         far = ((left > _UNFINISHED) | blind.any(1)).repeat_interleave(wanted.shape[1])
@@ -157,18 +157,20 @@ class _Gradients:
     usable: Tensor  # [rows]
 
     @classmethod
-    def at(cls, batch: Batch, found: Response, preferences: Tensor, unit: Tensor) -> "_Gradients":
-        place = Placement.of(found, preferences, len(batch), unit)
+    def at(
+        cls, batch: Batch, response: Response, preferences: Tensor, unit: Tensor
+    ) -> "_Gradients":
+        place = Placement.of(response, preferences, len(batch), unit)
         weights, terms = place.weights(_SOFTNESS, preferences), batch.oracle.terms
-        gradients = (found.gradients[..., :-1] * unit).nan_to_num(0, 0, 0)
+        gradients = (response.gradients[..., :-1] * unit).nan_to_num(0, 0, 0)
         slope = mix(weights, gradients)
         if terms:  # the gradient mapping, for a short step
             whole = mix(weights, _root_mean_square(gradients))
             steps = _SHORT_STEP * unit.square() / whole.where(whole > 0, 1.0)
-            tried = terms.prox(found.x - pad(steps * slope / unit, (0, 1)), weights, steps)
-            slope = (found.x - tried)[:, :-1] * unit / steps
-        own = weights, gradients, slope, _root_mean_square(slope), found.usable
-        return cls(found.x[:, :-1] / unit, found.values, preferences, place.excess, *own)
+            tried = terms.prox(response.x - pad(steps * slope / unit, (0, 1)), weights, steps)
+            slope = (response.x - tried)[:, :-1] * unit / steps
+        measured = weights, gradients, slope, _root_mean_square(slope), response.usable
+        return cls(response.x[:, :-1] / unit, response.values, preferences, place.excess, *measured)
 
 
 @dataclass(frozen=True)
@@ -183,8 +185,8 @@ def _quasi_newton_step(seen: Sequence[_Gradients]) -> Tensor:
     now = seen[-1]
     if len(seen) == 1:
         return -_FIRST_STEP * ratio(now.slope, now.size)
-    moves = torch.stack([own.x for own in seen], 1).diff(dim=1)
-    changes = torch.stack([mix(now.weights, own.gradients) for own in seen], 1).diff(dim=1)
+    moves = torch.stack([past.x for past in seen], 1).diff(dim=1)
+    changes = torch.stack([mix(now.weights, past.gradients) for past in seen], 1).diff(dim=1)
     free = now.slope != 0  # what a bound or a kink holds takes no part
     longest = _GROWTH * _root_mean_square(moves).amax(1)
     inverse = InverseHessian(moves, changes * free[:, None], ratio(longest, now.size)[:, 0])
@@ -198,7 +200,7 @@ def _still_to_gain(seen: Sequence[_Gradients], members: int) -> Tensor:
     last, m = seen[-1], seen[-1].values.shape[1]
     gains = -dot(last.gradients, _quasi_newton_step(seen)[:, None]) / 2
     gains, before, after = (
-        own.view(members, -1, m)[:, :m] for own in (gains, seen[0].values, last.values)
+        t.view(members, -1, m)[:, :m] for t in (gains, seen[0].values, last.values)
     )
     falls = (before - after).diagonal(dim1=1, dim2=2) * (_LEAST_RANGE if m > 1 else 1)
     ranges = (after.amax(1) - after.amin(1)).maximum(falls)
@@ -209,7 +211,7 @@ def _features(seen: Sequence[_Gradients], proposed: Tensor, move: Tensor) -> Ten
     """[rows, nx, 4m + 11], free of the objectives' units and of x's size."""
     first, last, now = seen[0], seen[max(len(seen) - 2, 0)], seen[-1]
     sizes, length = _root_mean_square(now.gradients), _root_mean_square(proposed)
-    slope, last_slope = (ratio(own.slope, own.size) for own in (now, last))
+    slope, last_slope = (ratio(one.slope, one.size) for one in (now, last))
     change = mix(now.weights, now.gradients - last.gradients)
     for_entries = [
         *ratio(now.gradients, sizes).unbind(1),

@@ -1,17 +1,14 @@
 """Moves predicted points until they keep the constraints of both levels.
 
 An estimate of y is projected on the lower term's domain. If it still breaks a lower constraint, or
-if there are upper constraints, y is solved, and x is moved where that is not enough.
-
-Each round is a Gauss-Newton step: a projection onto the linearised constraints. A point that those
-do not bring in heads for the nearest feasible point of its member, by bisection.
-
-The projection of x onto X and the upper constraints, linearised at a solved y.
+if there are upper constraints, y is solved, and x is moved where that is not enough. Each round is
+a Gauss-Newton step, which projects x onto X and the upper constraints, linearised at the solved y:
 
     min_u  Σ_j (u_j − goal_j)²/step_j   such that   c + A·(u − x) ≤ 0,  u ∈ X
 
 This is a least-distance program, which non-negative least squares solves exactly (Lawson and
-Hanson, 1974, chapter 23). X enters as the half-spaces of it that a solution has crossed.
+Hanson, 1974, chapter 23). X enters as the half-spaces of it that a solution has crossed. A point
+that the rounds do not bring in heads for the nearest feasible point of its member, by bisection.
 """
 
 from dataclasses import dataclass

@@ -68,18 +68,18 @@ def predicted_values(
     """Φ [members, points, m] at even preferences and a solved y: infinite for a point that is not
     feasible, and NaN where y was not solved. With them come figures for the curves."""
     wanted, violations = _preferences(network.objectives).to(members.like), []
-    found, doubted = dict[Member, Tensor](), 0
+    by_member, doubted = dict[Member, Tensor](), 0
     for batch in members.batches(chosen, len(chosen)):
         rows = network.eval().feasible_points(batch, wanted.repeat(len(batch), 1))
         point = lower_level(batch.oracle).respond(Guess(rows.x, rows.y, rows.v))
         values = point.values + batch.oracle.terms.values(rows.x)
         values = values.where(point.solved[:, None], torch.nan)
         values = values.where((point.usable & rows.feasible)[:, None], torch.inf)
-        found.update(zip(batch.members, values.split(len(wanted)), strict=True))
+        by_member.update(zip(batch.members, values.split(len(wanted)), strict=True))
         violations.append(rows.violation)
         marks = ~rows.feasible if rows.far is None else ~rows.feasible | rows.far
         doubted += int(marks.view(len(batch), -1).any(1).sum())
-    values = torch.stack([found[member] for member in chosen]).cpu().double()
+    values = torch.stack([by_member[member] for member in chosen]).cpu().double()
     figures = {"validation_doubted": doubted / len(chosen)}
     if members.first.columns > members.first.m:
         figures["validation_violation"] = float(torch.cat(violations).nanmean())
@@ -90,7 +90,7 @@ def predicted_values(
 def minimised(front: Front) -> Tensor:
     """A front's Φ [points, m] in the form of ``predicted_values``."""
     values = torch.from_numpy(as_rows(front)) * front.signs.cpu().double()
-    unsolved = torch.tensor([own == Status.LOWER_NOT_SOLVED for own in front.status])
+    unsolved = torch.tensor([status == Status.LOWER_NOT_SOLVED for status in front.status])
     return values.where(values.isfinite(), torch.inf).masked_fill(unsolved[:, None], torch.nan)
 
 
@@ -102,7 +102,7 @@ def reference_solve(problem: BilevelProblem, points: int, **options: Any) -> tup
     synchronize(front.objectives.device)
     if Status.INTERRUPTED in front.status:
         raise KeyboardInterrupt
-    doubted = any(issubclass(own.category, ConvergenceWarning) for own in caught)
+    doubted = any(issubclass(warning.category, ConvergenceWarning) for warning in caught)
     return front, {Status.CONVERGED, Status.SETTLED}.issuperset(front.status) and not doubted
 
 

@@ -167,7 +167,7 @@ class SeparateSchedule(TwinSchedule):
         super()._note_trial(training)
         best = {self.search.best(share) for share in self.shares}
         trial = {"x": training.x, "y": training.model.flat(), "place": self._place}
-        self.results = [own for own in (*self.results, trial) if own["place"] in best]
+        self.results = [result for result in (*self.results, trial) if result["place"] in best]
 
     def _untuned(self) -> Training:
         self._last_step = time.monotonic()
@@ -294,9 +294,9 @@ class SeparateSchedule(TwinSchedule):
         start, given = self.starts[point], self.models[point]
         model = Trainee(self.oracle, start, given)
         first, first_slope = model.fit_at(start, self.y)
-        own, own_slope = model.fit_at(start, y)[0], model.fit_at(x, y)[1]
+        ours, own_slope = model.fit_at(start, y)[0], model.fit_at(x, y)[1]
         loss, slope = model.fit_at(start, given)
-        higher = loss - own > _UNTRAINED * abs(first - own)
+        higher = loss - ours > _UNTRAINED * abs(first - ours)
         if not (higher or slope > _STEEPER * own_slope + _SOLVED * first_slope):
             yield start, given, model.objectives(start)
 

@@ -1,4 +1,9 @@
-"""A continuous front from one trunk: the early training is shared, and then it branches."""
+"""A continuous front from one trunk: the early training is shared, and then it branches.
+
+One branch is tuned for each objective, and one serves all alike. Any other preference gets a blend
+of their weights. Where the midpoint of two branches is far worse than their mean objectives, they
+lie in different basins, and one more branch is trained between them.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -10,6 +15,7 @@ from torch import Tensor
 
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.weights import even_weights
+from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.base import Comparison, Goal, Outcome
 from gmoba_torch.methods.staged import trained_outcome
@@ -103,10 +109,10 @@ class SharedSchedule(TwinSchedule):
         return Training(self.oracle, x, self.y, self.warm_up)
 
     def _end_warm_up(self, training: Training) -> None:
-        found = self.found
+        tree = self.found
         units = units_of(training.model, training.x, self.y, training.draw)
-        found.units = self.search.frozen(units)
-        found.first, found.weights = training.objectives(), _balanced(training)
+        tree.units = self.search.frozen(units)
+        tree.first, tree.weights = training.objectives(), _balanced(training)
         self._keep_ending(training)
 
     def _keep_ending(self, training: Training) -> None:
@@ -149,32 +155,34 @@ class SharedSchedule(TwinSchedule):
 
     def _check_edges(self, model: Trainee) -> None:
         """Measure each new edge's midpoint, and plan a branch at the worst that fails."""
-        found, excess = self.found, {}
-        found.barriers = []
+        tree, excess = self.found, {}
+        tree.barriers = []
         branches, ranges = self._branches(len(self.results)), self._ranges()
-        for edge in edges(found.preferences):
-            if edge not in found.sound_edges:
-                middle = found.preferences[edge].mean(0)
+        for edge in edges(tree.preferences):
+            if edge not in tree.sound_edges:
+                middle = tree.preferences[edge].mean(0)
                 values = _measured(model, branches, branches.blend(middle[None])[0])
                 chord = sum(self.results[k]["objectives"] for k in edge) / 2
                 behind = float(middle.to(values) @ ((values - chord) / ranges))
                 if behind <= _BARRIER:
-                    found.sound_edges.append(edge)
+                    tree.sound_edges.append(edge)
                 else:
-                    found.barriers.append(edge)
+                    tree.barriers.append(edge)
                     excess[behind if math.isfinite(behind) else math.inf] = middle
         if excess and len(self.results) < self.most_branches:
-            found.preferences = torch.cat([found.preferences.cpu(), excess[max(excess)][None]])
+            tree.preferences = torch.cat([tree.preferences.cpu(), excess[max(excess)][None]])
 
     def _branches(self, count: int, extra: Any = None) -> Branches:
         """The first ``count``. ``extra`` stands in for those that are not finished."""
-        found, oracle = self.found, self.oracle
+        tree, oracle = self.found, self.oracle
         tips = (self.results + [extra] * count)[:count]
         x, y = (torch.stack([tip[name] for tip in tips]) for name in "xy")
-        buffers = [torch.stack(own) for own in zip(*(tip["buffers"] for tip in tips), strict=True)]
-        layouts, preferences = (oracle.x_layout, oracle.y_layout), found.preferences[:count].cpu()
+        buffers = [
+            torch.stack(parts) for parts in zip(*(tip["buffers"] for tip in tips), strict=True)
+        ]
+        layouts, preferences = (oracle.x_layout, oracle.y_layout), tree.preferences[:count].cpu()
         owners = buffer_owners(oracle.problem, oracle.written_buffers)
-        return Branches(layouts, preferences, x, y, buffers, owners, found.barriers)
+        return Branches(layouts, preferences, x, y, buffers, owners, tree.barriers)
 
     def outcome(self, iteration: int) -> Outcome:
         count = max(len(self.results), self.oracle.m)
@@ -218,7 +226,6 @@ def _balanced(training: Training) -> Tensor:
     lengths = x.new_ones(model.oracle.m)
     for i, value in enumerate(model.goals(x, model.batch("upper", 0), 0)):
         if value.requires_grad:
-            inputs = [*model.parameters, x]
-            slopes = torch.autograd.grad(value, inputs, retain_graph=True, allow_unused=True)
+            slopes = pull_back([value], [torch.ones_like(value)], [*model.parameters, x])
             lengths[i] = joint_length(slopes[:-1]) or joint_length(slopes[-1:]) or 1.0
     return 1 / lengths.nan_to_num(1, 1)
