@@ -5,7 +5,7 @@ axis is multiplied by its row's weight. For a sum over rows, that is the weighte
 Terms that reach the parameters in another way, such as a router's balance, keep their weight of 1.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
+
+from gmoba_torch.optim.mirroring import nodes_behind
 
 Place = tuple[int, int]  # the number of a call of the model, and of a tensor among its outputs
 
@@ -48,17 +50,16 @@ class ModelCalls:
         # Each path is weighed once, at the first output that it meets.
         edges = [
             (node, slot, entries[edge])
-            for node in _reached([loss.grad_fn], entries)
+            for node in nodes_behind([loss.grad_fn], lambda _, edge: edge not in entries)
             for slot, edge in enumerate(node.next_functions)
             if edge in entries
         ]
         if len(edges) > 1:
-            inside = _reached([node for node, _ in entries], {})
+            inside = nodes_behind([node for node, _ in entries], lambda *_: True)
             edges = [edge for edge in edges if edge[0] not in inside]
+        kept = self.gradients if keep else None
         for node, slot, place in edges:
-            node.register_hook(
-                partial(_weighed, slot, weights, place, self.gradients if keep else None)
-            )
+            node.register_hook(partial(_weighed, slot, weights, place, kept))
         return bool(edges)
 
     def _entries(self, rows: int) -> dict[tuple[Any, int], Place]:
@@ -90,26 +91,8 @@ def _tensors(outputs: Any) -> list[Tensor]:
     return [leaf for leaf in tree_leaves(outputs) if isinstance(leaf, Tensor)]
 
 
-def _reached(starts: Iterable[Any], ends: Any) -> set[Any]:
-    """The graph's nodes from ``starts`` on, without passing any of the edges in ``ends``."""
-    nodes = {node for node in starts if node is not None}
-    waiting = list(nodes)
-    while waiting:
-        for edge in waiting.pop().next_functions:
-            if edge[0] is not None and edge[0] not in nodes and edge not in ends:
-                nodes.add(edge[0])
-                waiting.append(edge[0])
-    return nodes
-
-
-def _weighed(
-    slot: int,
-    weights: Tensor,
-    place: Place,
-    kept: dict[Place, Tensor] | None,
-    gradients: Any,
-    _: Any,
-) -> Any:
+def _weighed(slot: int, weights: Tensor, place: Place, kept: Any, gradients: Any, _: Any) -> Any:
+    """A node's hook. The unweighted gradient is added to ``kept[place]``, unless that is None."""
     if (gradient := gradients[slot]) is None:
         return None
     if kept is not None:

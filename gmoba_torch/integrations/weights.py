@@ -175,9 +175,7 @@ class LearntWeights:
             return
         if is_sharded(model):
             raise InputError("The weights cannot be learnt on a sharded model. Use DDP.")
-        states = {
-            p: optimizer.state.get(p, {}) for optimizer in optimizers for p in optimized(optimizer)
-        }
+        states = {p: one.state.get(p, {}) for one in optimizers for p in optimized(one)}
         states = {p: state for p, state in states.items() if p.requires_grad}
         self.last_step, device = step, next(iter(states)).device
         with kept_modes(model), same_draws(device):

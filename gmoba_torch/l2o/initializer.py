@@ -192,9 +192,8 @@ class L2OInitializer(UnrolledNetwork):
     def _is_worse(self, oracle: Oracle, learnt: Iterate, plain: Iterate) -> Tensor:
         """[points], in the weighted objectives at a solved y."""
         finite = torch.cat([learnt.x, learnt.y, learnt.v], dim=1).isfinite().all(1)
-        weights = self.weights(
-            plain.preference if self.conditioned else torch.ones_like(plain.preference)
-        )
+        preference = plain.preference if self.conditioned else torch.ones_like(plain.preference)
+        weights = self.weights(preference)
 
         def true_value(rows: Iterate) -> Tensor:
             y = lower_level(oracle).solve(rows.x, rows.y, rows.x.new_full((len(rows),), 1e-3)).y

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.attributes import Attributes, Withheld, is_number, same
@@ -40,9 +41,8 @@ def member_numbers(x: Tensor) -> Tensor:
 
 
 def same_terms(first: BilevelProblem, second: BilevelProblem) -> bool:
-    return same(first.constraint, second.constraint) and same(
-        first.regularizers, second.regularizers
-    )
+    in_same_set = same(first.constraint, second.constraint)
+    return in_same_set and same(first.regularizers, second.regularizers)
 
 
 class StackedTerms(NonsmoothTerms):
@@ -67,8 +67,8 @@ class StackedTerms(NonsmoothTerms):
         numbers, order = member_numbers(x).sort(stable=True)
         counts = numbers.bincount(minlength=len(self.members)).tolist()
         shares = zip(self.members, *(t[order].split(counts) for t in rows), strict=True)
-        found = [getattr(own, name)(*share) for own, *share in shares if len(share[0])]
-        return torch.cat(found)[order.argsort()]
+        results = [getattr(terms, name)(*share) for terms, *share in shares if len(share[0])]
+        return torch.cat(results)[order.argsort()]
 
     def values(self, x: Tensor) -> Tensor:
         return self._each("values", x)
@@ -98,9 +98,8 @@ class StackedOracle(Oracle):
         self._single, self._template = oracle, template
         known = oracle.extent  # a row's last entry is its member's number, which never moves
         self._extents = [Extent(*(pad(own, (0, 1)) for own in (known.centre, known.widths)))]
-        self.terms = StackedTerms(
-            oracle.terms, [one.problem for one in members] or [oracle.problem]
-        )
+        problems = [member.problem for member in members] or [oracle.problem]
+        self.terms = StackedTerms(oracle.terms, problems)
         if oracle.lower_term is not None:
             self.lower_term = copy.copy(oracle.lower_term)
             self.lower_term.over_points = self._over_members
@@ -145,17 +144,13 @@ class StackedOracle(Oracle):
             t[0].detach().expand(*shape, *t.shape[1:]).index_put((member, slot), t)
             for t in (x[:, :-1], *rows)
         ]
-        found = torch.vmap(for_member)(stacks, *grids)
-        return (
-            found[member, slot] if isinstance(found, Tensor) else [t[member, slot] for t in found]
-        )
+        return tree_map(lambda grid: grid[member, slot], torch.vmap(for_member)(stacks, *grids))
 
 
 def _stacked(leaves: list[Any], like: Tensor) -> Tensor:
     """Whole numbers become floats, whose division and powers are Python's."""
-    return (
-        torch.stack(leaves).detach() if isinstance(leaves[0], Tensor) else like.new_tensor(leaves)
-    )
+    is_tensor = isinstance(leaves[0], Tensor)
+    return torch.stack(leaves).detach() if is_tensor else like.new_tensor(leaves)
 
 
 _TRIED_MEMBERS = 3
@@ -264,13 +259,13 @@ class Stacker:
         """Whether a few of the members, stacked, give the values that each gives alone."""
         group = group[-_TRIED_MEMBERS:]
         oracles = [self.oracle(member) for member in group]
-        if any(own.plan.mode != "vmap" or own.streams for own in oracles):
+        if any(one.plan.mode != "vmap" or one.streams for one in oracles):
             return False
         if len({member.start[0] for member in group}) > 1:
             return False
         x, y = (t + _OFF_START for t in group[0].start[1:])
         x = oracles[0].terms.project(x)
-        alone = torch.cat([telling_values(own, x, y) for own in oracles])
+        alone = torch.cat([telling_values(one, x, y) for one in oracles])
         rows = numbered(x.repeat(len(group), 1), len(group)), y.repeat(len(group), 1)
         try:
             return agree(telling_values(self._on_template(group, varying), *rows), alone)
@@ -287,7 +282,7 @@ def _remember(known: dict[Hashable, Any], key: Hashable, value: Any) -> None:
 def _varying(group: Sequence[Member], among: set[int] | None = None) -> set[int]:
     first, *others = (member.leaves for member in group)
     positions = range(len(first)) if among is None else among
-    return {k for k in positions if not all(same(first[k], own[k]) for own in others)}
+    return {k for k in positions if not all(same(first[k], other[k]) for other in others)}
 
 
 def telling_values(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:

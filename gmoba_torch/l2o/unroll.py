@@ -62,8 +62,8 @@ def layer(
     if oracle.has_kinks:
         v = now[2].detach()
         guess = Guess(now[0].detach(), now[1].detach(), v[:, None].expand(-1, oracle.m, -1))
-        found, still = lower_level(oracle).respond(guess), torch.zeros_like(v)
-        now, directions = (now[0], found.y, v), (mix(weights, found.gradients), still, still)
+        exact, still = lower_level(oracle).respond(guess), torch.zeros_like(v)
+        now, directions = (now[0], exact.y, v), (mix(weights, exact.gradients), still, still)
     else:
         local = oracle.at(now[0], now[1], differentiable=differentiable)
         for_x, for_v = local.weighted_directions(weights, now[2])
@@ -246,11 +246,8 @@ def output_loss(
         for_x, for_v = local.weighted_directions(weights, end.v)
         if oracle.terms:
             for_x = end.x - oracle.terms.prox(end.x - for_x, weights, torch.ones_like(for_x[:, :1]))
-        squared = (
-            torch.cat([for_x, leverage[0] * local.lower_gradient, leverage[1] * for_v], dim=1)
-            .square()
-            .sum(1)
-        )
+        step = torch.cat([for_x, leverage[0] * local.lower_gradient, leverage[1] * for_v], dim=1)
+        squared = step.square().sum(1)
         return (squared + torch.finfo(squared.dtype).eps ** 2).log() / 2
     values = local.objectives + oracle.terms.values(end.x)
     loss = dot(weights, values) if name in ("L1", "L2") else values.amax(1)

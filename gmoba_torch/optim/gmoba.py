@@ -20,15 +20,10 @@ from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.methods.subproblem import update_x
 from gmoba_torch.optim.groups import (
     Group,
-    Member,
+    Level,
     as_groups,
-    assign,
     average_over_ranks,
-    flat_row,
-    gradient_check,
-    members,
     objective_weights,
-    terms_on,
     without_names,
 )
 from gmoba_torch.prox import Term
@@ -121,7 +116,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 "GMOBAOptimizer takes its own derivatives in full precision, so a GradScaler "
                 "cannot drive it. Call step(closure) directly, or use bf16-mixed or TwinOptimizer."
             )
-        upper, lower = members(self.param_groups, "upper"), members(self.param_groups, "lower")
+        upper, lower = Level(self.param_groups, "upper"), Level(self.param_groups, "lower")
         self._require_no_unused_gradient()
         with autograd_enabled(), twice_differentiable(recurrent=False):
             result = closure() if closure is not None else None
@@ -135,7 +130,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 )
             if self._checks_left and not lower_loss.is_meta:
                 self._checks_left -= 1
-                require_second_derivatives(lower_loss, [y for _, y in lower])
+                require_second_derivatives(lower_loss, lower.tensors)
             terms = self._nonsmooth_terms(upper, len(losses))
             if (preference := self.preference) is not None:
                 preference = objective_weights(preference, len(losses)).to(losses[0])
@@ -179,30 +174,30 @@ class GMOBAOptimizer(torch.optim.Optimizer):
         losses: Sequence[Tensor],
         preference: Tensor | None,
         for_x: list[Tensor],
-        upper: list[Member],
-        lower: list[Member],
+        upper: Level,
+        lower: Level,
     ) -> None:
         """Tell the gradient check. It reads values only at steps 1, 2, 4, 8, …"""
         gradient = torch.cat([part.abs().sum(0).reshape(-1) for part in for_x])
         if self._check is None or self._check.layout.size != len(gradient):
-            self._check = gradient_check(upper, self.regularizers, len(losses))
+            self._check = upper.gradient_check(self.regularizers, len(losses))
         self._check.note_x(gradient)
         self._steps += 1
         if self._steps & (self._steps - 1) or gradient.is_meta:
             return
         for i, loss in enumerate(losses):
             if self._check.doubts(i) and (preference is None or preference[i] > 0):
-                levels = ([tensor for _, tensor in level] for level in (upper, lower))
-                slopes = (pull_back([loss], [torch.ones_like(loss)], level) for level in levels)
+                one = [torch.ones_like(loss)]
+                slopes = (pull_back([loss], one, level.tensors) for level in (upper, lower))
                 reached = [any(part.to_dense().any() for part in parts) for parts in slopes]
                 self._check.note_objective(i, float(loss.detach()), loss.requires_grad, *reached)
         self._check.warn()
 
     def _derivatives(
-        self, objectives: list[Tensor], lower_loss: Tensor, upper: list[Member], lower: list[Member]
+        self, objectives: list[Tensor], lower_loss: Tensor, upper: Level, lower: Level
     ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
         """For each parameter: d_φi and −d_vi with a leading objectives axis, and ∇_y f."""
-        xs, ys = [x for _, x in upper], [y for _, y in lower]
+        xs, ys = upper.tensors, lower.tensors
         one = torch.ones_like(lower_loss)
         slopes = pull_back([lower_loss], [one], ys, create_graph=True)
         for y in ys:
@@ -220,11 +215,11 @@ class GMOBAOptimizer(torch.optim.Optimizer):
         stacked = [torch.stack(column) for column in zip(*rows, strict=True)]
         return stacked[: len(xs)], [slope.detach() for slope in slopes], stacked[len(xs) :]
 
-    def _nonsmooth_terms(self, upper: list[Member], m: int) -> NonsmoothTerms:
+    def _nonsmooth_terms(self, upper: Level, m: int) -> NonsmoothTerms:
         """Rebuilt only when the upper parameters change."""
         signature = (m, [id(x) for _, x in upper])
         if self._terms is None or self._terms[0] != signature:
-            self._terms = signature, terms_on(upper, self.regularizers, self.constraint, m)
+            self._terms = signature, upper.terms(self.regularizers, self.constraint, m)
         return self._terms[1]
 
 
@@ -238,7 +233,7 @@ def running_mean(state: dict[str, Any], name: str, value: Tensor, decay: float) 
 
 
 def _step_upper(
-    states: Any, upper: list[Member], gradients: Any, terms: NonsmoothTerms, preference: Any
+    states: Any, upper: Level, gradients: list[Tensor], terms: NonsmoothTerms, preference: Any
 ) -> Tensor | None:
     """Move x in place along gradients [m, …] for each parameter, and return λ if it moved."""
     directions, steps = [], []
@@ -251,7 +246,7 @@ def _step_upper(
             squares = running_mean(states[x], "square", gradient.square().mean(0), group["scaling"])
             step = step / (squares.sqrt() + group["eps"])
         steps.append(step.reshape(-1))
-    flat, joined = flat_row(upper), torch.cat(directions, 1)[None]
+    flat, joined = upper.flat(), torch.cat(directions, 1)[None]
     rates = {group["lr"] for group, _ in upper}
     if rates == {0}:
         return None
@@ -264,5 +259,5 @@ def _step_upper(
     else:
         weights = preference[None]
         moved = terms.prox(flat - alpha * joined[:, 0], weights, alpha)
-    assign(upper, moved)
+    upper.assign(moved)
     return weights[0]

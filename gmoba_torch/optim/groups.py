@@ -19,7 +19,6 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 
 Group = dict[str, Any]
-Member = tuple[Group, Tensor]
 
 
 def as_groups(level: str, params: Iterable[Any]) -> list[Group]:
@@ -30,12 +29,53 @@ def as_groups(level: str, params: Iterable[Any]) -> list[Group]:
     return [{**group, "level": level} for group in groups]
 
 
-def members(groups: Sequence[Group], level: str) -> list[Member]:
-    """The level's trainable parameters, each with its group."""
-    pairs = [(g, p) for g in groups if g["level"] == level for p in g["params"] if p.requires_grad]
-    if not pairs:
-        raise InputError(f"No {level} parameter requires a gradient. Unfreeze at least one.")
-    return pairs
+class Level(list[tuple[Group, Tensor]]):
+    """The trainable parameters of the "upper" or the "lower" level, each with its group."""
+
+    def __init__(self, groups: Sequence[Group], level: str) -> None:
+        groups = [group for group in groups if group["level"] == level]
+        super().__init__((g, p) for g in groups for p in g["params"] if p.requires_grad)
+        if not self:
+            raise InputError(f"No {level} parameter requires a gradient. Unfreeze at least one.")
+        self.tensors = [parameter for _, parameter in self]
+
+    def flat(self) -> Tensor:
+        """x as [1, nx]."""
+        return torch.cat([x.reshape(-1) for x in self.tensors])[None]
+
+    def assign(self, row: Tensor) -> None:
+        """Write a row [1, nx] to x's parameters."""
+        for (_, x), part in zip(self, row[0].split([x.numel() for _, x in self]), strict=True):
+            x.copy_(part.view(x.shape))
+
+    def _names(self) -> dict[Tensor, str]:
+        groups = {id(group): group for group, _ in self}.values()
+        return {x: name for g in groups for name, x in zip(g["names"], g["params"], strict=False)}
+
+    def terms(self, regularizers: Any, constraint: Any, m: int) -> NonsmoothTerms:
+        """The terms on the upper parameters, laid end to end."""
+        keys: dict[Any, str] = {x: str(i) for i, (_, x) in enumerate(self)}
+        keys |= {name: keys[x] for x, name in self._names().items() if x in keys}
+
+        def placed(spec: Any) -> Any:
+            if not isinstance(spec, Mapping):
+                return {"0": spec} if len(self) == 1 else spec
+            if not all(key in keys for key in spec):
+                raise InputError(
+                    "A dict of terms must be keyed by trainable upper parameters or their names."
+                )
+            return {keys[key]: term for key, term in spec.items()}
+
+        layout = Layout.of({keys[x]: x for _, x in self}, "upper_params")
+        each = None if regularizers is None else [placed(spec) for spec in regularizers]
+        return NonsmoothTerms(each, placed(constraint), layout, m)
+
+    def gradient_check(self, regularizers: Any, m: int) -> GradientCheck:
+        """The check for an optimizer's x, whose messages name parameters as the user did."""
+        names = self._names()
+        layout = Layout.of({names.get(x, i): x for i, (_, x) in enumerate(self)}, "upper_params")
+        regularized = [i for i, term in enumerate(regularizers or []) if term is not None]
+        return GradientCheck([f"objective {i + 1}" for i in range(m)], layout, regularized)
 
 
 def without_names(group: Group) -> Group:
@@ -46,52 +86,9 @@ def without_names(group: Group) -> Group:
     return {**group, "params": params, "names": [e[0] for e in given if isinstance(e, tuple)]}
 
 
-def flat_row(upper: list[Member]) -> Tensor:
-    """x as [1, nx]."""
-    return torch.cat([x.reshape(-1) for _, x in upper])[None]
-
-
-def assign(upper: list[Member], row: Tensor) -> None:
-    """Write a row [1, nx] to x's parameters."""
-    for (_, x), part in zip(upper, row[0].split([x.numel() for _, x in upper]), strict=True):
-        x.copy_(part.view(x.shape))
-
-
-def _names(upper: list[Member]) -> dict[Tensor, str]:
-    groups = {id(group): group for group, _ in upper}.values()
-    return {x: name for g in groups for name, x in zip(g["names"], g["params"], strict=False)}
-
-
 def objective_weights(preference: Any, m: int) -> Tensor:
     """λ [m], which sums to 1. Without a preference, the weights are equal."""
     return as_preferences([1.0] * m if preference is None else preference, m, "preference")[0]
-
-
-def terms_on(upper: list[Member], regularizers: Any, constraint: Any, m: int) -> NonsmoothTerms:
-    """The terms on the upper parameters, laid end to end."""
-    keys: dict[Any, str] = {x: str(i) for i, (_, x) in enumerate(upper)}
-    keys |= {name: keys[x] for x, name in _names(upper).items() if x in keys}
-
-    def placed(spec: Any) -> Any:
-        if not isinstance(spec, Mapping):
-            return {"0": spec} if len(upper) == 1 else spec
-        if not all(key in keys for key in spec):
-            raise InputError(
-                "A dict of terms must be keyed by trainable upper parameters or their names."
-            )
-        return {keys[key]: term for key, term in spec.items()}
-
-    layout = Layout.of({keys[x]: x for _, x in upper}, "upper_params")
-    each = None if regularizers is None else [placed(spec) for spec in regularizers]
-    return NonsmoothTerms(each, placed(constraint), layout, m)
-
-
-def gradient_check(upper: list[Member], regularizers: Any, m: int) -> GradientCheck:
-    """The check for an optimizer's x, whose messages name parameters as the user did."""
-    names = _names(upper)
-    layout = Layout.of({names.get(x, i): x for i, (_, x) in enumerate(upper)}, "upper_params")
-    regularized = [i for i, term in enumerate(regularizers or []) if term is not None]
-    return GradientCheck([f"objective {i + 1}" for i in range(m)], layout, regularized)
 
 
 def average_over_ranks(tensors: list[Tensor]) -> None:

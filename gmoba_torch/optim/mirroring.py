@@ -7,7 +7,7 @@ and settings. ``SoleLoss`` refuses a term of the loss that only one of them woul
 
 import copy
 import weakref
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -107,21 +107,21 @@ class _Loss(Tensor):
             return result.as_subclass(cls) if derived else result
 
 
+def nodes_behind(starts: Iterable[Any], passes: Callable[[Any, Any], bool]) -> set[Any]:
+    """A backward graph's nodes from ``starts`` on, along the edges where ``passes(node, edge)``."""
+    nodes, waiting = set[Any](), list(starts)
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in nodes:
+            nodes.add(node)
+            waiting += [edge[0] for edge in node.next_functions if passes(node, edge)]
+    return nodes
+
+
 def _require_sole(roots: Iterable[Tensor]) -> None:
     """Refuse a graph that reaches a marked node's parameters by a way around that node."""
-    waiting: list[Any] = [root.grad_fn for root in roots]
-    seen, guarded, reached = set[Any](), set[int](), set[int]()
-    while waiting:
-        if (node := waiting.pop()) is None or node in seen:
-            continue
-        seen.add(node)
-        if _MARK in node.metadata:
-            guarded |= node.metadata[_MARK]
-        elif hasattr(node, "variable"):
-            reached.add(id(node.variable))
-        else:
-            waiting += [following for following, _ in node.next_functions]
-    if guarded & reached:
+    nodes = nodes_behind((t.grad_fn for t in roots), lambda node, _: _MARK not in node.metadata)
+    reached = {id(node.variable) for node in nodes if hasattr(node, "variable")}
+    if any(reached.intersection(node.metadata.get(_MARK, ())) for node in nodes):
         raise InputError(_OUTSIDE)
 
 

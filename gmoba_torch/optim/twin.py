@@ -19,14 +19,10 @@ from gmoba_torch.derivatives.isolation import graph_nodes, kept_modes
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
 from gmoba_torch.optim.groups import (
     Group,
+    Level,
     as_groups,
-    assign,
     average_over_ranks,
-    flat_row,
-    gradient_check,
-    members,
     objective_weights,
-    terms_on,
     without_names,
 )
 from gmoba_torch.optim.mirroring import SoleLoss, copy_values, is_sharded, mirror_settings, twin_of
@@ -161,8 +157,8 @@ class TwinOptimizer(torch.optim.Optimizer):
 
     def _check(self, m: int) -> GradientCheck:
         if self._progress.check is None:
-            upper = members(self._upper_groups, "upper")
-            self._progress.check = gradient_check(upper, self.regularizers, m)
+            upper = Level(self._upper_groups, "upper")
+            self._progress.check = upper.gradient_check(self.regularizers, m)
         return self._progress.check
 
     def loss(
@@ -207,7 +203,7 @@ class TwinOptimizer(torch.optim.Optimizer):
         return self._progress.sole.guarded(value, optimized(self), watched)
 
     def _goals(self, upper: Callable[[nn.Module], Any]) -> Goals:
-        x = [x for _, x in members(self._upper_groups, "upper")]
+        x = Level(self._upper_groups, "upper").tensors
         inputs = {*x, *optimized(self._twins.twin)}
         others = [p for p in (*self.model.parameters(), *self.twin.parameters()) if p not in inputs]
 
@@ -230,11 +226,11 @@ class TwinOptimizer(torch.optim.Optimizer):
         """One step of both models, and every ``every`` steps a move of x."""
         with torch.enable_grad():
             result = None if closure is None else closure()
-        twins, upper = self._twins, members(self._upper_groups, "upper")
+        twins, upper = self._twins, Level(self._upper_groups, "upper")
         if twins.objectives is None:
             raise InputError("Call loss(lower, upper).backward() before step().")
         self._progress.sole.require_no_other_pass()
-        check, xs = self._check(len(twins.objectives)), [x for _, x in upper]
+        check, xs = self._check(len(twins.objectives)), upper.tensors
         with torch.no_grad():
             if all(x.grad is None for x in xs):
                 raise InputError(
@@ -262,11 +258,11 @@ class TwinOptimizer(torch.optim.Optimizer):
             average_over_ranks([self._progress.loss])
         step_scheduler(self._scheduler, self._progress.loss)
 
-    def _move(self, upper: list[Any], weights: Tensor) -> None:
-        terms = terms_on(upper, self.regularizers, self.constraint, len(weights))
+    def _move(self, upper: Level, weights: Tensor) -> None:
+        terms = upper.terms(self.regularizers, self.constraint, len(weights))
         reach = torch.cat([x.new_full((x.numel(),), self._rate(group)) for group, x in upper])[None]
         if reach.any():
-            assign(upper, self._twins.moved(terms, flat_row(upper), weights, reach))
+            upper.assign(self._twins.moved(terms, upper.flat(), weights, reach))
 
     def _rate(self, group: Group) -> float:
         """x's rate. ``OneCycleLR`` and ``CyclicLR`` may write the model's rate to every group, and

@@ -189,9 +189,8 @@ class SettingsSearch:
         trials, ends = self._finite(), self.payoff_table()
         ranges = ends.amax(0) - ends.amin(0)
         weights = share.cpu().double() / ranges.where(ranges > 0, 1.0)
-        return min(
-            trials, key=lambda place: np.dot(weights.tolist(), trials[place]), default=self.start
-        )
+        scores = {place: np.dot(weights.tolist(), values) for place, values in trials.items()}
+        return min(scores, key=scores.__getitem__, default=self.start)
 
 
 def _compass(value: Callable[[Place], float], best: Place) -> Place:

@@ -23,6 +23,7 @@ from tests.support.known import hooked
 from tests.support.processes import ROOT, python
 
 AMORTIZED = TrainingSettings(kind="amortized")
+FEW = TrainingSettings(kind="amortized", batch_size=24)
 SMALL = TrainingSettings(kind="amortized", batch_size=8, validate_every=4)
 EVEN = even_weights(11, 2)
 pytestmark = pytest.mark.filterwarnings("ignore:The network is poor.*still learning")
@@ -75,7 +76,7 @@ def test_a_strange_context_is_warned_of_and_a_wrong_one_refused(network):
 
 
 def test_a_concave_front_with_dicts_and_each_members_own_bound():
-    network = train_initializer(Sampler(Concave), AMORTIZED, max_steps=250)
+    network = train_initializer(Sampler(Concave), FEW, max_steps=250)
     for seed in range(3):
         problem = Concave(seed)
         x, _ = network.predict(problem, EVEN)
@@ -110,7 +111,7 @@ def test_noise_on_contexts_is_in_each_entrys_own_units():
 
 
 def test_one_objective():
-    network = train_initializer(Sampler(Wells, m=1), AMORTIZED, max_steps=150)
+    network = train_initializer(Sampler(Wells, m=1), FEW, max_steps=150)
     x, _ = network.predict(Wells(m=1), [[1.0]])
     torch.testing.assert_close(x, Wells(m=1).centres, atol=0.05, rtol=0)
 
@@ -167,7 +168,7 @@ class Hidden(known.Given):
 
 
 def test_data_in_a_closure_is_not_stacked_away():
-    network = train_initializer(with_hidden_data, AMORTIZED, max_steps=200)
+    network = train_initializer(with_hidden_data, FEW, max_steps=200)
     problem = with_hidden_data(torch.Generator().manual_seed(3))
     x, _ = network.predict(problem, EVEN)
     torch.testing.assert_close(x, problem.centre + EVEN[:, 1:], atol=0.12, rtol=0)

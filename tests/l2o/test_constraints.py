@@ -16,6 +16,7 @@ from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problems import ChargingDays
 from gmoba_torch.solving.points import measure_points
+from tests.l2o.conftest import scored
 from tests.support.families import AnySize, Fenced, Sampler
 from tests.support.known import hooked, normal
 
@@ -27,7 +28,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The network is poor")
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("fenced")
-    train_initializer(Sampler(Fenced), SETTINGS, max_steps=120, output_dir=folder)
+    with scored():
+        train_initializer(Sampler(Fenced), SETTINGS, max_steps=120, output_dir=folder)
     return folder
 
 

@@ -12,6 +12,7 @@ from gmoba_torch.l2o.amortized import validation
 from gmoba_torch.l2o.amortized.network import AmortizedInitializer
 from gmoba_torch.l2o.amortized.validation import Reference
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
+from tests.l2o.conftest import scored
 from tests.support.families import Sampler, Wells
 
 pytestmark = pytest.mark.filterwarnings("ignore:The network is poor")
@@ -19,7 +20,8 @@ SETTINGS = TrainingSettings(kind="amortized", batch_size=16, validate_every=20)
 
 
 def scores_of(source, folder, steps=40):
-    network = train_initializer(source, SETTINGS, max_steps=steps, output_dir=folder)
+    with scored():
+        network = train_initializer(source, SETTINGS, max_steps=steps, output_dir=folder)
     return network, pd.read_csv(folder / "curves.csv").validation_hypervolume.dropna()
 
 

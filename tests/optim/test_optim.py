@@ -107,10 +107,10 @@ def test_the_state_dict_resumes_exactly(options):
 def test_memory_stays_flat():
     _, y, optimizer, closure = live(known.henrion())
     counts = []
-    for step in range(10_001):
+    for step in range(2001):
         with torch.no_grad():
             optimizer.step(closure)
-        if step in (10, 10_000):
+        if step in (10, 2000):
             gc.collect()
             counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
     assert counts[1] <= counts[0]

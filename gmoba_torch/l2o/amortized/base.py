@@ -9,7 +9,7 @@ gets a ``Doubt``, and ``predict`` solves it.
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from itertools import compress
+from itertools import compress, count
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -78,9 +78,7 @@ class Scope:
 
     def check_directions(self, problem: BilevelProblem) -> None:
         if (directions := maximized(problem, len(self.maximized))) != self.maximized:
-            now, then = (
-                [i for i, more in enumerate(m) if more] for m in (directions, self.maximized)
-            )
+            now, then = (list(compress(count(), more)) for more in (directions, self.maximized))
             raise InputError(f"The problem has maximize={now}, and training had {then}. {_REMEDY}")
 
     def check(self, problem: BilevelProblem, *, constants: bool = True) -> None:
@@ -140,9 +138,7 @@ class Batch:
 def attached_methods(problem: BilevelProblem) -> Hashable:
     """The names and identities of the constraints and terms given to this one instance."""
     held = vars(problem), problem._modules
-    return tuple(
-        (name, id(holder[name])) for holder in held for name in CONDITIONS if name in holder
-    )
+    return tuple((name, id(where[name])) for where in held for name in CONDITIONS if name in where)
 
 
 def with_constraint_adjoints(oracle: Oracle, v: Tensor) -> Tensor:
@@ -243,7 +239,7 @@ class LearntFront(L2OInitializer):
 
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
         stacker, points = _stackers.setdefault(self, Stacker()), len(preferences)
-        found: dict[Member, Prediction] = {}
+        parts: dict[Member, Prediction] = {}
         faults: dict[Member, Doubt] = {}
         with ONE_AT_A_TIME, autograd_enabled(), unseeded(self.is_pure):
             members = self.members(problems, 0, self.shapes)
@@ -257,11 +253,11 @@ class LearntFront(L2OInitializer):
                     wanted = preferences.to(group[0].start[1]).repeat(len(part), 1)
                     rows = self.feasible_points(batch, wanted)
                     x, y = (t.unflatten(0, (-1, 1, points)) for t in (rows.x[:, :-1], rows.y))
-                    found |= {own: Prediction(layouts, x[k], y[k]) for k, own in enumerate(part)}
+                    parts |= {one: Prediction(layouts, x[k], y[k]) for k, one in enumerate(part)}
                     faults |= _faults(part, rows)
-        doubts = {k: faults[own] for k, own in enumerate(members) if own in faults}
+        doubts = {k: faults[one] for k, one in enumerate(members) if one in faults}
         doubts |= self.context_doubts(members)
-        return Prediction.joined([found[member] for member in members], doubts)
+        return Prediction.joined([parts[member] for member in members], doubts)
 
     def check_fits(self, oracle: Oracle) -> None:
         self.check_objectives(oracle.m)

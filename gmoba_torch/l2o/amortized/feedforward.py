@@ -28,6 +28,8 @@ from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess
 from gmoba_torch.problem import BilevelProblem, Variable, require_problem
 
+Entries = list[tuple[KeyPath, tuple[int, ...]]]
+
 
 class FrontNetwork(nn.Module):
     """x [members, points, …] from contexts [members, …] and preferences [points, m].
@@ -39,12 +41,7 @@ class FrontNetwork(nn.Module):
             takes them as one row; None if it takes the contexts as they are.
     """
 
-    def __init__(
-        self,
-        network: Any,
-        terms: NonsmoothTerms,
-        entries: list[tuple[KeyPath, tuple[int, ...]]] | None,
-    ) -> None:
+    def __init__(self, network: Any, terms: NonsmoothTerms, entries: Entries | None) -> None:
         super().__init__()
         self.network, self.terms, self.entries = copy.deepcopy(network), terms, entries
         for unused in ("for_y", "shared", "per_layer"):
@@ -155,11 +152,8 @@ class Feedforward(LearntFront):
     def feasible_points(self, batch: Batch, preferences: Tensor) -> Repaired:
         oracle, guess = batch.oracle, self.proposal(batch, preferences)
         rows = unrepaired(oracle, guess.replace(v=with_constraint_adjoints(oracle, guess.v)))
-        return repaired(oracle, rows, self.metric(rows.x))
-
-    def metric(self, like: Tensor) -> Tensor:
-        """The squares [1, nx] of equally long moves in x's entries."""
-        return self.x_steps.to(like) / self.sizes[0] ** 0.5
+        # The metric holds the squares of equally long moves in x's entries.
+        return repaired(oracle, rows, self.x_steps.to(rows.x) / self.sizes[0] ** 0.5)
 
     def check_shapes(self, layouts: tuple[Layout, Layout]) -> None:
         for trained, given in zip(self.layouts, layouts, strict=False):
@@ -173,7 +167,7 @@ class Feedforward(LearntFront):
         self.check_shapes((oracle.x_layout, oracle.y_layout))
         super().check_fits(oracle)
 
-    def context_entries(self, problem: BilevelProblem) -> list[tuple[KeyPath, Any]] | None:
+    def context_entries(self, problem: BilevelProblem) -> Entries | None:
         """As ``FrontNetwork`` takes them."""
         return None
 

@@ -54,10 +54,10 @@ def draw_preferences(members: int, points: int, m: int, generator: torch.Generat
 def respond(oracle: StackedOracle, guess: Guess, reduction: float) -> Response:
     """The objectives with their g_i, at numbered rows x."""
     x, v = guess.x.detach(), with_constraint_adjoints(oracle, guess.v.detach())
-    found = lower_level(oracle).respond(
+    point = lower_level(oracle).respond(
         Guess(x, guess.y.detach(), v), x.new_full((len(x),), reduction), corrected=True
     )
-    return found.replace(values=found.values + oracle.terms.values(x))
+    return point.replace(values=point.values + oracle.terms.values(x))
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,8 @@ class Placement:
 
     def weights(self, softness: float, prior: Tensor | None = None) -> Tensor:
         """The Chebyshev function's derivative in each Φ_i. A row may miss by about ``softness``."""
-        even = 1 / self.excess.shape[1]
-        slopes = chebyshev_weights(
-            self.excess, even if prior is None else prior, softness, self.heeded
-        )
+        shares = 1 / self.excess.shape[1] if prior is None else prior
+        slopes = chebyshev_weights(self.excess, shares, softness, self.heeded)
         return slopes / self.ranges + self.least
 
 

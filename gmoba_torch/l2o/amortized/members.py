@@ -194,12 +194,12 @@ class Members:
 
     def batches(self, members: Sequence[Member], most: int) -> list[Batch]:
         """One for each group that can be stacked; the first ``most`` of them."""
-        found = []
+        batches = []
         for group in self._stacker.groups(members)[:most]:
             oracle = self._checked(self._stacker.stacked(group))
             oracle.solver.preconditioner = self.preconditioner
-            found.append(Batch.of(oracle, group))
-        return found
+            batches.append(Batch.of(oracle, group))
+        return batches
 
     def can_stack(self, members: Sequence[Member]) -> bool:
         """Whether any two of these share an oracle, or might if they had one shape."""

@@ -18,15 +18,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm, ratio
 from gmoba_torch.derivatives.attributes import outline
 from gmoba_torch.derivatives.isolation import ONE_AT_A_TIME
-from gmoba_torch.derivatives.layout import (
-    KeyPath,
-    Layout,
-    as_scalar,
-    as_scalars,
-    called,
-    describe,
-    leaves,
-)
+from gmoba_torch.derivatives.layout import Layout, as_scalar, as_scalars, called, describe, leaves
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
@@ -40,7 +32,7 @@ from gmoba_torch.l2o.amortized.context import (
     range_doubt,
     read_contexts,
 )
-from gmoba_torch.l2o.amortized.feedforward import Feedforward, Output
+from gmoba_torch.l2o.amortized.feedforward import Entries, Feedforward, Output
 from gmoba_torch.l2o.amortized.perceptron import Part, Perceptron
 from gmoba_torch.l2o.fallback import Doubt, Prediction
 from gmoba_torch.l2o.initializer import Details, L2OInitializer, Tensors
@@ -117,7 +109,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
             return torch.stack([*as_scalars(upper, x), as_scalar(lower, x)]).tolist()
         return []
 
-    def context_entries(self, problem: BilevelProblem) -> list[tuple[KeyPath, Any]]:
+    def context_entries(self, problem: BilevelProblem) -> Entries:
         read_contexts([problem], self.shapes)
         paths = {describe("context()", p): p for p, _ in leaves(context_tree(problem), "context()")}
         return [(paths[name], shape) for name, shape in self.shapes.items()]
@@ -155,12 +147,12 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
 
     def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
         with torch.no_grad():
-            found = self.output(batch, preferences)
-            start = found.iterate(self.placed(numbered(found.z, len(batch)), batch.oracle.terms))
+            output = self.output(batch, preferences)
+            start = output.iterate(self.placed(numbered(output.z, len(batch)), batch.oracle.terms))
         end = self.unroll(batch.oracle, start)
         # The least change of the adjoints that gives their weighted sum the layers' change.
-        shares = ratio(found.weights, norm(found.weights)[:, None].square())
-        return Guess(end.x, end.y, found.v + shares[..., None] * (end.v - start.v)[:, None])
+        shares = ratio(output.weights, norm(output.weights)[:, None].square())
+        return Guess(end.x, end.y, output.v + shares[..., None] * (end.v - start.v)[:, None])
 
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
         """With no layer, lower term or constraint, nothing is differentiated."""
@@ -247,10 +239,8 @@ class CustomInitializer(Feedforward):
 
     def standard_x(self, contexts: Any, preferences: Tensor) -> Tensor:
         like = next(self.for_x.parameters())
-        contexts = tree_map(
-            lambda t: t.to(like) if t.is_floating_point() else t.to(like.device), contexts
-        )
-        x = self.for_x(contexts, preferences.to(like))
+        moved = tree_map(lambda t: t.to(like if t.is_floating_point() else like.device), contexts)
+        x = self.for_x(moved, preferences.to(like))
         shape = [*preferences.shape[:2], self.sizes[0]]
         if not isinstance(x, Tensor) or list(x.flatten(min(2, x.ndim - 1)).shape) != shape:
             given = list(x.shape) if isinstance(x, Tensor) else type(x).__name__
@@ -266,11 +256,11 @@ class CustomInitializer(Feedforward):
     def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
         oracle = batch.oracle
         with torch.no_grad():
-            found = self.output(batch, preferences)
-            x = self.placed(numbered(found.z, len(batch)), oracle.terms)
+            output = self.output(batch, preferences)
+            x = self.placed(numbered(output.z, len(batch)), oracle.terms)
         repaired_later = oracle.columns > oracle.m  # the repair solves y
-        y = found.y if repaired_later else lower_level(oracle).solve(x, found.y).y
-        return Guess(x, y, found.v)
+        y = output.y if repaired_later else lower_level(oracle).solve(x, output.y).y
+        return Guess(x, y, output.v)
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"network": type(self.for_x).__qualname__}

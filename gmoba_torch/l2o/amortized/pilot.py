@@ -43,21 +43,21 @@ def rough_front(oracle: Oracle, like: Tensor, seconds: float) -> Pilot:
     while state.iteration < budget.steps and not method.finished(state) and budget.time_spent < 1:
         state = method.step(oracle.problem, state)
     end, first = method.outcome(state), Guess(starts.flat_x, starts.flat_y, starts.zero_adjoints())
-    found = lower_level(oracle).respond(first.take(slice(1)).join([Guess(end.x, end.y, end.v)]))
-    found = found.replace(values=found.values + oracle.terms.values(found.x))
-    start_values, found = found.values[0], found.take(slice(1, None))
-    if not (sound := found.usable).any():
+    points = lower_level(oracle).respond(first.take(slice(1)).join([Guess(end.x, end.y, end.v)]))
+    points = points.replace(values=points.values + oracle.terms.values(points.x))
+    start_values, points = points.values[0], points.take(slice(1, None))
+    if not (sound := points.usable).any():
         raise InputError(
             "A member has no point with finite objectives and a convex, feasible lower level. "
             "Call solve on it to see the cause."
         )
-    feasible = sound & found.feasible
-    return Pilot(found.take(feasible if feasible.any() else sound), start_values)
+    feasible = sound & points.feasible
+    return Pilot(points.take(feasible if feasible.any() else sound), start_values)
 
 
-def on_plateau(found: Response) -> Tensor:
+def on_plateau(points: Response) -> Tensor:
     """The entries [points, nx] on which no objective and no upper constraint depends."""
-    return flat_entries(found).all(1)
+    return flat_entries(points).all(1)
 
 
 def off_plateau(network: Feedforward, oracle: Oracle, front: Response) -> Tensor:
@@ -72,8 +72,8 @@ def off_plateau(network: Feedforward, oracle: Oracle, front: Response) -> Tensor
     noise = torch.randn(near.x.shape, generator=make_generator("plateaus")).to(near.x)
     near = near.replace(x=oracle.terms.project(near.x + _REACH * spread.to(noise) * noise))
     starts = near.replace(x=random_rows(oracle, near.x, count, "plateaus")[0])
-    found = lower_level(oracle).respond(near.join([starts]))
-    return found.x.where(~on_plateau(found) & found.usable[:, None], torch.nan).nanmean(0)
+    points = lower_level(oracle).respond(near.join([starts]))
+    return points.x.where(~on_plateau(points) & points.usable[:, None], torch.nan).nanmean(0)
 
 
 def _spread(rows: Tensor, layout: Layout) -> Tensor:
@@ -114,6 +114,6 @@ def set_units(network: Feedforward, oracle: Oracle, fronts: Sequence[Response], 
         network.steps = checked_steps(steps)
     elif network.layers:
         point = fronts[0].guess
-        found = curvatures(oracle, point, weights.to(point.x).expand(len(point), -1))
-        alpha, beta = (float(step.min()) for step in found.steps(point.x))
+        curvature = curvatures(oracle, point, weights.to(point.x).expand(len(point), -1))
+        alpha, beta = (float(step.min()) for step in curvature.steps(point.x))
         network.steps = torch.tensor([alpha, beta, beta]).double() * torch.tensor(_CAUTION)

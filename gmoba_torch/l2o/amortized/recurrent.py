@@ -199,9 +199,8 @@ def _still_to_gain(seen: Sequence[_Gradients], members: int) -> Tensor:
     share of its objective's range. With no range to speak of, the fall so far takes its place."""
     last, m = seen[-1], seen[-1].values.shape[1]
     gains = -dot(last.gradients, _quasi_newton_step(seen)[:, None]) / 2
-    gains, before, after = (
-        t.view(members, -1, m)[:, :m] for t in (gains, seen[0].values, last.values)
-    )
+    rows = gains, seen[0].values, last.values
+    gains, before, after = (t.view(members, -1, m)[:, :m] for t in rows)
     falls = (before - after).diagonal(dim1=1, dim2=2) * (_LEAST_RANGE if m > 1 else 1)
     ranges = (after.amax(1) - after.amin(1)).maximum(falls)
     return (gains.diagonal(dim1=1, dim2=2) / ranges).nan_to_num(0).amax(1)

@@ -42,9 +42,8 @@ def constraint_forces(
     assert point.limits is not None
     assert point.limit_gradients is not None
     gradients, goals = as_array(point.limit_gradients[..., :-1]), as_array(goal)
-    excess = as_array(point.limits) + np.einsum(
-        "pkn,pn->pk", gradients, goals - as_array(point.x[:, :-1])
-    )
+    moves = goals - as_array(point.x[:, :-1])
+    excess = as_array(point.limits) + np.einsum("pkn,pn->pk", gradients, moves)
     roots, forces = np.sqrt(as_array(steps)), np.zeros_like(goals)
     rows = gradients * roots[:, None]
     lengths, members = np.linalg.norm(rows, axis=2), member_numbers(point.x).tolist()
@@ -110,21 +109,21 @@ def _crossed_faces(region: Term, x: Array, shape: tuple[int, ...]) -> tuple[Arra
 
 def _multipliers(rows: Array, excess: Array, count: int, margin: float) -> Array:
     """The first ``count`` rows are the constraints, and the others are X's, which never yield."""
-    own, worst = np.arange(len(rows)) < count, excess.max()
+    yields, worst = np.arange(len(rows)) < count, excess.max()
     if worst <= 0:
         return np.zeros(len(rows))
     attempts = [(rows.T, share) for share in dict.fromkeys((margin, 0.0))]
     for matrix, share in (*attempts, (None, 0.0)):
         if matrix is None:
             matrix = np.vstack([rows.T, np.eye(count, len(rows)) / _ELASTIC])
-        offsets = excess / worst + share * own
+        offsets = excess / worst + share * yields
         unit = np.append(np.zeros(len(matrix)), 1.0)
         try:
-            found = nnls(np.vstack([matrix, offsets]), unit, maxiter=20 * len(rows))[0]
+            solution = nnls(np.vstack([matrix, offsets]), unit, maxiter=20 * len(rows))[0]
         except (RuntimeError, np.linalg.LinAlgError):  # it has cycled on dependent rows
             continue
-        if (residual := 1 - offsets @ found) > _CONSISTENT:
-            return worst * found / residual
+        if (residual := 1 - offsets @ solution) > _CONSISTENT:
+            return worst * solution / residual
     return np.zeros(len(rows))
 
 
@@ -175,9 +174,7 @@ def repaired(oracle: StackedOracle, rows: Repaired, metric: Tensor) -> Repaired:
         feasible = point.feasible & point.finite
         if point.limits is not None:  # these hold or not at the solved y alone
             feasible, tolerances[index] = feasible & point.solved, point.limit_tolerances
-        y, v = (
-            choose_rows(point.finite, own, old) for own, old in ((point.y, now.y), (point.v, now.v))
-        )
+        y, v = choose_rows(point.finite, point.y, now.y), choose_rows(point.finite, point.v, now.v)
         violation = now.violation if number else point.violation
         rows = rows.put(index, now.replace(y=y, v=v, feasible=feasible, violation=violation))
         if not (going := ~feasible & point.finite).any():

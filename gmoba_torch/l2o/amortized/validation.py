@@ -174,9 +174,8 @@ def scores(history: Tensor) -> Tensor:
     excess = scaled - wanted @ ((ends - ideal) / ranges).nan_to_num(0, 0, 0)
     misses = excess.where(wanted > 0, -1.0).amax(3).clamp_max(1)
     infeasible = history.isinf().any(3).double()
-    return (
-        1 - (volumes / volumes.amax(0)).nan_to_num(0).mean(1) + (misses + infeasible).mean((1, 2))
-    )
+    short = 1 - (volumes / volumes.amax(0)).nan_to_num(0).mean(1)
+    return short + (misses + infeasible).mean((1, 2))
 
 
 class _UnaffordableError(Exception):
@@ -200,6 +199,18 @@ class Validation:
 
     def held_out(self) -> list[Member]:
         return self.members.usual([self.members("validation", k) for k in range(self.count)])
+
+    def lag(self, values: Tensor) -> float | None:
+        """Add a network's Φ to the history, and give how far its loss lies above the best earlier
+        one. Better ends move the ranges, so the earlier fronts are judged anew."""
+        self.history.append(values)
+        *earlier, now = scores(torch.stack(self.history)).tolist()
+        return now - min(earlier) if earlier else None
+
+    def resume(self, history: Sequence[Tensor]) -> None:
+        """Only fronts of these members and points can be compared with the next ones."""
+        shape = len(self.held_out()), validation_points(self.members.first.m)
+        self.history = [values for values in history if values.shape[:2] == shape]
 
     def note_pilot(self, pilot: Pilot) -> None:
         values = pilot.points.values[pilot.points.feasible]

@@ -36,13 +36,7 @@ from gmoba_torch.l2o.amortized.members import Members
 from gmoba_torch.l2o.amortized.pilot import off_plateau, rough_front, set_units
 from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
 from gmoba_torch.l2o.amortized.soap import SOAP
-from gmoba_torch.l2o.amortized.validation import (
-    FEWEST_MEMBERS,
-    Validation,
-    predicted_values,
-    scores,
-    validation_points,
-)
+from gmoba_torch.l2o.amortized.validation import FEWEST_MEMBERS, Validation, predicted_values
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
 from gmoba_torch.l2o.stacking import Member
@@ -154,9 +148,8 @@ class FrontModule(TrainingModule):
         m, rows = members.first.m, max(_BATCH_BYTES // bytes_per_point(members.first), 1)
         self.least_rows = len(extreme_preferences(m)) + (m > 1)
         size = min(size, max(rows // self.least_rows, fewest)) if is_default(size) else size
-        self.size = min(
-            size, members.draws.count("training") or size, size if stackable else fewest
-        )
+        size = size if stackable else min(size, fewest)
+        self.size = min(size, members.draws.count("training") or size)
         self.rows = max(self.size * self.least_rows, _FEWEST_ROWS if m > 1 else 1)
         most = members.draws.count("validation") or MOST_HELD_OUT
         self.validation = Validation(members, min(most, max(self.size // 2, FEWEST_MEMBERS)))
@@ -221,12 +214,9 @@ class FrontModule(TrainingModule):
 
     def keep_if_best(self) -> dict[str, float]:
         values, figures = predicted_values(self.average, self.members, self.validation.held_out())
-        self.validation.history.append(values)
-        # Better ends move the ranges, so the earlier fronts are judged anew.
-        *earlier, now = scores(torch.stack(self.validation.history)).tolist()
         # The loss needs no solve. It starts at 1, and is least where the fronts beat all before.
-        behind = now - min(earlier) if earlier else 0.0
-        lowest = self.best["loss"] if earlier else 1.0
+        lag = self.validation.lag(values)
+        lowest, behind = (1.0, 0.0) if lag is None else (self.best["loss"], lag)
         figures = {"validation_loss": lowest * math.exp(behind), **figures}
         self.best["loss"] = min(lowest, figures["validation_loss"])
         if behind <= _TIED:
@@ -258,9 +248,7 @@ class FrontModule(TrainingModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.drawn = checkpoint["drawn"]
-        # Only fronts of these members and points can be compared with the next ones.
-        shape = len(self.validation.held_out()), validation_points(self.members.first.m)
-        self.validation.history = [t for t in checkpoint["history"] if t.shape[:2] == shape]
+        self.validation.resume(checkpoint["history"])
         if "scope" in checkpoint:
             self.members.scope = Scope(**checkpoint["scope"])
 

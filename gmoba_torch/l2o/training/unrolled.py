@@ -146,9 +146,8 @@ class UnrolledModule(TrainingModule):
         scale = batches.objective_scale() if conditioned else torch.ones(oracle.m)
         estimated, self.leverage = batches.calibration(scale)
         steps = estimated if settings.steps is None else list(settings.steps)
-        network = L2OInitializer(
-            oracle.m, settings.layers, settings.kind, steps, seed=settings.seed
-        )
+        layers, kind = settings.layers, settings.kind
+        network = L2OInitializer(oracle.m, layers, kind, steps, seed=settings.seed)
         network.objective_scale.copy_(scale)
         if init is not None:  # its factors, on this family's base steps
             init.check_fits(oracle)

@@ -139,10 +139,8 @@ class SeparateSchedule(TwinSchedule):
         self._order = self.shares.amax(1).argsort(stable=True).tolist()
         no = torch.zeros(points, dtype=torch.bool, device=x.device)
         values, untuned, early = (x.new_full((n, m), torch.nan) for n in (points, 2, m + 1))
-        self.found = Findings(
-            x.repeat(points, 1), y.repeat(points, 1), values, no, no.clone(),
-            untuned, early, x.repeat(m, 1), torch.ones_like(x), x,
-        )  # fmt: skip
+        rows, ends = (x.repeat(points, 1), y.repeat(points, 1), values), x.repeat(m, 1)
+        self.found = Findings(*rows, no, no.clone(), untuned, early, ends, torch.ones_like(x), x)
 
     def stages(self) -> list[Stage]:
         length, short, m = self.length, self.payoff_length, self.oracle.m

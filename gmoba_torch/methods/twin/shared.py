@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.weights import even_weights
@@ -176,10 +177,8 @@ class SharedSchedule(TwinSchedule):
         """The first ``count``. ``extra`` stands in for those that are not finished."""
         tree, oracle = self.found, self.oracle
         tips = (self.results + [extra] * count)[:count]
-        x, y = (torch.stack([tip[name] for tip in tips]) for name in "xy")
-        buffers = [
-            torch.stack(parts) for parts in zip(*(tip["buffers"] for tip in tips), strict=True)
-        ]
+        rows = [(tip["x"], tip["y"], tip["buffers"]) for tip in tips]
+        x, y, buffers = tree_map(lambda *parts: torch.stack(parts), *rows)
         layouts, preferences = (oracle.x_layout, oracle.y_layout), tree.preferences[:count].cpu()
         owners = buffer_owners(oracle.problem, oracle.written_buffers)
         return Branches(layouts, preferences, x, y, buffers, owners, tree.barriers)
