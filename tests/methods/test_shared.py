@@ -180,10 +180,9 @@ class Both(BilevelProblem):
 @pytest.mark.parametrize("method", [TwinGMOBA(), SHARED], ids=["apart", "shared"])
 def test_settings_beside_the_loss_and_resuming(method, tmp_path):
     options = {"points": 2, "method": method, "max_steps": 150}
-    whole = solve(Both(), **options)
-    assert whole.y.flatten().tolist() == pytest.approx([1, 2], abs=0.3)
     seen = []
-    solve(Both(), callback=lambda state: seen.append(state.iteration), **options)
+    whole = solve(Both(), callback=lambda state: seen.append(state.iteration), **options)
+    assert whole.y.flatten().tolist() == pytest.approx([1, 2], abs=0.3)
     for stop in (170, seen[-1] - 200):
         path = tmp_path / f"{stop}.safetensors"
 
