@@ -34,11 +34,12 @@ FIRST, SECOND, THIRD, FOURTH = RELEASES
 # The upgrade notes in CHANGELOG.md give each of these.
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
 NEW_DEFAULTS["evaluate problem=fairness_table"] = {"tol": 1e-3}  # as its tolerance was before
+NEW_DEFAULTS["benchmark"] = {"sections": None}  # the same three, where a checkout has them
 # The words in code on each release's pages, other than its reference. Those of contributing.md
 # are apart: it shows names to the writers of methods, and does not list their arguments.
 SHOWN = json.loads((ROOT / "tests/fixtures/shown_words.json").read_text())
-# The pages show this word as an argument of solve, and never as a member of a method.
-HOMONYM = ".progress"
+# The pages show these words as an argument of solve and as a kind, and never as a member.
+HOMONYMS = (".progress", "TrainingSettings.amortized")
 PACKAGES = {f"gmoba_torch.{suffix}".rstrip(".") for suffix in MODULES}
 MANUAL = manual_of(ROOT)
 SINCE_THIRD = pytest.mark.parametrize("release", RELEASES[2:], ids=lambda release: release.name)
@@ -94,7 +95,7 @@ def shown_names(release, *pages):
     }
     for path, released in stored(release, "names").items():
         package, _, name = path.partition(":")
-        if name.endswith(HOMONYM):
+        if name.endswith(HOMONYMS):
             continue
         if path in targets or (package in PACKAGES and words.issuperset(name.split("."))):
             yield path, released
