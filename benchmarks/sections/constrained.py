@@ -77,12 +77,12 @@ def _reached(seen: list[tuple[float, Any]], goal: Any) -> float:
 
 def _growth(bench: Bench) -> Row:
     """Ten times the fleets. The memory is that of tensors and arrays, over the first steps."""
-    costs = []
+    costs, points = [], bench.scaled(11, 2)
     for fleets in (bench.scaled(500, 3), 10 * bench.scaled(500, 3)):
         problem = bench.placed(Charging(fleets))
-        seconds = timed_solve(problem, 11, max_steps=bench.scaled(1000, 2))[1]
+        seconds = timed_solve(problem, points, max_steps=bench.scaled(1000, 2))[1]
         tracemalloc.start()
-        tensors = working_mb(partial(timed_solve, problem, 11, max_steps=bench.scaled(12, 2)))
+        tensors = working_mb(partial(timed_solve, problem, points, max_steps=bench.scaled(12, 2)))
         costs.append((seconds, tensors + tracemalloc.get_traced_memory()[1] / MEGABYTE))
         tracemalloc.stop()
     time_ratio, memory_ratio = np.divide(costs[1], costs[0]).tolist()

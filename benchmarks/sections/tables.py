@@ -19,8 +19,9 @@ _PARITY, _ODDS = "demographic_parity", "equalized_odds"
 _PEERS = ("cleanlab", "fairlearn", "lightgbm", "mlxtend", "statsmodels")
 
 
-def _trees(seed: int) -> Any:
-    return import_module("lightgbm").LGBMClassifier(random_state=seed, verbose=-1)
+def _trees(bench: Bench, seed: int) -> Any:
+    options = {"n_estimators": bench.scaled(100, 5), "random_state": seed, "verbose": -1}
+    return import_module("lightgbm").LGBMClassifier(**options)
 
 
 class _Grouped:
@@ -95,15 +96,18 @@ def _long(bench: Bench, data: Any, seed: int) -> dict[str, Row]:
 def _boosted(bench: Bench, data: Any, seed: int) -> dict[str, Row]:
     """Ours is asked for the gap that the more accurate reduction has on the test rows."""
     own = _Grouped(data, _PARITY, seed)
-    mixed = own.reductions.ExponentiatedGradient(_trees(seed), own.moment())
-    seconds, (peer, _, spent) = own.fit(bench, mixed, own.design), own.grid(bench, _trees(seed))
+    mixed = own.reductions.ExponentiatedGradient(_trees(bench, seed), own.moment())
+    seconds, (peer, _, spent) = (
+        own.fit(bench, mixed, own.design),
+        own.grid(bench, _trees(bench, seed)),
+    )
     predict = partial(mixed.predict, random_state=seed)
     found = {
         "ExponentiatedGradient": own.judged(predict, own.design, own.test) | seconds,
         "GridSearch": own.judged(peer.predict, own.design, own.test) | spent,
     }
     best = max(found.values(), key=lambda row: row["accuracy"])
-    ours = _fair(best["gap"], estimator=_trees(seed))
+    ours = _fair(best["gap"], estimator=_trees(bench, seed))
     seconds = own.fit(bench, ours, own.design)
     figures = own.judged(ours.predict, own.design, own.test) | seconds
     return found | {"the better of both": best, "FairClassifier": figures}
@@ -118,9 +122,11 @@ def _cleaning(
     (features, labels), random = data, np.random.default_rng(seed)
     train, sure, test = np.split(random.permutation(len(labels)), np.cumsum(sizes))
     given = changed_labels(labels[train], noise[0], random, paired=noise[1])
-    ours = CleanClassifier(estimator=None if c else _trees(seed))
+    ours = CleanClassifier(estimator=None if c else _trees(bench, seed))
     peer = import_module("cleanlab.classification").CleanLearning(
-        logistic(C=c) if c else _trees(seed), seed=seed, find_label_issues_kwargs={"n_jobs": 1}
+        logistic(C=c) if c else _trees(bench, seed),
+        seed=seed,
+        find_label_issues_kwargs={"n_jobs": 1},
     )
     both = np.concatenate([features[train], features[sure]]), np.concatenate([given, labels[sure]])
     trusted = features[sure], labels[sure]
