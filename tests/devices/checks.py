@@ -270,7 +270,9 @@ def each(check, names):
 HABITS = (loops_end_early, the_default_device_is_followed, the_seed_fixes_draws_on_the_device)
 HABITS += (constants_may_lie_on_the_device, sources_are_weighed, a_comparison_runs)
 HABITS += (a_report_is_written,)
-# The others take minutes on the simulated device, or need what it lacks.
+# The simulated device is slow, and runs only the sections that users run on theirs.
+INSTALLED_SECTIONS = each(a_section_runs, ["steps", "growth"])
+# The others would not fit in the group's time.
 QUICK_SECTIONS = (
     "fronts",
     "steps",

@@ -135,3 +135,5 @@ JOBS = {
     for size in SIZES
     for work in (default_solve, gmoba_step, training_step, predict)
 }
+# On the simulated device both sizes are tiny, so one of them is enough.
+SMALL_JOBS = {name: job for name, job in JOBS.items() if name.endswith("small")}

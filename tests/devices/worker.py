@@ -54,7 +54,10 @@ def serve(name, group, pipe):
         return pipe.send(error)
     except ImportError as error:
         return pipe.send(UnusableError(f"{error}. Install it, or name another Python as PYTHON=."))
-    jobs = (checks.GROUPS | {"timings": timings.JOBS})[group]
+    groups = checks.GROUPS | {"timings": timings.JOBS}
+    if device.simulated:
+        groups |= {"sections": checks.INSTALLED_SECTIONS, "timings": timings.SMALL_JOBS}
+    jobs = groups[group]
     pipe.send({"header": format_header("benchmark") | machine(device.place), "jobs": list(jobs)})
     with ExitStack() as stack, suppress(EOFError):
         for mode in modes:

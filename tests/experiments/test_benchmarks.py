@@ -108,7 +108,8 @@ class Threads(ThreadPoolExecutor):
 @pytest.mark.filterwarnings("ignore:Objective did not converge")  # scikit-learn, on so few rows
 def test_a_section_runs_at_a_tiny_size(section, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "ProcessPoolExecutor", Threads)
-    with hurried():
+    # An untrained network's members are solved, and must get as far as a feasible point.
+    with hurried(30 if section == "feasible" else 2):
         assert "skipped" not in run_benchmarks(Bench(sections=[section], **TINY), tmp_path)
     rows = json.loads((tmp_path / "benchmark.json").read_text())["results"][section]
     assert rows
