@@ -56,7 +56,7 @@ def searched(name: str, given: Any, *, search: bool = True) -> Contender:
 
     Of a list of settings, each is tried as it is. None is the default method.
     """
-    settings = [None] if given is None else settings_of(name, given)
+    settings: list[Any] = [None] if given is None else settings_of(name, given)
     if given is None or not search:
         return Contender(name, settings)
     if len(settings) > 1:
