@@ -1,4 +1,9 @@
-"""The class that users write against."""
+"""The class that users write against, and what the library may ask of an instance.
+
+A problem has ``initial_point``, ``upper`` and ``lower``. Its optional methods say what kind it is,
+and ``hook`` finds one and refuses a misspelt name or other arguments, which would otherwise be
+ignored in silence. ``placement`` settles the dtype and the device of a solve.
+"""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -1,4 +1,10 @@
-"""Nonsmooth convex terms g_i and closed convex sets X."""
+"""Nonsmooth convex terms g and closed convex sets X, each known by its proximal map.
+
+    prox(x, t) = argmin_u t·g(u) + ‖u − x‖²/2
+
+A set is the term that is 0 inside and infinite outside, so its prox is its projection. Each is
+written for one point. In ``lower_term`` its arguments may depend on x, and keep their graph.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar

@@ -1,4 +1,10 @@
-"""What differs between devices: presence, timing, free memory, precision, random state."""
+"""What differs between devices: presence, timing, free memory, precision and random state.
+
+The same code runs on a CPU, CUDA and MPS. Bookkeeping stays on the CPU whatever the user's default
+device is, a loop reads a value only now and then where that stalls the device, and float64 is used
+only where it exists. Every draw comes from a CPU generator with a derived seed, so one seed gives
+the same numbers everywhere.
+"""
 
 import hashlib
 import pickle

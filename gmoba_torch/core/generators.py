@@ -1,4 +1,9 @@
-"""The random generators of torch, NumPy and Python: finding, seeding and rewinding them."""
+"""The random generators of torch, NumPy and Python: finding, seeding and rewinding them.
+
+Two evaluations that are compared must see the same batch and the same noise. A user's loader or
+function may hold a generator of its own, so ``generators_of`` looks for those in attributes and
+closures, and ``rewound`` makes them repeat their numbers.
+"""
 
 import inspect
 import random

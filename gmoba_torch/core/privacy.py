@@ -1,4 +1,8 @@
-"""Text that goes into a result, without secrets and without this machine's folders."""
+"""Text that goes into a result, without secrets and without this machine's folders.
+
+People share reports and saved configs. A command registers each value that its config reads from
+the environment, and ``shareable`` hides those and cuts an absolute path down to its last name.
+"""
 
 import hashlib
 import os

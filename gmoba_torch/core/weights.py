@@ -1,4 +1,8 @@
-"""Evenly spaced and user-given weights on the simplex."""
+"""Weights on the simplex, which say where on a front each point should lie.
+
+``even_weights`` spreads them by the lattice of Das and Dennis, thinned by farthest-first traversal
+where the lattice has too many. ``as_preferences`` checks and normalises a user's own.
+"""
 
 import math
 from itertools import combinations

@@ -1,4 +1,8 @@
-"""Label cleaning: a weight for each training row, tuned against several validation sets."""
+"""Label cleaning: a weight for each training row, tuned against several validation sets.
+
+With a linear model, x has a logit for each row, and the rows of least weight are the suspects.
+With a network, x is the few parameters of ``LabelNoise``, which weigh each row by its margin.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence

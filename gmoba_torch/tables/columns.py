@@ -1,4 +1,8 @@
-"""What a column is: numbers, dates or categories. Files and data frames share this decision."""
+"""What a column is: numbers, dates or categories. Files and data frames share this decision.
+
+``recognise`` makes a ``Column`` of each, which remembers how its text was read, so that new rows
+are read alike. Where two readings fit equally, as for 1.234 or 01/02/2024, it asks.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

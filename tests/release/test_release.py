@@ -230,18 +230,17 @@ def test_a_released_experiment_runs_only_what_has_changed(release, tmp_path, cap
     assert float(row["seconds"]) == json.loads(path.read_text())["run"]["seconds"]
 
 
-def test_metrics_and_benchmarks_keep_their_keys(release, tmp_path, monkeypatch):
+def test_metrics_and_benchmarks_keep_their_keys(tmp_path, monkeypatch):
     monkeypatch.setattr(Bench, "seconds", lambda self, *works: [self.once(w)[0] for w in works])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        results.write(runs.quadratic(), Front.load(release / "front.safetensors"), 0.1, tmp_path)
+        results.write(runs.quadratic(), Front.load(FOURTH / "front.safetensors"), 0.1, tmp_path)
     run_benchmarks(Bench(sections=["growth"], n=2, points=2, layers=1, repeats=1), tmp_path)
     now = {n: json.loads((tmp_path / f"{n}.json").read_text()) for n in ("metrics", "benchmark")}
-    assert all(stored(release, name).keys() <= now[name].keys() for name in now)
-    rows = (
-        found["results"]["growth"][0] for found in (stored(release, "benchmark"), now["benchmark"])
-    )
-    assert next(rows).keys() <= next(rows).keys()
+    for release in RELEASES:
+        assert all(stored(release, name).keys() <= now[name].keys() for name in now)
+        released_row = stored(release, "benchmark")["results"]["growth"][0]
+        assert released_row.keys() <= now["benchmark"]["results"]["growth"][0].keys()
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda release: release.name)
