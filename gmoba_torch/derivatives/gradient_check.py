@@ -51,11 +51,17 @@ class GradientCheck:
         self, index: int, value: float, graph: bool, in_x: bool, in_y: bool, *, same_x: bool = False
     ) -> None:
         """One look at an objective. ``same_x`` says that only y has changed since the last."""
-        own = self._objectives[index]
-        own.has_graph, own.in_x, own.in_y = own.has_graph | graph, own.in_x | in_x, own.in_y | in_y
-        changed = abs(value - own.last) > 1e-5 * abs(value)
-        own.varied = (own.varied and (same_x or not in_x)) or (changed and (same_x or not own.in_x))
-        own.looks, own.last = own.looks + 1, value
+        seen = self._objectives[index]
+        seen.has_graph, seen.in_x, seen.in_y = (
+            seen.has_graph | graph,
+            seen.in_x | in_x,
+            seen.in_y | in_y,
+        )
+        changed = abs(value - seen.last) > 1e-5 * abs(value)
+        seen.varied = (seen.varied and (same_x or not in_x)) or (
+            changed and (same_x or not seen.in_x)
+        )
+        seen.looks, seen.last = seen.looks + 1, value
 
     def _mark(self, name: str, mask: Tensor) -> None:
         self._marks[name] = mask | self._marks[name] if name in self._marks else mask
@@ -86,31 +92,29 @@ class GradientCheck:
     def settled(self) -> bool:
         """Whether every objective depends on y and every entry of x was reached."""
         reached = self._counts[1] == self.layout.size
-        return reached and all(own.in_y for own in self._objectives)
+        return reached and all(seen.in_y for seen in self._objectives)
 
     @property
     def misleads(self) -> bool:
         """Whether some objective changes while its gradient says that it does not."""
-        return any(own.varied and not own.in_y for own in self._objectives)
+        return any(seen.varied and not seen.in_y for seen in self._objectives)
 
     def without_gradient(self, least_looks: int = 1) -> list[str]:
         """The objectives whose values their gradients cannot account for."""
         return [
             self.names[index]
-            for index, own in enumerate(self._objectives)
-            if own.looks >= least_looks
-            and not own.in_y
-            and (own.varied or not (own.has_graph or index in self.regularized))
+            for index, seen in enumerate(self._objectives)
+            if seen.looks >= least_looks
+            and not seen.in_y
+            and (seen.varied or not (seen.has_graph or index in self.regularized))
         ]
 
     def messages(self, *, final: bool = True) -> dict[str, str]:
         """By kind of fault. Unless the run is over, only what more looks are unlikely to change."""
-        found, silent = (
-            dict(self._remarks),
-            self.without_gradient(1 if final else _OBJECTIVE_PATIENCE),
-        )
+        messages = dict(self._remarks)
+        silent = self.without_gradient(1 if final else _OBJECTIVE_PATIENCE)
         if silent:
-            found["objectives"] = (
+            messages["objectives"] = (
                 f"No gradient comes from {', '.join(silent)}, so x is not tuned for that. An "
                 "error rate, argmax, sign, round, detach(), item() or NumPy has none, and nor has "
                 "a goal that ignores the model that it is given. Use a smooth stand-in such as "
@@ -119,30 +123,30 @@ class GradientCheck:
         # Minibatches reach new entries for as long as they bring new rows.
         stale = self._counts[0] == self._counts[1] and (final or self._looks >= _PATIENCE)
         if stale and len(silent) < len(self.names) and (entries := self._entries("reached", False)):
-            found["entries"] = (
+            messages["entries"] = (
                 f"No gradient reaches {entries}, which therefore cannot be tuned. Use x in lower "
                 "or upper, without detach(), item(), round or a copy of it, or take these entries "
                 "out of x."
             )
         if "skipped" in self._marks and self._marks["skipped"].any():
             names = [self.names[i] for i in self._marks["skipped"].nonzero()[:, 0].tolist()]
-            found["skipped"] = (
+            messages["skipped"] = (
                 f"Some batches gave NaN or infinity for {', '.join(names)}, as a mean over no rows "
                 "does, and were skipped for that objective. Larger or stratified batches avoid it."
             )
         if entries := self._entries("not finite", True):
-            found["not finite"] = (
+            messages["not finite"] = (
                 f"Some steps gave NaN or infinity as the gradient of {entries}, and did not move "
                 "them. Check the batches, lower the learning rate, or keep x where lower is "
                 "defined with a constraint."
             )
         if self._unlike_data:
-            found["data"] = (
+            messages["data"] = (
                 "lower gave two values for equal models, so the twins see different data and x's "
                 "gradient is noise. Take the batch outside lower, as from a loader, and do not "
                 "advance an iterator or a counter in it."
             )
-        return found
+        return messages
 
     def warn(self) -> None:
         """For a user's own loop: say each thing once."""

@@ -50,10 +50,8 @@ def _sequences(tree: Variable, path: KeyPath = ()) -> Iterator[tuple[KeyPath, ty
     for key, branch in _branches(tree).items():
         yield from _sequences(branch, (*path, key))
     if isinstance(tree, tuple | list | nn.ParameterList):
-        yield (
-            path,
-            type(tree) if hasattr(tree, "_make") else tuple if isinstance(tree, tuple) else list,
-        )
+        plain = tuple if isinstance(tree, tuple) else list
+        yield path, type(tree) if hasattr(tree, "_make") else plain
 
 
 def describe(name: str, path: KeyPath) -> str:

@@ -129,9 +129,8 @@ class Oracle:
         self.check = GradientCheck(objective_names(problem, self.m), self.x_layout, regularized)
         self.lower_term: LowerTerm | None = None
         if make := self.conditions.get("lower_term"):
-            self.lower_term = LowerTerm(
-                make, *layouts, self.terms.project(x[:1].detach())[0], y[0].detach()
-            )
+            first_x = self.terms.project(self.start[0])[0]
+            self.lower_term = LowerTerm(make, *layouts, first_x, y[0].detach())
         self.lower_solver = hook(problem, "lower_solver")
         if self.episodes is None and hook(problem, "upper_optimizer"):
             raise InputError(
@@ -142,10 +141,8 @@ class Oracle:
 
     def __getstate__(self) -> dict[str, Any]:
         # A copied or pickled state gets a new oracle at its next step.
-        kept = {
-            name: vars(self)[name] for name in ("x_layout", "y_layout", "seed", "requested_mode")
-        }
-        return {**kept, "problem": None}
+        kept = "x_layout", "y_layout", "seed", "requested_mode"
+        return {name: vars(self)[name] for name in kept} | {"problem": None}
 
     def _inspect(self, x: Tensor, y: Tensor) -> None:
         """Call both levels once: check their shapes, and find their side effects."""
@@ -333,11 +330,9 @@ class Oracle:
                     stack.enter_context(rewriter)
                 result = called(as_user(getattr(self.problem, level), *variables, *batch))
             result = result if rewriter is None else rewriter.unstack(result)
-            return (
-                self.minimised(as_scalars(result, x))
-                if level == "upper"
-                else (as_scalar(result, x),)
-            )
+            if level == "upper":
+                return self.minimised(as_scalars(result, x))
+            return (as_scalar(result, x),)
 
         def average(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
             shares = [[share * value for value in call(x, y, batch)] for share, batch in batches]

@@ -137,7 +137,7 @@ class _Matrix:
     columns: Any
 
 
-def sparse_product(matrix: Tensor, dense: Tensor) -> Tensor | None:
+def _sparse_product(matrix: Tensor, dense: Tensor) -> Tensor | None:
     """matrix @ dense, or None if these are not a constant sparse matrix and a tensor that fits."""
     if matrix.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc):
         return None
@@ -208,7 +208,7 @@ class ProductRewriter(TorchFunctionMode):
             func in _SPARSE
             and not kwargs
             and isinstance(args[1], Tensor)
-            and (product := sparse_product(*args)) is not None
+            and (product := _sparse_product(*args)) is not None
         ):
             self.helped = self.met_stack = True
             return product

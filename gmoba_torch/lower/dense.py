@@ -12,6 +12,7 @@ definiteness is judged in each entry's own units.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ from gmoba_torch.lower.subproblem import Model, fixed_point_matrix, size_of, thr
 
 _MODELS = 60
 _LARGEST = 4000  # entries of y and constraints together
-_INWARD = 0.1  # of y's size: how far around a start at such a bound the inside is sought
+_INWARD = 0.1  # of y's size: how far to look around a start at which f has no gradient
 _INFEASIBLE_MODELS = 4  # an infeasible model proves the constraints so; a few more find by how much
 _MERIT = 2.0  # times the multipliers: an exact penalty must exceed them
 _REPEATED = 1e-11  # lets repeated and dependent constraints share their multiplier
@@ -70,8 +71,7 @@ class Dense(Solver):
 
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
         size, count = y.shape[1], oracle.lower_limits
-        y = y.to(widest_float(y.device))
-        term_at = x.detach()
+        y, term_at = y.to(widest_float(y.device)), x.detach()
         if (term := oracle.lower_term) is not None:
             term_at = term.fixed(term_at, y).detach()
             y = term.prox(term_at, y, torch.zeros_like(y[:, 0]))[0]
@@ -85,8 +85,7 @@ class Dense(Solver):
             index = index[going & ~(stepped.infeasible & (number >= _INFEASIBLE_MODELS))]
             if not len(index):
                 break
-        y = state.y.to(x)
-        multipliers = state.multipliers.to(x)
+        y, multipliers = state.y.to(x), state.multipliers.to(x)
         system = _FixedPoint(Linearization(oracle, x, y, multipliers), oracle, state)
         return Solution(y, state.solved, system, multipliers, state.infeasible)
 
@@ -119,10 +118,8 @@ def _step(oracle: Oracle, x: Tensor, now: _Iterate) -> tuple[_Iterate, Tensor]:
         bold = _capped(safe, ordinary[:, None])
         model = model.replace(hessian=bold, size=size_of(bold))
         other, _, fall = _descend(oracle, x, model, now, lengths, steep)
-        weights = _MERIT * after.multipliers
-        gain = _merit(oracle, x, model, after.y, weights) - _merit(
-            oracle, x, model, other.y, weights
-        )
+        merit = partial(_merit, oracle, x, model, _MERIT * after.multipliers)
+        gain = merit(after.y) - merit(other.y)
         better = steep & (gain > _ROUNDING * torch.finfo(x.dtype).eps * fall)
         after, going = other.replace(solved=~better).where(better, after), going | better
     # Its last, negligible step could end on the bound itself, where f has no gradient.
@@ -153,14 +150,13 @@ def _descend(
     typical = model.hessian.diagonal(dim1=1, dim2=2).median(1).values
     size = model.size.minimum(_STEEP * typical.where(typical > 0, torch.inf))
     weights = _MERIT * multipliers + size[:, None] * eps**0.5
-    before = _merit(oracle, x, model, y, weights)
+    merit = partial(_merit, oracle, x, model, weights)
+    before = merit(y)
     magnitude = before.abs() + (size * scale + dot(weights, lengths)) * scale
 
     def attempt(share: Tensor) -> tuple[Tensor, Tensor]:
         trial = choose_rows(share > 0, y.lerp(goal, share[:, None]), y)
-        return trial, _merit(
-            oracle, x, model, trial, weights
-        ) <= before + _ROUNDING * eps * magnitude
+        return trial, merit(trial) <= before + _ROUNDING * eps * magnitude
 
     moved = line_search(attempt, usable.to(y), HALVES)[0] if usable.any() else y
     # In float32, the gradient's rounding bounds the accuracy.
@@ -173,7 +169,8 @@ def _descend(
     return after, going, before.abs() + typical * scale**2
 
 
-def _merit(oracle: Oracle, x: Tensor, model: Model, y: Tensor, weights: Tensor) -> Tensor:
+def _merit(oracle: Oracle, x: Tensor, model: Model, weights: Tensor, y: Tensor) -> Tensor:
+    """The exact penalty function f + g + Σ_j weights_j·max(c_j, 0), [points]."""
     value = oracle.lower(x, y.to(x)).detach().to(y)
     value = value + model.prox(y, torch.zeros_like(value))[1]
     limits = oracle.constraints("lower_constraints", x, y.to(x)).detach().to(y)
@@ -217,10 +214,9 @@ class _FixedPoint(System):
         jacobian = None if term is None else term.jacobian(state.term_at, mapped, 1 / size)
         mapped = mapped if term is None else term.prox(local.x, mapped, 1 / size)[0]
         # On the directions that no kink and no constraint holds, the curvature may vanish.
-        held = stepped + rows.mT @ rows * (ordinary / size)[:, None, None]
-        free = held
+        free = stepped + rows.mT @ rows * (ordinary / size)[:, None, None]
         if jacobian is not None:
-            free = fixed_point_matrix(jacobian, through(jacobian, held).mT, ordinary / size)
+            free = fixed_point_matrix(jacobian, through(jacobian, free).mT, ordinary / size)
         flat = ~_is_definite(free, local.x.dtype)
         diagonal = hessian.diagonal(dim1=1, dim2=2).clamp_min(ordinary[:, None]) / size[:, None]
         ridge = eps**0.65 * diagonal * flat[:, None]

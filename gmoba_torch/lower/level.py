@@ -28,7 +28,7 @@ from gmoba_torch.lower.base import (
 from gmoba_torch.lower.conditions import convex_along_chords, ignores_x, require_smooth_constraints
 from gmoba_torch.lower.dense import Dense
 from gmoba_torch.lower.newton import Smooth
-from gmoba_torch.lower.programs import Programs
+from gmoba_torch.lower.programs import Epigraph, Programs
 from gmoba_torch.lower.working_set import WorkingSet
 
 SOLVERS: list[type[Solver]] = [Smooth, WorkingSet, Programs, Dense]
@@ -158,11 +158,8 @@ class LowerLevel:
             return None
         for one_x, one_y in zip(x.detach(), y.detach(), strict=True):
             oracle.tally.count(1)
-            variables = (
-                oracle.x_layout.unflatten(one_x.clone()),
-                oracle.y_layout.unflatten(one_y.clone()),
-            )
-            answer = as_user(oracle.lower_solver, *variables)
+            given_x = oracle.x_layout.unflatten(one_x.clone())
+            answer = as_user(oracle.lower_solver, given_x, oracle.y_layout.unflatten(one_y.clone()))
             try:
                 rows.append(oracle.y_layout.row_of(answer, one_y))
             except (InputError, TypeError, ValueError, RuntimeError) as error:
@@ -188,15 +185,9 @@ class LowerLevel:
     def _as_good(self, x: Tensor, y: Tensor, solved: Tensor) -> Tensor:
         """Whether y is another solution: feasible, and with no higher f + g."""
         oracle, tolerance = self.oracle, torch.finfo(y.dtype).eps ** 0.4
-        here, there = oracle.at(x, y), oracle.at(x, solved)
-        size = norm(there.lower_gradient) * norm(solved)
-        rise, inside = here.lower_value - there.lower_value, torch.ones_like(size, dtype=torch.bool)
-        if (term := oracle.lower_term) is not None:
-            if not term.polyhedral:
-                return ~inside
-            weights, centres = term.constants(x, y).unbind(1)[:2]
-            rise = rise + dot(weights, (y - centres).abs() - (solved - centres).abs())
-            inside = (term.inequalities(x, y) <= tolerance * (1 + norm(y))[:, None]).all(1)
-        limits = oracle.constraints("lower_constraints", x, y)
-        inside &= (limits <= tolerance * (1 + norm(y))[:, None]).all(1)
-        return inside & (rise <= tolerance * size)
+        if oracle.lower_term is not None and not oracle.lower_term.polyhedral:
+            return torch.zeros_like(y[:, 0], dtype=torch.bool)
+        here, there = (Epigraph(oracle).start(x, rows) for rows in (y, solved))
+        inside = (here.lower_limits <= tolerance * (1 + norm(y))[:, None]).all(1)
+        size = norm(there.lower_gradient[:, : y.shape[1]]) * norm(solved)
+        return inside & (here.lower_value - there.lower_value <= tolerance * size)

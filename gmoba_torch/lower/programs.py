@@ -43,8 +43,8 @@ _FLAT_REACH = 0.1  # of y's size: how far another solution is sought
 _ROUNDING = 200  # times eps: what a product through autograd may lose
 
 
-@dataclass(frozen=True)
-class _Epigraph:
+@dataclass
+class Epigraph:
     """The lower level as a smooth program in z, for a ``Linearization``.
 
     z is y, followed by a bound t ≥ |y − centre| for each entry if the lower term has an L1 norm.
@@ -52,6 +52,7 @@ class _Epigraph:
     """
 
     oracle: Oracle
+    _read: tuple[Tensor, tuple[Tensor, ...]] | None = None  # the last x, and its norm
 
     def at(self, x: Tensor, z: Tensor, multipliers: Tensor) -> Linearization:
         return Linearization(self, x, z, multipliers.detach().requires_grad_())
@@ -67,7 +68,11 @@ class _Epigraph:
     def l1(self, x: Tensor, y: Tensor) -> tuple[Tensor, ...] | None:
         """The norm's weights and centres, each [points, ny]."""
         term = self.oracle.lower_term
-        return term.constants(x, y).unbind(1)[:2] if term is not None and term.has_l1 else None
+        if term is None or not term.has_l1:
+            return None
+        if self._read is None or self._read[0] is not x:
+            self._read = x, term.constants(x, y).unbind(1)[:2]
+        return self._read[1]
 
     @property
     def tally(self) -> Tally:
@@ -212,7 +217,7 @@ class Programs(Solver):
         return cls(quadratic) if quadratic or size > SMALL else None
 
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
-        epigraph, term = _Epigraph(oracle), oracle.lower_term
+        epigraph, term = Epigraph(oracle), oracle.lower_term
         local = epigraph.start(x, y)
         if not (finite := local.residual.isfinite().all(1)).all():
             inside = y + _INWARD if term is None else term.inside(x, y, _INWARD)
@@ -250,7 +255,7 @@ class Programs(Solver):
 
     def _searched(
         self,
-        epigraph: _Epigraph,
+        epigraph: Epigraph,
         old: Linearization,
         goal: Tensor,
         multipliers: Tensor,

@@ -116,9 +116,8 @@ class QuadraticProgram:
         low = np.where(equal, high, low)
         side = np.select([values >= high - slack, (values <= low + slack) | equal], [1, -1], 0)
         steps = _FLAT_STEPS if self._flat else _ACTIVE_SET_STEPS
-        solution = self._active_set(
-            q, low, high, side, np.append(u, 0 * values[self.size :]), steps
-        )
+        point = np.append(u, 0 * values[self.size :])
+        solution, exact = self._active_set(q, low, high, side, point, steps), True
         if solution is None:
             ending, side, point, forces = self._interior_point(q, low, high)
             if ending != Ending.SOLVED:
@@ -128,13 +127,11 @@ class QuadraticProgram:
                 broken = left.max(initial=0) > self.tolerance**0.7 * (1 + np.abs(nearest.u).max())
                 return nearest if broken else Optimum(ending, start, 0 * offsets)
             solution = self._active_set(q, low, high, side, point, steps)
-            if exact := solution is not None:
-                u, side, forces = solution
-            else:  # at a kink it is unclear what binds, so the interior point is kept as it is
-                felt = np.abs(forces) > _FELT * np.abs(forces).max()
-                u, side = point[: self.size], np.sign(forces).astype(int) * felt
-        else:
-            exact, (u, side, forces) = True, solution
+        if solution is None:  # at a kink it is unclear what binds, so the interior point is kept
+            felt = np.abs(forces) > _FELT * np.abs(forces).max()
+            side, exact = np.sign(forces).astype(int) * felt, False
+            solution = point[: self.size], side, forces
+        u, side, forces = solution
         side = np.where(equal, np.where(forces < 0, -1, 1), side)
         ties = slack * self.range_units
         multipliers = self.ranges.shared_out(
@@ -190,10 +187,8 @@ class QuadraticProgram:
         """The KKT system's solution and residual. Dependent rows whose ends disagree by rounding
         would get huge, opposed forces, so such ends are made to agree."""
         solution, residual = self.kkt.solve(part, right[:, None], start[:, None])
-        left, size = (
-            residual * (part & (self.kkt.signs < 0))[:, None],
-            np.abs(solution[: self.size]),
-        )
+        left = residual * (part & (self.kkt.signs < 0))[:, None]
+        size = np.abs(solution[: self.size])
         if _DISAGREEMENT * size.max() < np.abs(left).max() <= self.tolerance * size.sum():
             solution, residual = self.kkt.solve(part, right[:, None] - left, start[:, None])
         return solution[:, 0], residual[:, 0]
