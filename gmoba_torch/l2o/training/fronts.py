@@ -172,8 +172,8 @@ class FrontModule(TrainingModule):
             left = self.trainer.strategy.broadcast(1 - self.seconds / self.max_seconds)
             factor = min(factor, max(left, 0.0))
         self.rate = self.settings.rate * min(step / self.warm_up, 1) * factor
-        groups = self.trainer.optimizers[0].param_groups
-        for group, (_, share) in zip(groups, self.rate_shares(), strict=True):
+        shares = [pair[1] for pair in self.rate_shares()]
+        for group, share in zip(self.trainer.optimizers[0].param_groups, shares, strict=True):
             group["lr"] = share * self.rate
 
     def _numbers(self, generator: torch.Generator) -> list[int]:
