@@ -17,6 +17,7 @@ from gmoba_torch.l2o.amortized.validation import scores
 from gmoba_torch.l2o.stacking import Member, Stacker, numbered
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.problems import Quadratic
+from tests.l2o.conftest import scored
 from tests.support.families import AnySize, Sampler, Wells
 from tests.support.known import normal
 
@@ -142,6 +143,7 @@ def test_an_overflowing_loss_is_a_failure_and_saves_nothing(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["amortized", "conditioned"])
+@scored()
 def test_a_logger_gets_the_curves_and_the_settings(kind, tmp_path):
     chosen, logger = TrainingSettings(kind=kind, layers=1, validate_every=2), CSVLogger(tmp_path)
     train_initializer([Wells()], chosen, max_steps=5, output_dir=tmp_path, logger=logger)
