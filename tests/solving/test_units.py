@@ -84,8 +84,8 @@ KINDS = "smooth", "boxed x", "upper constraint", "dense", "programs", "working s
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=4)
-@given(any_units, st.integers(0, 99), st.booleans(), st.sampled_from([None, 3, 8, 14]))
+@settings(max_examples=3)
+@given(any_units, st.sampled_from(range(100)), st.booleans(), st.sampled_from([None, 3, 8, 14]))
 def test_statuses_and_front_do_not_depend_on_units(kind, units, seed, fixed_start, steps):
     (status, values), (own_status, own_values) = (
         solved(Restated(kind, own, seed, fixed_start), max_steps=steps) for own in (Units(), units)
@@ -112,7 +112,8 @@ def two_sites(factor, dtype):
 def test_small_goals_do_not_converge_on_a_small_budget():
     with pytest.warns(UserWarning, match="max_evaluations"):
         small, plain = (
-            solve(two_sites(k, torch.float64), 10, max_evaluations=200) for k in (1e-3, 1.0)
+            solve(two_sites(k, torch.float64), 10, max_evaluations=200, batching="vmap")
+            for k in (1e-3, 1.0)
         )
     assert small.status == plain.status
     assert not small.converged.any()

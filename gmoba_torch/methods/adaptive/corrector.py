@@ -213,7 +213,9 @@ class Corrector(ABC):
         rounding = CORRECTOR.rounding * torch.finfo(x.dtype).eps * (norm(x) + iterates.size)
         idle = iterates.usable & iterates.untried & (norm(iterates.trial.x - x) <= rounding)
         rows = idle.nonzero()[:, 0]
-        return iterates.put(rows, self._proposed(iterates.take(rows))) if len(rows) else iterates
+        return (
+            iterates.put(rows, self.with_proposals(iterates.take(rows))) if len(rows) else iterates
+        )
 
     def step(self, iterates: Iterates) -> Iterates:
         """Evaluate each point's trial, judge it, and propose the next."""
@@ -224,7 +226,9 @@ class Corrector(ABC):
     def reassessed(self, iterates: Iterates) -> Iterates:
         """The same points with new proposals and residuals, for another tolerance."""
         afresh = iterates.replace(least_residual=iterates.residual + torch.inf)
-        return in_chunks(self._proposed, afresh, self.oracle.chunk).where(iterates.usable, iterates)
+        return in_chunks(self.with_proposals, afresh, self.oracle.chunk).where(
+            iterates.usable, iterates
+        )
 
     def verified(self, iterates: Iterates) -> Iterates:
         """The same points, with y and v solved accurately."""
@@ -256,7 +260,7 @@ class Corrector(ABC):
             idle=~(accepted & stepping & trial.visible) * (iterates.idle + standstill),
         )
 
-    def _proposed(self, iterates: Iterates) -> Iterates:
+    def with_proposals(self, iterates: Iterates) -> Iterates:
         """With the model's next trial. A falling residual counts as progress."""
         planned = self._modelled(iterates)
         improved = planned.residual < CORRECTOR.progress * iterates.least_residual
@@ -272,7 +276,7 @@ class Corrector(ABC):
 
     def _next(self, judged: Iterates, before: Iterates, found: Response) -> Iterates:
         """The proposals after the trials of ``before`` have given ``found``."""
-        return self._proposed(judged)
+        return self.with_proposals(judged)
 
     @abstractmethod
     def _compared(self, iterates: Iterates, old: Response, new: Response) -> Trial:

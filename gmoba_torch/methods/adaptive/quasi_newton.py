@@ -74,7 +74,7 @@ class QuasiNewtonCorrector(Corrector):
         return iterates.replace(radius=radius, history=history)
 
     def _next(self, judged: Iterates, before: Iterates, found: Response) -> Iterates:
-        proposed = in_chunks(self._proposed, judged, self.oracle.chunk)
+        proposed = in_chunks(self.with_proposals, judged, self.oracle.chunk)
         if not lower_level(self.oracle).solver.neighbours:
             return proposed
         return _onto_kinks(self._along_kinks(proposed, before.kind), before, found, self.tol)
