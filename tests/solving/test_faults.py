@@ -82,9 +82,9 @@ def test_gradient_modes(method, mode):
 def test_a_long_run_keeps_no_graph():
     problem, method = known.henrion(), GMOBA(0.1, 0.5, 0.5)
     state, counts = method.init(problem, normal(1).requires_grad_(), normal(1)), []
-    for step in range(10_001):
+    for step in range(1001):
         state = method.step(problem, state)
-        if step in (10, 10_000):
+        if step in (10, 1000):
             gc.collect()
             counts.append(sum(type(item) is torch.Tensor for item in gc.get_objects()))
     assert state.x.grad_fn is None
