@@ -149,7 +149,7 @@ def _descend(
 
     typical = model.hessian.diagonal(dim1=1, dim2=2).median(1).values
     size = model.size.minimum(_STEEP * typical.where(typical > 0, torch.inf))
-    weights = _MERIT * multipliers + size[:, None] * eps**0.5
+    weights = _MERIT * multipliers + size[:, None] * eps**0.5 / lengths
     merit = partial(_merit, oracle, x, model, weights)
     before = merit(y)
     magnitude = before.abs() + (size * scale + dot(weights, lengths)) * scale

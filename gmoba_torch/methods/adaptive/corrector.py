@@ -226,9 +226,8 @@ class Corrector(ABC):
     def reassessed(self, iterates: Iterates) -> Iterates:
         """The same points with new proposals and residuals, for another tolerance."""
         afresh = iterates.replace(least_residual=iterates.residual + torch.inf)
-        return in_chunks(self.with_proposals, afresh, self.oracle.chunk).where(
-            iterates.usable, iterates
-        )
+        proposed = in_chunks(self.with_proposals, afresh, self.oracle.chunk)
+        return proposed.where(iterates.usable & ~iterates.stuck, iterates)
 
     def verified(self, iterates: Iterates) -> Iterates:
         """The same points, with y and v solved accurately."""
