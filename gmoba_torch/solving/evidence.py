@@ -64,7 +64,9 @@ def objectives_at(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
     return values
 
 
-def checked(oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor, str]:
+def checked(
+    oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor, *, stepped: bool
+) -> tuple[Tensor, str]:
     """The codes after the derivative check, and a sentence on the functions at fault."""
     hooks = hook_names(oracle)
     codes, faults = (
@@ -74,6 +76,9 @@ def checked(oracle: Oracle, x: Tensor, y: Tensor, codes: Tensor) -> tuple[Tensor
     chosen = torch.isin(
         codes, codes.new_tensor([status.code for status in _RESTING_ON_DERIVATIVES])
     )
+    # A wrong derivative can also keep a run from ending. One such point is enough to show it.
+    unfinished = codes == Status.MAX_STEPS.code
+    chosen |= unfinished & (unfinished.cumsum(0) == 1) & stepped
     for rows in chosen.nonzero()[:, 0].split(oracle.chunk) if chosen.any() else ():
         try:
             wrong = mismatches(oracle, x[rows], y[rows])

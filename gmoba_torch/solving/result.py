@@ -130,7 +130,9 @@ def _checked(
     late, infeasible = (found.codes == own.code for own in (Status.TIME_LIMIT, Status.INFEASIBLE))
     notes = dict.fromkeys(CUT_SHORT, _NOT_FEASIBLE_YET * bool(infeasible.any()))
     if goal.check_derivatives:
-        codes, notes[Status.DERIVATIVE_MISMATCH] = checked(oracle, outcome.x, y, codes)
+        codes, notes[Status.DERIVATIVE_MISMATCH] = checked(
+            oracle, outcome.x, y, codes, stepped=goal.max_steps > 0
+        )
         with suppress(OutOfBudgetError):
             probe_gradients(oracle, outcome.x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0))
         if oracle.check.misleads:  # with a gradient of 0, every point would count as stationary
