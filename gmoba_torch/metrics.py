@@ -11,7 +11,6 @@ from typing import Any
 
 import moocore
 import numpy as np
-import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -64,9 +63,8 @@ def purity(front: Any, reference: Any) -> float:
 def generational_distance(front: Any, reference: Any) -> float:
     """√(Σ_y min_r ‖y − r‖²) / N: the paper's formula, which is not the mean distance."""
     rows, others = _pair(front, reference)
-    return (
-        float(np.linalg.norm(KDTree(others).query(rows)[0]) / len(rows)) if len(rows) else math.inf
-    )
+    distances = KDTree(others).query(rows)[0]
+    return float(np.linalg.norm(distances) / len(rows)) if len(rows) else math.inf
 
 
 def spacing(front: Any) -> float:
@@ -83,9 +81,8 @@ def _gaps(front: Any, reference: Any) -> tuple[Array, Array] | None:
     if not len(rows):
         return None
     ordered = np.sort(rows, axis=0)
-    return np.diff(ordered, axis=0), np.abs(
-        ordered[[0, -1]] - [others.min(axis=0), others.max(axis=0)]
-    )
+    extremes = [others.min(axis=0), others.max(axis=0)]
+    return np.diff(ordered, axis=0), np.abs(ordered[[0, -1]] - extremes)
 
 
 def spread_gamma(front: Any, reference: Any = None) -> float:
@@ -109,11 +106,8 @@ def hypervolume(front: Any, reference: Any) -> float:
     """The volume that the front dominates below the reference point, of shape [m]."""
     rows = finite_rows(front)
     corner = host_doubles(reference).numpy()
-    if (
-        corner.size not in (1, rows.shape[1])
-        or corner.squeeze().ndim > 1
-        or not np.isfinite(corner).all()
-    ):
+    is_point = corner.size in (1, rows.shape[1]) and corner.squeeze().ndim <= 1
+    if not (is_point and np.isfinite(corner).all()):
         raise InputError(
             f"reference must be one finite point with {rows.shape[1]} entries, but has shape "
             f"{list(corner.shape)}. To compare with a reference front, use hypervolume_ratio."
@@ -151,21 +145,14 @@ def igd_plus(front: Any, reference: Any) -> float:
 
 def pareto_distance(points: Any, pareto_points: Any, n: int) -> float:
     """d_p: the mean distance from rows (x, y*(x)) to the nearest Pareto row, divided by n."""
-    rows, others = (torch.from_numpy(part) for part in _pair(points, pareto_points))
-    if not len(rows):
-        return math.inf
-    nearest = torch.full((len(rows),), torch.inf, dtype=rows.dtype)
-    for block in others.split(max(1, 2**22 // len(rows))):
-        distances = torch.cdist(rows, block, compute_mode="donot_use_mm_for_euclid_dist")
-        nearest = torch.minimum(nearest, distances.amin(1))
-    return float(nearest.mean()) / n
+    rows, others = _pair(points, pareto_points)
+    return float(KDTree(others).query(rows)[0].mean()) / n if len(rows) else math.inf
 
 
 def _at_points(problem: BilevelProblem, x: Variable, y: Variable) -> tuple[Tensor, Tensor]:
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
-        v = flat_y.new_zeros(len(flat_y), oracle.columns, flat_y.shape[1])
-        found = measure(oracle, Guess(flat_x, flat_y, v), 0.0)
+        found = measure(oracle, Guess.cold(oracle, flat_x, flat_y), 0.0)
         gap = oracle.at(flat_x, flat_y).lower_value - oracle.at(flat_x, found.y).lower_value
     return found.stationarity, gap.clamp_min(0)
 

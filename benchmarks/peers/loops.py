@@ -16,8 +16,8 @@ from torch import Tensor
 from torch.autograd import grad
 
 from gmoba_torch.core.weights import even_weights
+from gmoba_torch.experiments.benchmarks import starts
 from gmoba_torch.experiments.runs import Found, Limits
-from gmoba_torch.experiments.steps import starts
 from gmoba_torch.l2o.initializer import PAPER_STEPS
 from gmoba_torch.problem import BilevelProblem
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.derivatives.rewriting import CALLS_BEFORE_RECORDING, record
-from gmoba_torch.experiments.steps import UserQuadratic, Work, gmoba_step, starts
+from gmoba_torch.experiments.benchmarks import UserQuadratic, Work, gmoba_step, starts
 from gmoba_torch.experiments.timing import Bench, Row
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.problem import BilevelProblem

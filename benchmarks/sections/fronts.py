@@ -14,9 +14,9 @@ from benchmarks.peers import evolutionary, loops
 from benchmarks.plots import log_bars
 from benchmarks.sections.initializers import trained
 from gmoba_torch import metrics
+from gmoba_torch.experiments.benchmarks import UserQuadratic, starts
 from gmoba_torch.experiments.paper import exact
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
-from gmoba_torch.experiments.steps import UserQuadratic, starts
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.methods import GMOBA
 from gmoba_torch.problems import Quadratic, QuadraticFamily, bundled

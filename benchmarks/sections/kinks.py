@@ -14,7 +14,7 @@ from gmoba_torch import metrics, prox
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems.published import CASES, standard_problem
+from gmoba_torch.problems.published import CASES, Standard
 
 _LOG_RANGE = (-6.0, 1.0)  # of both penalties
 
@@ -89,7 +89,7 @@ def _elastic_net(bench: Bench) -> Row:
 
 def kinks(bench: Bench) -> Iterator[Row]:
     for name, case in bench.some(CASES.items()):
-        front, seconds = timed_solve(bench.placed(standard_problem(name)), 10, max_seconds=20)
+        front, seconds = timed_solve(bench.placed(Standard(name)), 10, max_seconds=20)
         found = min(front.objectives[front.converged, 0].tolist(), default=None)
         converged = int(front.converged.sum())
         yield {

@@ -4,7 +4,7 @@ import multiprocessing
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 
-from gmoba_torch.experiments.steps import gmoba_step, user_quadratic
+from gmoba_torch.experiments.benchmarks import gmoba_step, user_quadratic
 from gmoba_torch.experiments.timing import Bench, Row, peak_memory, timed_solve
 
 

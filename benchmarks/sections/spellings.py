@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.peers.loops import plain_step
-from gmoba_torch.experiments import steps as installed
-from gmoba_torch.experiments.steps import (
+from gmoba_torch.experiments import benchmarks as installed
+from gmoba_torch.experiments.benchmarks import (
     UserQuadratic,
     bare_products,
     gmoba_step,

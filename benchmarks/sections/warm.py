@@ -15,8 +15,8 @@ from benchmarks.sections import amortized, initializers
 from benchmarks.sections.kinks import ElasticNet
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.devices import make_generator
+from gmoba_torch.experiments.benchmarks import UserQuadratic
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
-from gmoba_torch.experiments.steps import UserQuadratic
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems import Quadratic, QuadraticFamily, TariffDays, bundled

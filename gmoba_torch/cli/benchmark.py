@@ -1,6 +1,7 @@
 """``gmoba-benchmark``: compare methods, or measure speed and memory, on one device.
 
-``gmoba-benchmark problem=… methods=[…]``: from names and files to ``compare``.
+With ``problem=`` or ``methods=[…]`` it turns those names and files into a call of ``compare``.
+Without either it runs the benchmark's sections.
 """
 
 import dataclasses

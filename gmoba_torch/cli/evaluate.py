@@ -9,9 +9,8 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -26,8 +25,7 @@ from gmoba_torch.core.devices import make_generator, resolve_device, seeded, see
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
-from gmoba_torch.experiments import Setup, learnt_report, run_experiment
-from gmoba_torch.experiments.learnt import evaluate_initializer
+from gmoba_torch.experiments import Setup, learnt, run_experiment
 from gmoba_torch.experiments.timing import timed_solve
 from gmoba_torch.l2o.amortized.base import LearntFront
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws
@@ -127,32 +125,16 @@ def _ranks() -> Iterator[bool]:
             dist.destroy_process_group()
 
 
-@dataclass(frozen=True)
-class _Chosen:
-    problem: BilevelProblem
-    which: str  # of its family, as a sentence
-    source: Any
-    place: Callable[[BilevelProblem], BilevelProblem]  # on the device and in the dtype
-
-
-def _problem(config: DictConfig, shared: bool) -> _Chosen:
-    own_gpu = shared and config.device == "cuda"
-    device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if own_gpu else config.device)
-    with seeded(config.seed):
-        source = build_problem(config.problem)
-        problem, which = shown_member(source, config.seed)
-    if not isinstance(problem, BilevelProblem):
+def _placed(member: Any, config: DictConfig) -> BilevelProblem:
+    """In the config's dtype, and on its device or on this process's own GPU."""
+    if not isinstance(member, BilevelProblem):
         raise InputError(
             f"problem needs a _target_ that gives a BilevelProblem or a sampler, "
-            f"but gave {type(problem).__name__}."
+            f"but gave {type(member).__name__}."
         )
-    if config.members is not None:
-        require_count("members", config.members)
-
-    def place(member: BilevelProblem) -> BilevelProblem:
-        return (member.to(getattr(torch, config.dtype)) if config.dtype else member).to(device)
-
-    return _Chosen(place(problem), which, source, place)
+    own_gpu = dist.is_initialized() and config.device == "cuda"
+    device = resolve_device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if own_gpu else config.device)
+    return (member.to(getattr(torch, config.dtype)) if config.dtype else member).to(device)
 
 
 def _method(config: DictConfig) -> Any:
@@ -162,8 +144,12 @@ def _method(config: DictConfig) -> Any:
 
 
 def _solve(config: DictConfig, shared: bool) -> None:
-    chosen, writes = _problem(config, shared), not shared or dist.get_rank() == 0
-    problem, source = chosen.problem, chosen.source
+    if config.members is not None:
+        require_count("members", config.members)
+    with seeded(config.seed):
+        source = build_problem(config.problem)
+        member, which = shown_member(source, config.seed)
+    problem, writes = _placed(member, config), not shared or dist.get_rank() == 0
     options: dict[str, Any] = {name: config[name] for name in _PASSED_ON}
     options["method"] = _method(config)
     options["preferences"] = (
@@ -174,7 +160,7 @@ def _solve(config: DictConfig, shared: bool) -> None:
         options["init"].to(device=placement(problem, []).device)
     if config.stop_change is not None:
         options["stop"] = ObjectiveChange(config.stop_change)
-    names = [*results.FILES, *(learnt_report.FILES if config.compare else ())]
+    names = [*results.FILES, *(learnt.FILES if config.compare else ())]
     names += results.application_files(problem) if isinstance(problem, Application) else ()
     points = config.points if config.preferences is None else None
     with command_folder(config, "evaluate", names) if writes else nullcontext() as output:
@@ -198,11 +184,11 @@ def _solve(config: DictConfig, shared: bool) -> None:
             network, unsolved = options.get("init"), options["max_steps"] == 0
             compares = config.compare and network is not None
             if compares := compares and Status.INTERRUPTED not in front.status:
-                print(_judged(network, chosen, len(front), config, output))
+                print(_judged(network, source, len(front), config, output))
             if isinstance(network, LearntFront) and unsolved:
                 print(_PREDICTED)
-            if chosen.which:
-                print(chosen.which)
+            if which:
+                print(which)
             print(table)
             if compares and not unsolved:
                 print(_saving(problem, points, options, front))
@@ -215,15 +201,13 @@ def _solve(config: DictConfig, shared: bool) -> None:
             raise InputError("No point is usable.")
 
 
-def _judged(
-    network: Any, chosen: _Chosen, points: int, config: DictConfig, folder: PathLike
-) -> str:
-    held_out, library, note = members_to_judge(chosen.source, config.members, config.seed)
-    found = evaluate_initializer(
+def _judged(network: Any, source: Any, points: int, config: DictConfig, folder: PathLike) -> str:
+    held_out, library, note = members_to_judge(source, config.members, config.seed)
+    found = learnt.evaluate_initializer(
         network,
-        [chosen.place(member) for member in held_out],
+        [_placed(member, config) for member in held_out],
         points,
-        library=library and map(chosen.place, library),
+        library=library and (_placed(member, config) for member in library),
         max_seconds=config.max_seconds,
     )
     found.write(folder)

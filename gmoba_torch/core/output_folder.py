@@ -11,16 +11,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from gmoba_torch.core import storage
 from gmoba_torch.core.budget import uninterrupted
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import unrecorded_files
-from gmoba_torch.core.storage import (
-    PathLike,
-    format_header,
-    read_json,
-    require_writable,
-    write_json,
-)
 
 # What each kind of run saves as it goes, and can be resumed from.
 PROGRESS = {
@@ -79,7 +73,7 @@ class OutputFolder:
             others = "".join(p.read_text("utf-8") for p in self.folder.glob(_RECORDS.format("*")))
             found = unrecorded_files(self.folder, self._kind)
             return _hashes(self.folder, (p for p in found if f'"{p.name}"' not in others)), True
-        record = read_json(self._record, _RECORD, "Delete it, and set overwrite=true.")
+        record = storage.read_json(self._record, _RECORD, "Delete it, and set overwrite=true.")
         listed = {tuple(pair) for pair in record["files"]}
         paths, root = (self.folder / name for name, _ in listed), self.folder.resolve()
         # A record may have come with someone's folder, and must not reach outside it.
@@ -152,7 +146,9 @@ class OutputFolder:
                 shutil.rmtree(self._aside, ignore_errors=True)
 
     def _write_record(self, files: Iterable[tuple[str, str]], *, whole: bool) -> None:
-        write_json(self._record, format_header(_RECORD) | {"whole": whole, "files": sorted(files)})
+        storage.write_json(
+            self._record, storage.format_header(_RECORD) | {"whole": whole, "files": sorted(files)}
+        )
 
 
 def record_of(folder: Path, kind: str) -> Path:
@@ -177,7 +173,7 @@ def _hashes(folder: Path, paths: Iterable[Path]) -> dict[str, str]:
 
 @contextmanager
 def claimed(
-    folder: PathLike,
+    folder: storage.PathLike,
     kind: str,
     names: Iterable[str] = (),
     *,
@@ -200,7 +196,7 @@ def claimed(
         return
     if not isinstance(overwrite, bool):
         raise InputError(f"overwrite must be true or false, but got {overwrite!r}.")
-    require_writable(place := Path(folder).expanduser())
+    storage.require_writable(place := Path(folder).expanduser())
     output = OutputFolder(place.absolute(), kind, overwrite, resume, inputs)
     output.require_free(names)
     try:

@@ -11,11 +11,7 @@ from torch.overrides import TorchFunctionMode
 from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError, Tally
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.derivatives.isolation import (
-    explaining,
-    has_singular_operation,
-    require_second_derivatives,
-)
+from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import FEWEST_TO_BATCH, Oracle, Plan
 from gmoba_torch.derivatives.rewriting import Replay, differs_by_point, record
@@ -57,12 +53,12 @@ def batched_oracle(
         x, y = x[:1].detach(), y[:1].detach()
         if not x.is_meta:
             leaf = (y + _OFF_START).requires_grad_()
-            with explaining():
+            with isolation.explaining():
                 loss = oracle.drawing(0).lower(x, leaf)
                 limits = oracle.constraints("lower_constraints", x, leaf)
-                require_second_derivatives(loss + limits.sum(), [leaf])
+                isolation.require_second_derivatives(loss + limits.sum(), [leaf])
                 # A recorded graph cannot look at values.
-                oracle.may_be_singular = mode != "traced" and has_singular_operation(loss)
+                oracle.may_be_singular = mode != "traced" and isolation.has_singular_operation(loss)
         try:
             with oracle.tally.within(limit):
                 oracle.skip_undefined_batches(x[0], y[0])
@@ -89,13 +85,13 @@ def similar_oracle(known: Oracle, problem: BilevelProblem, x: Tensor, y: Tensor)
 def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     """The plan for a problem. x and y are one row."""
     if mode == "loop":
-        with explaining():
+        with isolation.explaining():
             _differentiate(oracle, Plan("loop"), x, y)
         return _sized(oracle, Plan("loop"), x, y)
     try:
         batched = _sized(oracle, _working_vmap(oracle, x, y), x, y)
     except (RuntimeError, ValueError, TypeError) as error:
-        with explaining():
+        with isolation.explaining():
             _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
         if mode != "auto":
             raise InputError(

@@ -13,17 +13,9 @@ from gmoba_torch.core.budget import UNLIMITED, Tally
 from gmoba_torch.core.devices import as_user, derive_seed, random_state, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
-from gmoba_torch.derivatives import isolation
+from gmoba_torch.derivatives import isolation, layout
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import off_singularities
-from gmoba_torch.derivatives.layout import (
-    Extent,
-    Layout,
-    as_inequalities,
-    as_scalar,
-    as_scalars,
-    called,
-)
 from gmoba_torch.derivatives.linearization import Linearization
 from gmoba_torch.derivatives.minibatches import BatchStream, episodes_of
 from gmoba_torch.derivatives.rewriting import ProductRewriter, Replay
@@ -89,7 +81,7 @@ class Oracle:
     def __init__(
         self,
         problem: BilevelProblem,
-        layouts: tuple[Layout, Layout],
+        layouts: tuple[layout.Layout, layout.Layout],
         x: Tensor,
         y: Tensor,
         *,
@@ -121,7 +113,9 @@ class Oracle:
         self.generators = list({id(g): g for own in owners for g in generators_of(own)}.values())
         self._undefined: list[list[bool]] = []
         self.may_be_singular = False
-        self._extents = [Extent.assumed(x.detach())]  # a list, which views of this oracle share
+        self._extents = [
+            layout.Extent.assumed(x.detach())
+        ]  # a list, which views of this oracle share
         self._inspect(x[0].detach(), y[0].detach())
         self.terms = NonsmoothTerms(problem.regularizers, problem.constraint, self.x_layout, self.m)
         self.maximized = maximized(problem, self.m)
@@ -177,12 +171,12 @@ class Oracle:
             self._undefined = lost.tolist() if lost.any() else []
 
     @property
-    def extent(self) -> Extent:
+    def extent(self) -> layout.Extent:
         """x's typical place and moves; only assumed until they are set."""
         return self._extents[-1]
 
     @extent.setter
-    def extent(self, measured: Extent) -> None:
+    def extent(self, measured: layout.Extent) -> None:
         self._extents.append(measured)
 
     @property
@@ -324,15 +318,17 @@ class Oracle:
             self.tally.count()
             variables = self.x_layout.unflatten(x), self.y_layout.unflatten(y)
             if level in self.conditions:
-                return (as_inequalities(as_user(self.conditions[level], *variables), x, level),)
+                return (
+                    layout.as_inequalities(as_user(self.conditions[level], *variables), x, level),
+                )
             with ExitStack() as stack:
                 if rewriter is not None:
                     stack.enter_context(rewriter)
-                result = called(as_user(getattr(self.problem, level), *variables, *batch))
+                result = layout.called(as_user(getattr(self.problem, level), *variables, *batch))
             result = result if rewriter is None else rewriter.unstack(result)
             if level == "upper":
-                return self.minimised(as_scalars(result, x))
-            return (as_scalar(result, x),)
+                return self.minimised(layout.as_scalars(result, x))
+            return (layout.as_scalar(result, x),)
 
         def average(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
             shares = [[share * value for value in call(x, y, batch)] for share, batch in batches]

@@ -5,14 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gmoba_torch.core import devices
 from gmoba_torch.core.budget import UNLIMITED, Limit
-from gmoba_torch.core.devices import (
-    derive_seed,
-    drawn_as_user,
-    make_generator,
-    random_state,
-    seeded,
-)
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.batching import batched_oracle
 from gmoba_torch.derivatives.layout import Layout, leaves
@@ -22,9 +16,9 @@ from gmoba_torch.problem import BilevelProblem, Variable, draws_starts, placemen
 
 def _draw(problem: BilevelProblem, points: int, *seed: object) -> list[tuple[Variable, Variable]]:
     require_problem(problem)
-    generator = make_generator("starts", *seed)
-    with seeded(derive_seed("global", *seed)):
-        drawn = [drawn_as_user(problem.initial_point, generator) for _ in range(points)]
+    generator = devices.make_generator("starts", *seed)
+    with devices.seeded(devices.derive_seed("global", *seed)):
+        drawn = [devices.drawn_as_user(problem.initial_point, generator) for _ in range(points)]
     if not isinstance(drawn[0], tuple | list) or len(drawn[0]) != 2:
         raise InputError(f"initial_point must return (x, y), but gave {type(drawn[0]).__name__}.")
     return drawn
@@ -55,10 +49,10 @@ def one_start(
 def draws_globally(problem: BilevelProblem) -> bool:
     """Whether ``initial_point`` draws from a global generator."""
     device = placement(problem, []).device
-    with seeded(0, device):
-        before = random_state(device)
-        drawn_as_user(problem.initial_point, make_generator())
-        return random_state(device) != before
+    with devices.seeded(0, device):
+        before = devices.random_state(device)
+        devices.drawn_as_user(problem.initial_point, devices.make_generator())
+        return devices.random_state(device) != before
 
 
 def first_start(

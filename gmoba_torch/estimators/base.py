@@ -19,8 +19,7 @@ from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tabular.model import TableModel, class_codes
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
-from gmoba_torch.tables.encoding import Encoder
-from gmoba_torch.tables.frames import as_inputs, as_table, is_frame
+from gmoba_torch.tables.encoding import Encoder, as_inputs, as_table, is_frame
 from gmoba_torch.tables.words import as_words, counted
 
 

@@ -17,7 +17,7 @@ from gmoba_torch.estimators.base import FrontClassifier, checked_labels, quiet_f
 from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.tabular.clean import MarginWeights, stacked_rows
 from gmoba_torch.problems.tabular.stacking import Learner, joined, with_learner
-from gmoba_torch.tables.frames import with_columns
+from gmoba_torch.tables.encoding import with_columns
 from gmoba_torch.tables.words import listed
 
 _TOL, _MOST_STEPS = 1e-2, 30  # the trusted loss is too noisy to reward more

@@ -12,7 +12,7 @@ from gmoba_torch.problems.application import Split
 from gmoba_torch.problems.tabular import fair
 from gmoba_torch.problems.tabular.model import TableModel, majority_note, majority_share
 from gmoba_torch.problems.tabular.stacking import with_learner
-from gmoba_torch.tables.frames import as_table, is_frame
+from gmoba_torch.tables.encoding import as_table, is_frame
 
 _TOL = 1e-3  # in the objectives' own units, as both are rates
 _MOST_STEPS = 150  # by then the points are placed, whatever their stationarity

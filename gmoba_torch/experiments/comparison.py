@@ -31,7 +31,7 @@ from gmoba_torch.fingerprint import probe
 from gmoba_torch.methods import default_method
 from gmoba_torch.problem import BilevelProblem, placement, require_problem
 from gmoba_torch.problems import Quadratic, get_problem
-from gmoba_torch.solving.arguments import check_numbers
+from gmoba_torch.solving.solve import check_limits
 from gmoba_torch.solving.starts import check_init
 
 DENSE = 990  # points of an exact front; a whole lattice for m = 3
@@ -76,7 +76,7 @@ def compare(
         overwrite: run all anew, and replace the earlier runs and files once that has ended.
     """
     require_count("points", points)
-    check_numbers({"max_evaluations": max_evaluations}, {"max_seconds": max_seconds, "tol": tol})
+    check_limits(max_evaluations=max_evaluations, max_seconds=max_seconds, tol=tol)
     if max_steps is not None:
         require_count("max_steps", max_steps)
     if not isinstance(search, bool):

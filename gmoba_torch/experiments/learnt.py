@@ -2,7 +2,8 @@
 
 Each held-out member is solved from a cold start, and the network's points are scored as a share of
 that front's hypervolume. Two baselines show what would do without a network: the front of the
-nearest solved member, and a cold solve that is stopped at the network's quality.
+nearest solved member, and a cold solve that is stopped at the network's quality. The ``Evaluation``
+holds the figures as tensors, prints as a table, and writes a page.
 """
 
 import math
@@ -10,8 +11,9 @@ import statistics
 import time
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,21 +22,229 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.devices import host_by_default
-from gmoba_torch.core.errors import InputError, require_count, require_number
+from gmoba_torch.core.errors import InputError, require_count
+from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.status import ConvergenceWarning
+from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.layout import Layout, leaves
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.experiments.learnt_report import Evaluation
+from gmoba_torch.experiments.reports import Part, cell, markdown, write_page
 from gmoba_torch.experiments.results import scaled_hypervolume
 from gmoba_torch.experiments.timing import Stopwatch, timed_solve
-from gmoba_torch.l2o import L2OInitializer
+from gmoba_torch.l2o.amortized import validation
 from gmoba_torch.l2o.amortized.context import context_tree
-from gmoba_torch.l2o.amortized.validation import Reference, minimised, reference_solve
+from gmoba_torch.l2o.initializer import L2OInitializer, require_initializer
 from gmoba_torch.methods import AdaptiveGMOBA
+from gmoba_torch.plotting import draw_fronts, new_figure, plain
 from gmoba_torch.problem import BilevelProblem, hook, owned_tensors
+from gmoba_torch.problems.tariff import Tariff
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.points import measure_points
+from gmoba_torch.solving.solve import check_limits
+
+FILES = ("learnt.html", "learnt.png", "learnt.csv")
+_WORST = 5
+_EXPLANATION = (
+    "Each x is judged at an exactly solved y, and an infeasible point counts for nothing. "
+    "Hypervolume is a share of a cold solve's with as many points, if that found the whole front. "
+    "The baseline reuses the front of the nearest solved member."
+)
+_LINK = '<p><a href="report.html">One member\'s points, with their evidence</a></p>'
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Evaluation:
+    """What ``evaluate_initializer`` found. Each tensor is [members].
+
+    Attributes:
+        names: each member's attribute ``name``, or else its position.
+        hypervolume: of the feasible predicted points, as a share of the solved front's. With one
+            objective, the unit is the solve's gain over the plain start. It is NaN if the solve
+            was cut short, did not converge, left a hole or was beaten, or if a y was not solved.
+        violation: the largest constraint above 0 among the predicted points.
+        feasible: the share of those that keep the constraints.
+        nearest_hypervolume: the same share for the nearest solved member's x; NaN without one.
+        predict_seconds, cold_seconds: for one call of ``predict``, and of ``solve``.
+        stopped_seconds: for a solve that stops at the network's hypervolume, on a few members.
+        unlike_training: whether ``predict`` did not trust its answer, and solved the member.
+        fronts: each member's solved and predicted ``Front``.
+    """
+
+    names: list[str]
+    hypervolume: Tensor
+    violation: Tensor
+    feasible: Tensor
+    nearest_hypervolume: Tensor
+    predict_seconds: Tensor
+    cold_seconds: Tensor
+    stopped_seconds: Tensor
+    unlike_training: Tensor
+    training_seconds: float
+    solved_for_nearest: int
+    problems: list[BilevelProblem] = field(compare=False)
+    fronts: list[tuple[Front, Front]] = field(compare=False)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One for each member, with None for a figure that is not known."""
+        columns = {k: own.tolist() for k, own in vars(self).items() if isinstance(own, Tensor)}
+        return [
+            {"member": name} | {key: _known(own[k]) for key, own in columns.items()}
+            for k, name in enumerate(self.names)
+        ]
+
+    def worst(self, count: int = _WORST) -> list[dict[str, Any]]:
+        """The rows of the members with the least hypervolume."""
+        rows, shown = self.rows(), ("member", "hypervolume", "violation", "nearest_hypervolume")
+        order = self.hypervolume.nan_to_num(math.inf).argsort(stable=True)[:count].tolist()
+        return [{key: rows[k][key] for key in shown} for k in order]
+
+    def summary(self) -> dict[str, Any]:
+        """Means and extremes over the members, and after how many the training has paid."""
+        fast, cold = float(self.predict_seconds.mean()), float(self.cold_seconds.mean())
+        payback = math.ceil(self.training_seconds / (cold - fast)) if cold > fast else "never"
+        figures = {
+            "hypervolume_mean": _mean(self.hypervolume),
+            "hypervolume_worst": _least(self.hypervolume),
+            "members_without_a_score": int(self.hypervolume.isnan().sum()),
+            "violation_worst": float(self.violation.max()),
+            "share_of_points_feasible": float(self.feasible.mean()),
+            "nearest_solved_mean": _mean(self.nearest_hypervolume),
+            "nearest_solved_worst": _least(self.nearest_hypervolume),
+            "members_solved_for_nearest": self.solved_for_nearest,
+            "predict_milliseconds": 1e3 * fast,
+            "cold_seconds": cold,
+            "times_as_fast_as_cold": cold / fast,
+            "times_as_fast_at_equal_hypervolume": float(self.stopped_seconds.nanmean()) / fast,
+            "training_seconds": self.training_seconds or None,
+            "instances_to_pay_back": payback if self.training_seconds else None,
+            "warned_as_unlike_training": int(self.unlike_training.sum()),
+        }
+        return {name: _known(value) for name, value in figures.items()}
+
+    def _headline(self) -> str:
+        figures = self.summary()
+        text = (
+            f"The network gives a new front in {cell(figures['predict_milliseconds'])} ms, where a "
+            f"solve takes {cell(1e3 * figures['cold_seconds'])} ms.\nOn {len(self)} held-out "
+            f"member{'s' * (len(self) > 1)}"
+        )
+        if figures["hypervolume_mean"] is None:
+            return (
+                f"{text} its hypervolume is not known, as the whole front of "
+                f"{figures['members_without_a_score']} is not: the solve was cut short, did not "
+                "converge, left a hole or was beaten by other points, or a y was not solved. Raise "
+                "any max_seconds, and call solve on such a member to see which."
+            )
+        text += (
+            f" it has {figures['hypervolume_mean']:.3f} of the solved front's hypervolume, and "
+            f"{figures['hypervolume_worst']:.3f} at worst."
+        )
+        if unknown := figures["members_without_a_score"]:
+            text += f" This leaves out {unknown}, whose whole front is not known."
+        if (
+            validation.mean_error(self.hypervolume[~self.hypervolume.isnan()].tolist())
+            > validation.ACCURACY
+        ):
+            text += " That is too few members to tell what new ones will get."
+        return text
+
+    def _table(self) -> list[dict[str, Any]]:
+        figures = self.summary().items()
+        return [{"held-out members": name.replace("_", " "), "value": own} for name, own in figures]
+
+    def __repr__(self) -> str:
+        tables = markdown(self._table()), markdown(self.worst())
+        return f"{self._headline()}\n\n{tables[0]}\nThe worst members:\n\n{tables[1]}"
+
+    def write(self, folder: PathLike, *, overwrite: bool = False) -> Path:
+        """Write ``learnt.html``, ``learnt.png`` and ``learnt.csv``, and give the page's path.
+
+        Without ``overwrite``, a folder that holds one of these files is refused.
+        """
+        note = self.problems[0].note if isinstance(self.problems[0], Tariff) else ""
+        parts = [
+            Part("Summary", self._headline(), []),
+            Part("Quality and speed", f"{_EXPLANATION} {note}", [self._table()]),
+            Part("The worst members", "", [self.worst()]),
+        ]
+        link = _LINK * Path(folder, "report.html").exists()
+        with claimed(folder, "learnt", FILES, overwrite=overwrite) as output:
+            page, image, table = FILES
+            write_csv(Path(output, table), self.rows())
+            write_page(Path(output, page), "A learnt front", parts, {image: _figure(self)}, link)
+        return output.folder / page
+
+
+def _known(value: Any) -> Any:
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def _mean(shares: Tensor) -> float:
+    """NaN if those that are not known could move it far, as they are seldom typical."""
+    return (
+        float(shares.nanmean())
+        if shares.isnan().double().mean() <= validation.ACCURACY
+        else math.nan
+    )
+
+
+def _least(shares: Tensor) -> float:
+    return math.nan if math.isnan(_mean(shares)) else float(shares[~shares.isnan()].min())
+
+
+def _figure(result: Evaluation) -> Any:
+    order = result.hypervolume.nan_to_num(math.inf).argsort(stable=True).tolist()
+    scored = int(result.hypervolume.isfinite().sum())
+    shown = {"typical": order[(scored or len(order)) // 2], "worst": order[0]}
+    figure, problem = new_figure(12, 7), result.problems[shown["typical"]]
+    layout = [["typical"] * 3 + ["worst"] * 3, ["quality"] * 4 + ["speed"] * 2]
+    if isinstance(problem, Tariff):
+        layout[0] = ["typical"] * 2 + ["prices"] * 2 + ["demand"] * 2
+        del shown["worst"]
+    names = result.fronts[0][0].names
+    solid = {name: {"projection": "3d"} for name in shown if len(names) == 3}
+    axes = figure.subplot_mosaic(layout, per_subplot_kw=solid)  # type: ignore[arg-type]
+    for label, number in shown.items():
+        fronts = dict(zip(("solved", "learnt"), result.fronts[number], strict=True))
+        if isinstance(problem, Tariff):
+            fronts["chosen"] = _draw_tariff(axes, problem, fronts["learnt"])
+        draw_fronts(axes[label], fronts, None, names)
+        title = label.capitalize() if scored else "Without a score"
+        axes[label].set_title(plain(f"{title}: {result.names[number]}"))
+    shares = {"nearest solved member": result.nearest_hypervolume, "learnt": result.hypervolume}
+    for (label, own), color in zip(shares.items(), ("C0", "C1"), strict=True):
+        if not own.isnan().all():
+            axes["quality"].plot(own, "o", markersize=4, label=label, color=color)
+    axes["quality"].set(xlabel="held-out member", ylabel="share of a cold solve's hypervolume")
+    axes["quality"].locator_params("x", integer=True)
+    if axes["quality"].lines:
+        axes["quality"].legend(fontsize="small")
+    times = {
+        "cold solve": result.cold_seconds,
+        "… stopped at\nequal quality": result.stopped_seconds,
+        "predict": result.predict_seconds,
+    }
+    axes["speed"].boxplot([own[~own.isnan()].tolist() for own in times.values()])
+    axes["speed"].set(xticklabels=list(times), yscale="log", ylabel="seconds for a front")
+    return figure
+
+
+def _draw_tariff(axes: dict[str, Any], problem: Tariff, front: Front) -> Front:
+    """The knee's prices and demand. It gives that point."""
+    knee = front.knee()
+    x, y = (t.cpu() for t in front.point(knee))
+    axes["prices"].step(range(len(x)), x, where="mid")
+    axes["prices"].set(title="The chosen point", xlabel="hour", ylabel="price (mean 1)")
+    axes["demand"].plot(problem.demand.sum(0).cpu(), label="at a flat price")
+    axes["demand"].plot(y.sum(0), label="at these prices (model)")
+    axes["demand"].set(xlabel="hour", ylabel="demand")
+    axes["demand"].legend(fontsize="small")
+    return front[knee]
+
 
 _CALLS, _TIMING_SECONDS = 20, 0.2  # of predict, at most, whose median is its time
 _STOPPED_MEMBERS = 3  # on which a cold solve is stopped early, as finding when takes several solves
@@ -53,7 +263,7 @@ class Solved:
     @classmethod
     def cold(cls, problem: BilevelProblem, points: int, **limits: Any) -> "Solved":
         began = time.perf_counter()
-        front, whole = reference_solve(problem, points, **limits)
+        front, whole = validation.reference_solve(problem, points, **limits)
         seconds = time.perf_counter() - began
         limit = limits.get("max_seconds") or AdaptiveGMOBA.default_seconds
         return cls(problem, front, seconds, whole and seconds < _UNHURRIED * limit)
@@ -70,19 +280,21 @@ class Solved:
         return measure_points(self.problem, x, y, tol=math.inf)
 
     @cached_property
-    def reference(self) -> Reference:
-        return Reference.of(self.problem, self.front, self.whole)
+    def reference(self) -> validation.Reference:
+        return validation.Reference.of(self.problem, self.front, self.whole)
 
     def share(self, front: Front) -> float:
         """Its feasible points' hypervolume, as a share of this one's; NaN if that has none."""
         if not len(self.reference.front):
             return math.nan
-        judged, solved = (self.reference.scaled(minimised(one)) for one in (front, self.front))
+        judged, solved = (
+            self.reference.scaled(validation.minimised(one)) for one in (front, self.front)
+        )
         return scaled_hypervolume(judged) / scaled_hypervolume(solved)
 
     def score(self, front: Front | None, *others: Front | None) -> float:
         """The same, if this one is the whole front for all that these show, and else NaN."""
-        known = [minimised(one) for one in (front, *others) if one is not None]
+        known = [validation.minimised(one) for one in (front, *others) if one is not None]
         return self.share(front) if front is not None and self.reference.backs(*known) else math.nan
 
     def seconds_to_reach(self, share: float) -> float:
@@ -203,14 +415,9 @@ def evaluate_initializer(
             as fit in the network's training time. By default, it takes the other ``members``.
         max_seconds: a limit on each solve. One that needs over a fifth of it backs no score.
     """
-    if not isinstance(network, L2OInitializer):
-        raise InputError(
-            f"network must be an L2OInitializer, but got {type(network).__name__}. Open a file "
-            "with L2OInitializer.load."
-        )
+    require_initializer("network", network)
     require_count("points", points)
-    if max_seconds is not None:
-        require_number("max_seconds", max_seconds)
+    check_limits(max_seconds=max_seconds)
     problems = list(members) if isinstance(members, Iterable) else [members]
     if not problems or not all(isinstance(one, BilevelProblem) for one in problems):
         raise InputError(

@@ -33,7 +33,7 @@ from gmoba_torch.experiments.store import Run, RunStore
 from gmoba_torch.l2o.initializer import PAPER_STEPS, L2OInitializer
 from gmoba_torch.methods import FORUM, GMOBA, MOML, AdaptiveGMOBA, MORBiT
 from gmoba_torch.methods.base import FrontMethod, Method, State
-from gmoba_torch.methods.simplex import minimum_norm_weights
+from gmoba_torch.methods.subproblem import minimum_norm_weights
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.stopping import ObjectiveChange
 

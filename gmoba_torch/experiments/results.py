@@ -19,10 +19,10 @@ from matplotlib.lines import Line2D
 
 from gmoba_torch import metrics
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.hypervolume import front_ranges, volume
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.rows import Array
 from gmoba_torch.core.storage import PathLike, format_header, read_json, write_json
+from gmoba_torch.core.weights import front_ranges, volume
 from gmoba_torch.experiments import reports
 from gmoba_torch.experiments.store import Run
 from gmoba_torch.plotting import draw_fronts, new_figure, plain

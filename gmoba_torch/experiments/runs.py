@@ -29,9 +29,7 @@ from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.experiments.store import CRASHED, REFUSED, Run, described
 from gmoba_torch.experiments.timing import Stopwatch, device_name, peak_memory, timed_solve
 from gmoba_torch.lower import Guess, lower_level
-from gmoba_torch.methods import FrontMethod, Method, State, default_method
-from gmoba_torch.methods.measurement import solved_at, tolerance_at, with_stationarity
-from gmoba_torch.methods.tolerance import default_tolerance
+from gmoba_torch.methods import FrontMethod, Method, State, default_method, measurement
 from gmoba_torch.problem import BilevelProblem, Variable, episode_loader
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.points import train_points
@@ -163,7 +161,9 @@ class Judge:
         with autograd_enabled(precise=not self.trains), kept_modes(problem):
             batching = FIRST_ORDER if self.trains else "auto"
             self.oracle, self.like, self.first_y = first_start(problem, batching=batching)
-        self.tol = default_tolerance(self.like.dtype) if limits.tol is None else limits.tol
+        self.tol = (
+            measurement.default_tolerance(self.like.dtype) if limits.tol is None else limits.tol
+        )
         self.relative = limits.tol is None
         self.starts = lru_cache(self._starts)
 
@@ -177,10 +177,9 @@ class Judge:
         # No method's points may shape another's measurement.
         lower_level(self.oracle).solver.preconditioner = None
         with autograd_enabled(), kept_modes(self.problem):
-            v = y.new_zeros(len(y), self.oracle.columns, y.shape[1])
-            found = solved_at(self.oracle, Guess(x, y, v))
-            tol = tolerance_at(self.oracle, found, self.tol, relative=self.relative)
-            found = with_stationarity(self.oracle, found, tol)
+            found = measurement.solved_at(self.oracle, Guess.cold(self.oracle, x, y))
+            tol = measurement.tolerance_at(self.oracle, found, self.tol, relative=self.relative)
+            found = measurement.with_stationarity(self.oracle, found, tol)
         status = [None if code == RUNNING else list(Status)[code] for code in found.codes.tolist()]
         for row, violation in enumerate(found.violation.tolist()):
             if status[row] == Status.INFEASIBLE and 0 < violation < self.allowance:

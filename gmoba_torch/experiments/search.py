@@ -20,8 +20,7 @@ from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.experiments.results import BestKnown
 from gmoba_torch.experiments.runs import SEARCH_SEED, Contender, Judge
 from gmoba_torch.experiments.store import REFUSED, Run
-from gmoba_torch.lower import Guess
-from gmoba_torch.lower.spectral import curvatures
+from gmoba_torch.lower.spectral import worst_curvatures
 from gmoba_torch.methods import Method
 
 TRIALS, _WHOLE = 7, 3  # short ones, and whole ones
@@ -79,9 +78,8 @@ def estimated_steps(judge: Judge) -> Run:
     # A search can do without them.
     with suppress(Exception), limit, autograd_enabled(), kept_modes(judge.problem):
         x, y = random_rows(oracle, judge.like, _STARTS, SEARCH_SEED)
-        guess = Guess(x, y, y.new_zeros(len(y), oracle.columns, y.shape[1]))
-        curvature = curvatures(oracle, guess, x.new_full((len(x), oracle.m), 1 / oracle.m))
-        alpha, beta = curvature.replace(slopes=curvature.slopes.amax(1, keepdim=True)).steps(x)
+        even = x.new_full((len(x), oracle.m), 1 / oracle.m)
+        alpha, beta = worst_curvatures(oracle, x, y, even).steps(x)
         both = torch.stack([alpha.median(), beta.min()])  # one step for y must suit every start
         steps = both.tolist() if both.isfinite().all() else None
     return {"steps": steps, "evaluations": oracle.tally.evaluations - before}

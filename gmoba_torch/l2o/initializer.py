@@ -276,6 +276,14 @@ class L2OInitializer(UnrolledNetwork):
         return f"objectives={self.objectives}, layers={self.layers}, kind={self.kind!r}"
 
 
+def require_initializer(name: str, given: object) -> None:
+    if not isinstance(given, L2OInitializer):
+        raise InputError(
+            f"{name} must be an L2OInitializer, but got {type(given).__name__}. Open a file with "
+            "L2OInitializer.load."
+        )
+
+
 def _shapes(tensors: Mapping[str, Tensor]) -> dict[str, torch.Size]:
     return {name: tensor.shape for name, tensor in tensors.items()}
 

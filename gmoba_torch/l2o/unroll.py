@@ -21,7 +21,7 @@ from gmoba_torch.core.errors import InputError, require_number
 from gmoba_torch.core.rows import Rows, dot, mix, norm
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, lower_level
-from gmoba_torch.lower.spectral import Curvatures, curvatures, largest_lower_curvature
+from gmoba_torch.lower.spectral import largest_lower_curvature, worst_curvatures
 
 # Training lengthens (α, β, η) by up to these shares, so the network bears so much more stiffness.
 MARGINS = (0.4, 0.05, 0.05)
@@ -212,12 +212,6 @@ def _signature(oracle: Oracle, x: Tensor, y: Tensor) -> list[float]:
     x, y = x[:1], y[:1]
     slope = norm(torch.cat(oracle.at(x, y).upper_gradients(), dim=2)).mean()
     return [x.shape[1], y.shape[1], float(largest_lower_curvature(oracle, x, y)), float(slope)]
-
-
-def worst_curvatures(oracle: Oracle, x: Tensor, y: Tensor, weights: Tensor) -> Curvatures:
-    """With the steepest objective's slope for all, so that their steps suit any preference."""
-    curvature = curvatures(oracle, Guess(x, y, y.new_zeros(len(y), oracle.m, y.shape[1])), weights)
-    return curvature.replace(slopes=curvature.slopes.amax(1, keepdim=True))
 
 
 LOSSES = ("L1", "L2", "L3", "L4", "residual")

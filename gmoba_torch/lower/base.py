@@ -32,6 +32,11 @@ class Guess(Rows):
     y: Tensor
     v: Tensor
 
+    @staticmethod
+    def cold(oracle: Oracle, x: Tensor, y: Tensor) -> "Guess":
+        """With adjoints of 0, for the objectives and for any upper constraints."""
+        return Guess(x, y, y.new_zeros(len(y), oracle.columns, y.shape[1]))
+
 
 @dataclass(frozen=True, eq=False)
 class Response(Guess):

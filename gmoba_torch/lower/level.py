@@ -17,21 +17,14 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back, rows_of_jacobian
 from gmoba_torch.derivatives.oracle import Oracle, Plan
-from gmoba_torch.lower.base import (
-    Guess,
-    Response,
-    Solution,
-    Solver,
-    constraint_tolerances,
-    full_accuracy,
-)
+from gmoba_torch.lower import base
 from gmoba_torch.lower.conditions import convex_along_chords, ignores_x, require_smooth_constraints
 from gmoba_torch.lower.dense import Dense
 from gmoba_torch.lower.newton import Smooth
 from gmoba_torch.lower.programs import Epigraph, Programs
 from gmoba_torch.lower.working_set import WorkingSet
 
-SOLVERS: list[type[Solver]] = [Smooth, WorkingSet, Programs, Dense]
+SOLVERS: list[type[base.Solver]] = [Smooth, WorkingSet, Programs, Dense]
 """The kinds of lower level. The first that suits a problem solves it."""
 
 _OPTIMAL = 3e-3  # of y's length; a library's default tolerance leaves less
@@ -60,9 +53,9 @@ class LowerLevel:
     """
 
     oracle: Oracle
-    solver: Solver
+    solver: base.Solver
 
-    def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> Solution:
+    def solve(self, x: Tensor, y: Tensor, reduction: Tensor | None = None) -> base.Solution:
         """y*(x) from the guess y [points, ny]."""
         return self._refined(x, y, self._users_y(x, y), reduction)
 
@@ -72,18 +65,18 @@ class LowerLevel:
 
     def respond(
         self,
-        guess: Guess,
+        guess: base.Guess,
         reduction: Tensor | None = None,
         *,
         probe: bool = False,
         corrected: bool = False,
-    ) -> Response:
+    ) -> base.Response:
         """y*(x), the objectives' implicit gradients, and how far to trust both.
 
         ``corrected`` cancels the first-order effect on the values of the error left in y.
         ``probe`` also looks for a fault of the lower level that the gradients need not meet.
         """
-        oracle, x, accuracy = self.oracle, guess.x, full_accuracy(guess.x.dtype)
+        oracle, x, accuracy = self.oracle, guess.x, base.full_accuracy(guess.x.dtype)
         given = self._users_y(x, guess.y)
         solution = self._refined(x, guess.y, given, reduction)
         y, solved, system = solution.y, solution.solved, solution.system
@@ -110,16 +103,18 @@ class LowerLevel:
         solved = solved & reached
         if given is not None and probe and reduction is None:  # only a measurement judges it
             solved = solved & ~self._misses(x, given, y, solved)
-        response = Response(
+        response = base.Response(
             x, y, v, values, gradients, regular, solved, accurate=accurate, error=error
         )
         if oracle.columns > oracle.m:
             partials = torch.cat([direct * oracle.extent.widths, rhs], 2)[:, oracle.m :]
-            tolerances = constraint_tolerances(norm(partials))
+            tolerances = base.constraint_tolerances(norm(partials))
             response = response.split(oracle.m).replace(limit_tolerances=tolerances)
         return self._with_violation(response, solution, probe) if oracle.lower_limits else response
 
-    def _with_violation(self, response: Response, solution: Solution, probe: bool) -> Response:
+    def _with_violation(
+        self, response: base.Response, solution: base.Solution, probe: bool
+    ) -> base.Response:
         """With the lower violation and, where no y is feasible, a move of x toward one."""
         oracle, local, infeasible = self.oracle, solution.system.local, solution.infeasible
         assert infeasible is not None
@@ -131,8 +126,8 @@ class LowerLevel:
         if len(alone := ((slopes == 0) & (values > 0)).any(0).nonzero()[:, 0]):  # set by x alone
             in_x = norm(rows_of_jacobian(limits[:, alone], x) * oracle.extent.widths)
             slopes = slopes.index_copy(1, alone, slopes[:, alone].hypot(in_x))
-            infeasible = infeasible | (values > constraint_tolerances(slopes))[:, alone].any(1)
-        tolerances, slopes = constraint_tolerances(slopes), slopes.where(slopes > 0, 1.0)
+            infeasible = infeasible | (values > base.constraint_tolerances(slopes))[:, alone].any(1)
+        tolerances, slopes = base.constraint_tolerances(slopes), slopes.where(slopes > 0, 1.0)
         rescue = torch.zeros_like(response.x)
         if infeasible.any():
             # The least violation is a distance from the x with a feasible y, so follow its slope.
@@ -147,7 +142,7 @@ class LowerLevel:
 
     def _refined(
         self, x: Tensor, y: Tensor, given: Tensor | None, reduction: Tensor | None
-    ) -> Solution:
+    ) -> base.Solution:
         start = y if given is None else given.where(given.isfinite(), y)
         return self.solver.solve(self.oracle, x, start, reduction)
 

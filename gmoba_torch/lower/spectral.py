@@ -76,3 +76,9 @@ def curvatures(oracle: Oracle, guess: Guess, weights: Tensor) -> Curvatures:
     tracking = torch.where(along > 0, along, lower)
     gain = ratio(norm(moved.y - base.y), norm(moved.x - base.x))
     return Curvatures(lower, norm(image), tracking, gain, weights * norm(base.gradients))
+
+
+def worst_curvatures(oracle: Oracle, x: Tensor, y: Tensor, weights: Tensor) -> Curvatures:
+    """With the steepest objective's slope for all, so that their steps suit any preference."""
+    curvature = curvatures(oracle, Guess.cold(oracle, x, y), weights)
+    return curvature.replace(slopes=curvature.slopes.amax(1, keepdim=True))

@@ -2,13 +2,12 @@
 
 from gmoba_torch.methods.adaptive import AdaptiveGMOBA
 from gmoba_torch.methods.base import FrontMethod, Goal, Method, Outcome, State
-from gmoba_torch.methods.baselines import FORUM, MOML, MORBiT
+from gmoba_torch.methods.baselines import AID, BOME, FORUM, MOML, SOBA, MORBiT, ScalarizedMethod
 from gmoba_torch.methods.episodic import EpisodicGMOBA
 from gmoba_torch.methods.gmoba import GMOBA
-from gmoba_torch.methods.scalarized import AID, BOME, SOBA, ScalarizedMethod
-from gmoba_torch.methods.simplex import minimum_norm_weights
 from gmoba_torch.methods.staged import StagedMethod
 from gmoba_torch.methods.stochastic import StochasticGMOBA
+from gmoba_torch.methods.subproblem import minimum_norm_weights
 from gmoba_torch.methods.twin import TwinGMOBA
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, episode_loader, hook
 

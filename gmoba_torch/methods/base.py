@@ -30,7 +30,7 @@ from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.tolerance import Tolerance, default_tolerance
+from gmoba_torch.methods.measurement import Tolerance, default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 
 Extended = TypeVar("Extended", bound="State")

@@ -18,8 +18,7 @@ from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess
 from gmoba_torch.methods.base import FrontMethod, Goal, Method, Outcome, State, StopRule
-from gmoba_torch.methods.measurement import measure
-from gmoba_torch.methods.tolerance import Tolerance, front_tolerance
+from gmoba_torch.methods.measurement import Tolerance, front_tolerance, measure
 
 _BLOW_UP = 1e8  # times the start's length
 

@@ -8,10 +8,9 @@ from torch import Tensor
 from gmoba_torch.core.errors import require_number
 from gmoba_torch.core.rows import Rows, in_chunks, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower import Guess
-from gmoba_torch.lower.spectral import curvatures, largest_lower_curvature
+from gmoba_torch.lower.spectral import largest_lower_curvature, worst_curvatures
 from gmoba_torch.methods.base import FrontMethod, Goal, State
-from gmoba_torch.methods.simplex import chebyshev_weights
+from gmoba_torch.methods.subproblem import chebyshev_weights
 
 _WARM_UP = 100  # steps before the step sizes begin to fall
 _WEIGHT_RATE = 0.02
@@ -106,20 +105,16 @@ class StochasticGMOBA(FrontMethod):
             alpha, beta = _estimated_steps(oracle, rows, new_scale, self.alpha, self.beta)
         # The adjoint is linear in the weights, so it follows a change of scale on average.
         factor = ratio((rows.weights / new_scale).sum(1), (rows.weights / scale).sum(1))
-        return rows.replace(
-            alpha=alpha, beta=beta, adjoint=rows.adjoint * factor[:, None]
-        ), new_scale
+        adjoint = rows.adjoint * factor[:, None]
+        return rows.replace(alpha=alpha, beta=beta, adjoint=adjoint), new_scale
 
 
 def _estimated_steps(
     oracle: Oracle, rows: NoisyIterates, scale: Tensor, alpha: float | None, beta: float | None
 ) -> tuple[Tensor, Tensor]:
     """Steps at the ends, shared out by each row's weights: curvature is linear in those."""
-    m = oracle.m
-    ends = rows.take(slice(m))
-    guess = Guess(ends.mean_x, ends.mean_y, ends.y.new_zeros(m, m, ends.y.shape[1]))
-    found = curvatures(oracle, guess, ends.weights / scale)
-    found = found.replace(slopes=found.slopes.amax(1, keepdim=True))
+    ends = rows.take(slice(oracle.m))
+    found = worst_curvatures(oracle, ends.mean_x, ends.mean_y, ends.weights / scale)
     end_alpha, _ = found.steps(ends.x)
     lower = torch.stack(
         [largest_lower_curvature(oracle.drawing(k), ends.x, ends.y) for k in range(3)]

@@ -8,12 +8,8 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import free_to_read
 from gmoba_torch.core.errors import InputError, require_fraction, require_number
+from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.gradient_check import GradientCheck
-from gmoba_torch.derivatives.isolation import (
-    autograd_enabled,
-    require_second_derivatives,
-    twice_differentiable,
-)
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.terms import NonsmoothTerms
@@ -118,7 +114,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
             )
         upper, lower = Level(self.param_groups, "upper"), Level(self.param_groups, "lower")
         self._require_no_unused_gradient()
-        with autograd_enabled(), twice_differentiable(recurrent=False):
+        with isolation.autograd_enabled(), isolation.twice_differentiable(recurrent=False):
             result = closure() if closure is not None else None
             if not isinstance(result, tuple | list) or len(result) != 2:
                 raise InputError("step needs a closure that returns (upper_losses, lower_loss).")
@@ -130,7 +126,7 @@ class GMOBAOptimizer(torch.optim.Optimizer):
                 )
             if self._checks_left and not lower_loss.is_meta:
                 self._checks_left -= 1
-                require_second_derivatives(lower_loss, lower.tensors)
+                isolation.require_second_derivatives(lower_loss, lower.tensors)
             terms = self._nonsmooth_terms(upper, len(losses))
             if (preference := self.preference) is not None:
                 preference = objective_weights(preference, len(losses)).to(losses[0])

@@ -87,7 +87,7 @@ _OUTSIDE = (
 )
 
 
-class _Loss(Tensor):
+class _GuardedLoss(Tensor):
     """A loss, or what is computed from it, whose graph is checked before each backward pass."""
 
     def __format__(self, format_spec: str) -> str:
@@ -147,7 +147,7 @@ class SoleLoss:
                 parameter.register_post_accumulate_grad_hook(self._note)
         node.metadata[_MARK] = set(map(id, parameters))
         loss.register_hook(self._enter)
-        return loss.as_subclass(_Loss)
+        return loss.as_subclass(_GuardedLoss)
 
     def _enter(self, _: Tensor) -> None:
         self._inside = True

@@ -17,14 +17,7 @@ from gmoba_torch.core.generators import generators_of
 from gmoba_torch.derivatives.gradient_check import GradientCheck
 from gmoba_torch.derivatives.isolation import graph_nodes, kept_modes
 from gmoba_torch.derivatives.layout import as_scalar, as_scalars
-from gmoba_torch.optim.groups import (
-    Group,
-    Level,
-    as_groups,
-    average_over_ranks,
-    objective_weights,
-    without_names,
-)
+from gmoba_torch.optim import groups
 from gmoba_torch.optim.mirroring import SoleLoss, copy_values, is_sharded, mirror_settings, twin_of
 from gmoba_torch.training.optimized import checked_optimizer, optimized, step_scheduler
 from gmoba_torch.training.twins import Goals, Twins, joined_gradient
@@ -79,8 +72,8 @@ class TwinOptimizer(torch.optim.Optimizer):
     ) -> None:
         require_number("lr", lr, zero=True)
         require_count("every", every)
-        self._upper_groups: list[Group] = []
-        super().__init__(as_groups("upper", upper_params), {"lr": lr})
+        self._upper_groups: list[groups.Group] = []
+        super().__init__(groups.as_groups("upper", upper_params), {"lr": lr})
         x = set(optimized(self))
         self.model, self.twin = model, twin_of(model, twin, optimized(self))
         trained, copies = (
@@ -122,9 +115,9 @@ class TwinOptimizer(torch.optim.Optimizer):
         lower = twins.plain.param_groups + twins.twin.param_groups
         self.param_groups[:] = self._upper_groups + lower
 
-    def add_param_group(self, param_group: Group) -> None:
+    def add_param_group(self, param_group: groups.Group) -> None:
         """Train further parameters of the model, such as an unfrozen layer, or tune more x."""
-        group = without_names(param_group)
+        group = groups.without_names(param_group)
         tensors = group["params"]
         ready, copies = hasattr(self, "_twins"), {}
         if ready:
@@ -153,11 +146,11 @@ class TwinOptimizer(torch.optim.Optimizer):
 
     def weights(self, m: int) -> Tensor:
         """The objectives' weights [m], which sum to 1."""
-        return objective_weights(self.preference, m).to(self._upper_groups[0]["params"][0])
+        return groups.objective_weights(self.preference, m).to(self._upper_groups[0]["params"][0])
 
     def _check(self, m: int) -> GradientCheck:
         if self._progress.check is None:
-            upper = Level(self._upper_groups, "upper")
+            upper = groups.Level(self._upper_groups, "upper")
             self._progress.check = upper.gradient_check(self.regularizers, m)
         return self._progress.check
 
@@ -203,7 +196,7 @@ class TwinOptimizer(torch.optim.Optimizer):
         return self._progress.sole.guarded(value, optimized(self), watched)
 
     def _goals(self, upper: Callable[[nn.Module], Any]) -> Goals:
-        x = Level(self._upper_groups, "upper").tensors
+        x = groups.Level(self._upper_groups, "upper").tensors
         inputs = {*x, *optimized(self._twins.twin)}
         others = [p for p in (*self.model.parameters(), *self.twin.parameters()) if p not in inputs]
 
@@ -226,7 +219,7 @@ class TwinOptimizer(torch.optim.Optimizer):
         """One step of both models, and every ``every`` steps a move of x."""
         with torch.enable_grad():
             result = None if closure is None else closure()
-        twins, upper = self._twins, Level(self._upper_groups, "upper")
+        twins, upper = self._twins, groups.Level(self._upper_groups, "upper")
         if twins.objectives is None:
             raise InputError("Call loss(lower, upper).backward() before step().")
         self._progress.sole.require_no_other_pass()
@@ -243,7 +236,7 @@ class TwinOptimizer(torch.optim.Optimizer):
                 if y.grad is not None:
                     y.grad.neg_()  # f(model) enters the loss with a minus, for x's sake
             difference = joined_gradient(xs)
-            average_over_ranks([difference])
+            groups.average_over_ranks([difference])
             if twins.step(difference, self._step_both, check):
                 copy_values(self.twin.buffers(), self.model.buffers())
             if twins.due(self.every):
@@ -255,16 +248,16 @@ class TwinOptimizer(torch.optim.Optimizer):
         self._twins.plain.step()
         self._twins.twin.step()
         if isinstance(self._scheduler, ReduceLROnPlateau) and self._progress.loss is not None:
-            average_over_ranks([self._progress.loss])
+            groups.average_over_ranks([self._progress.loss])
         step_scheduler(self._scheduler, self._progress.loss)
 
-    def _move(self, upper: Level, weights: Tensor) -> None:
+    def _move(self, upper: groups.Level, weights: Tensor) -> None:
         terms = upper.terms(self.regularizers, self.constraint, len(weights))
         reach = torch.cat([x.new_full((x.numel(),), self._rate(group)) for group, x in upper])[None]
         if reach.any():
             upper.assign(self._twins.moved(terms, upper.flat(), weights, reach))
 
-    def _rate(self, group: Group) -> float:
+    def _rate(self, group: groups.Group) -> float:
         """x's rate. ``OneCycleLR`` and ``CyclicLR`` may write the model's rate to every group, and
         x then follows the shape of that schedule from its own rate."""
         model = self._twins.plain.param_groups[0]
@@ -310,7 +303,9 @@ class _TwinStateDict(dict[str, Any]):
 
 
 def _average_gradients(leaves: Sequence[Tensor]) -> None:
-    average_over_ranks([t.grad for t in leaves if t.grad is not None and not t.grad.is_sparse])
+    groups.average_over_ranks(
+        [t.grad for t in leaves if t.grad is not None and not t.grad.is_sparse]
+    )
 
 
 def _release_held_gradients(twin: nn.Module, values: Callable[[], Sequence[Tensor]]) -> None:

@@ -80,11 +80,8 @@ class LabelCleaning(Reweighting):
         self.validation = nn.ModuleList(
             read(f"validation set {i + 1}", s) for i, s in enumerate(sets)
         )
-        self.test = (
-            None
-            if test is None
-            else nn.ModuleList(read(f"test set {i + 1}", s) for i, s in enumerate(test))
-        )
+        tests = [read(f"test set {i + 1}", s) for i, s in enumerate(test or ())]
+        self.test = nn.ModuleList(tests) if tests else None
 
     @wraps(__init__)  # type: ignore[misc]  # for its signature
     def __new__(cls, *args: Any, **options: Any) -> "LabelCleaning":

@@ -89,10 +89,8 @@ class Fairness(Reweighting):
         like = self.training_rows.features
         rows, width = like.shape
         outputs = 1 if self._classes is None else len(self._classes.labels)
-        return {
-            "weights": like.new_zeros(rows),
-            "ridges": like.new_zeros(width - 1),
-        }, like.new_zeros(outputs, width)
+        x = {"weights": like.new_zeros(rows), "ridges": like.new_zeros(width - 1)}
+        return x, like.new_zeros(outputs, width)
 
     def _row_weights(self, x: Tuned, rows: Rows) -> Tensor:
         return x["weights"].softmax(0)

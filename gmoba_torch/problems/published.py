@@ -272,9 +272,11 @@ CASES = {
 class Standard(BilevelProblem):
     """A case, with starts that are uniform over its box, or over 10 units from its bound."""
 
-    def __init__(self, case: Definition) -> None:
+    def __init__(self, name: str) -> None:
+        case = CASES[name]
         super().__init__(constraint=Box(*case.box))
         self.case, self.best_known = case, case.best
+        self.upper_constraints = case.upper_constraints
 
     def initial_point(self, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         low, high = (torch.as_tensor(bound, dtype=torch.float64) for bound in self.case.box)
@@ -290,16 +292,6 @@ class Standard(BilevelProblem):
 
     def lower_constraints(self, x: Tensor, y: Tensor) -> Any:
         return self.case.lower_constraints(x, y)
-
-
-class _Limited(Standard):
-    def upper_constraints(self, x: Tensor, y: Tensor) -> Any:
-        assert self.case.upper_constraints is not None
-        return self.case.upper_constraints(x, y)
-
-
-def standard_problem(name: str) -> Standard:
-    return (_Limited if CASES[name].upper_constraints else Standard)(CASES[name])
 
 
 _FRONTS = {key.partition(",")[0].split()[-1].lower(): key for key in PUBLISHED} | {
@@ -342,5 +334,5 @@ def get_problem(
             raise InputError(f"{name} has a fixed size. Omit variables.")
         require_count("variables", variables, (objectives or 3) if name.startswith("dtlz") else 2)
     if name in _BOLIB:
-        return standard_problem(_BOLIB[name])
+        return Standard(_BOLIB[name])
     return Published(_FRONTS[name], variables, seed, objectives)

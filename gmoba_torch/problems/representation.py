@@ -144,11 +144,8 @@ class Representation(Application):
 
     def test_figures(self, one: Front) -> dict[str, float]:
         data, (x, y) = self.require_test(), self.placed_point(one, 0)
-        figures = {}
-        for name, images in (
-            ("clean", data.features),
-            ("adversarial", self._attack(data, x, y)[0]),
-        ):
+        figures, attacked = {}, self._attack(data, x, y)[0]
+        for name, images in (("clean", data.features), ("adversarial", attacked)):
             hits = [
                 scores.argmax(0) == labels for scores, labels in self._scores(data, images, x, y)
             ]

@@ -49,13 +49,10 @@ class Semivectorial(BilevelProblem):
     def initial_point(self, generator: torch.Generator) -> tuple[Variable, Variable]:
         x, y = self.problem.initial_point(generator)
         _, like = next(leaves(x, "x"))
-        weights = torch.full(
-            (self.lower_objectives,), 1 / self.lower_objectives, dtype=torch.float64
-        )
-        return {
-            "x": x,
-            "weights": weights.to(like) if like.is_floating_point() else weights.float(),
-        }, y
+        count = self.lower_objectives
+        weights = torch.full((count,), 1 / count, dtype=torch.float64)
+        weights = weights.to(like) if like.is_floating_point() else weights.float()
+        return {"x": x, "weights": weights}, y
 
     def upper(self, x: Variable, y: Variable, *batch: Any) -> Any:
         return self.problem.upper(x["x"], y, *batch)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
-from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
+from gmoba_torch.core.weights import normalized
 from gmoba_torch.derivatives.checks import hook_names, mismatches
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.adaptive.places import widest_hole
@@ -69,13 +69,9 @@ def checked(
 ) -> tuple[Tensor, str]:
     """The codes after the derivative check, and a sentence on the functions at fault."""
     hooks = hook_names(oracle)
-    codes, faults = (
-        codes.clone(),
-        torch.zeros(oracle.columns + 2 + len(hooks), dtype=torch.bool, device=x.device),
-    )
-    chosen = torch.isin(
-        codes, codes.new_tensor([status.code for status in _RESTING_ON_DERIVATIVES])
-    )
+    faults = torch.zeros(oracle.columns + 2 + len(hooks), dtype=torch.bool, device=x.device)
+    resting = codes.new_tensor([status.code for status in _RESTING_ON_DERIVATIVES])
+    codes, chosen = codes.clone(), torch.isin(codes, resting)
     # A wrong derivative can also keep a run from ending. One such point is enough to show it.
     unfinished = codes == Status.MAX_STEPS.code
     chosen |= unfinished & (unfinished.cumsum(0) == 1) & stepped

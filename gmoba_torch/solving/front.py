@@ -1,4 +1,4 @@
-"""The result of a solve."""
+"""The result of a solve: its points with their evidence, ways to choose one, and its files."""
 
 import dataclasses
 from collections import Counter
@@ -13,12 +13,13 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.errors import InputError, import_extra
-from gmoba_torch.core.hypervolume import normalized
+from gmoba_torch.core.migrations import migrated
+from gmoba_torch.core.rows import section
 from gmoba_torch.core.status import Status
-from gmoba_torch.core.storage import PathLike, write_csv
-from gmoba_torch.core.weights import as_preferences
+from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors, write_csv
+from gmoba_torch.core.weights import as_preferences, normalized
+from gmoba_torch.derivatives.layout import Layout
 from gmoba_torch.problem import BilevelProblem, Variable
-from gmoba_torch.solving.front_file import load_fields, save_fields
 from gmoba_torch.solving.interpolation import blend_among, blend_for, spans_hole
 from gmoba_torch.training.branches import Branches
 
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 _PER_POINT = ["objectives", "stationarity", "steps", "used_plain_start", "preferences"]
 _PER_POINT += ["violation", "feasible"]
+_REQUIRED = ("objectives", "stationarity", "steps", "used_plain_start")
+_OPTIONAL = ("preferences", "violation", "untuned", "noise", "feasible")
 _DOMINATED = "Another point dominates this one; front.nondominated() drops it."
 _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
@@ -129,10 +132,6 @@ class Front:
     def method_state(self) -> dict[str, Any]:
         """The method's own state, so that ``init=front`` continues exactly."""
         return self._state
-
-    def continued_by(self, state: dict[str, Any]) -> "Front":
-        """This front, with the state from which a later solve goes on."""
-        return dataclasses.replace(self, _state=state)
 
     @property
     def returned_start(self) -> Tensor:
@@ -403,9 +402,40 @@ class Front:
 
     def save(self, path: PathLike) -> None:
         """Write the whole front as one safetensors file."""
-        save_fields(path, vars(self) | {"info": dataclasses.asdict(self.info)})
+        fields = vars(self)
+        tensors = {name: fields[name] for name in _REQUIRED + _OPTIONAL if fields[name] is not None}
+        details = {name: fields[name] for name in ("status", "names", "maximize")}
+        details |= {"info": dataclasses.asdict(self.info), "state": {}}
+        if self.branches is not None:
+            own, details["branches"] = self.branches.contents()
+            tensors |= {f"branches.{name}": tensor for name, tensor in own.items()}
+        for name in ("x",) if self.branches else ("x", "y"):
+            layout = Layout.of(fields[name], name, leading=1)
+            tensors[name], details[name] = layout.flatten(fields[name]), layout.to_json()
+        for name, value in self._state.items():
+            if isinstance(value, Tensor):
+                tensors[f"state.{name}"] = value
+            else:
+                details["state"][name] = value
+        save_tensors(path, "front", tensors, details)
 
     @classmethod
     def load(cls, path: PathLike) -> "Front":
         """Read a saved front onto the CPU. No code from the file is run."""
-        return cls(**load_fields(path, RunInfo))
+        with open_tensors(path, "front") as (tensors, details):
+            info = migrated("front", details["format_version"], tensors | details)["info"]
+            found: dict[str, Any] = {name: tensors.get(name) for name in _OPTIONAL}
+            found |= {name: tensors[name] for name in _REQUIRED}
+            for name in details.keys() & {"x", "y"}:
+                found[name] = Layout.from_json(name, details[name]).unflatten(tensors[name])
+            if "branches" in details:
+                branches = Branches.loaded(section(tensors, "branches"), details["branches"])
+                found |= {"branches": branches, "y": branches.models(tensors["preferences"])}
+            return cls(
+                status=[Status(status) for status in details["status"]],
+                names=details["names"],
+                maximize=tuple(details.get("maximize", ())),
+                info=RunInfo(**info),
+                _state=section(tensors, "state") | details["state"],
+                **found,
+            )

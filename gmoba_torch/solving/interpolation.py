@@ -7,8 +7,8 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
-from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.status import ConvergenceWarning
+from gmoba_torch.core.weights import normalized
 from gmoba_torch.methods.adaptive.places import for_preferences, gaps, pick_anchors, thinned
 from gmoba_torch.methods.adaptive.settings import PLANNER
 

@@ -7,7 +7,7 @@ from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, given_starts
 from gmoba_torch.methods.base import Goal, Method, Outcome, State
-from gmoba_torch.methods.tolerance import default_tolerance
+from gmoba_torch.methods.measurement import default_tolerance
 from gmoba_torch.problem import BilevelProblem, Variable
 from gmoba_torch.solving.front import Front, RunInfo
 from gmoba_torch.solving.result import measured_front
@@ -48,10 +48,8 @@ def measure_points(
     """The given x as a front, with y solved from the given guess. No step is taken."""
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
-        goal, state = (
-            Goal(len(flat_x), tol or default_tolerance(flat_x.dtype), 1, relative=not tol),
-            State.at(oracle, flat_x, flat_y),
-        )
+        goal = Goal(len(flat_x), tol or default_tolerance(flat_x.dtype), 1, relative=not tol)
+        state = State.at(oracle, flat_x, flat_y)
         steps = torch.zeros_like(state.residual, dtype=torch.long)
         outcome = Outcome(
             flat_x, flat_y, state.zero_adjoints(), steps + Status.MAX_STEPS.code, steps

@@ -32,13 +32,8 @@ class Starts:
         earlier = self.state if self.state.get("method") == type(method).__name__ else {}
         if "preferences" in method.supports and earlier.get("aims") != _aims(goal):
             earlier = {**earlier, "placed": False}  # its points were for other preferences
-        own = {
-            "adjoint": self.adjoint,
-            "warm": self.warm,
-            "given": self.given,
-            "earlier": earlier,
-        }
-        return replace(goal, max_seconds=seconds, began=time.monotonic(), **own)  # type: ignore[arg-type]
+        goal = replace(goal, adjoint=self.adjoint, warm=self.warm, given=self.given)
+        return replace(goal, earlier=earlier, max_seconds=seconds, began=time.monotonic())
 
 
 def labelled(kept: dict[str, Any], method: Method, goal: Goal) -> dict[str, Any]:

@@ -13,8 +13,7 @@ from benchmarks.peers import loops
 from benchmarks.sections import SECTIONS, limits, published, warm
 from gmoba_torch import GMOBA, ConvergenceWarning, InputError, solve
 from gmoba_torch.experiments import benchmarks, run_experiment
-from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
-from gmoba_torch.experiments.steps import UserQuadratic
+from gmoba_torch.experiments.benchmarks import Bench, UserQuadratic, run_benchmarks
 from gmoba_torch.experiments.timing import working_mb
 from gmoba_torch.problems import Quadratic
 from tests.support import known

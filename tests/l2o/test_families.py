@@ -10,8 +10,7 @@ import torch
 from pytorch_lightning.loggers import CSVLogger
 
 from gmoba_torch import ConvergenceWarning, InputError, prox
-from gmoba_torch.core.hypervolume import volume
-from gmoba_torch.core.weights import even_weights
+from gmoba_torch.core.weights import even_weights, volume
 from gmoba_torch.l2o.amortized.context import ContextEncoder
 from gmoba_torch.l2o.amortized.validation import scores
 from gmoba_torch.l2o.stacking import Member, Stacker, numbered

@@ -11,7 +11,7 @@ from benchmarks.sections.kinks import ElasticNet
 from gmoba_torch import GMOBA, ConvergenceWarning, Front, InputError, L2OInitializer, prox, solve
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess, lower_level
-from gmoba_torch.problems.published import CASES, standard_problem
+from gmoba_torch.problems.published import CASES, Standard
 from tests.support.fronts import wells
 from tests.support.known import Given, follow, hooked, normal, two_wells
 
@@ -97,7 +97,7 @@ def test_y_and_its_pull_equal_cvxpys(name, seed, constrained):
 @QUIET
 @pytest.mark.parametrize("name", list(CASES)[:5])
 def test_standard_problems(name):
-    front = solve(standard_problem(name), 5, max_steps=120)
+    front = solve(Standard(name), 5, max_steps=120)
     assert front.violation[front.converged].max() <= 1e-6
     assert float(front.objectives[front.converged].min()) == pytest.approx(
         CASES[name].best, rel=1e-3
@@ -105,13 +105,13 @@ def test_standard_problems(name):
 
 
 def test_a_plateau_does_not_hold_a_search():
-    front = solve(standard_problem("Outrata 1990, example 1c"), 10)
+    front = solve(Standard("Outrata 1990, example 1c"), 10)
     assert float(front.objectives.min()) == pytest.approx(-12, rel=1e-3)
 
 
 def test_an_inflection_does_not_hold_a_search():
     starts = torch.tensor([[5.0], [9.0]]).double()
-    front = solve(standard_problem("Dempe 1992"), init=(starts, starts))
+    front = solve(Standard("Dempe 1992"), init=(starts, starts))
     assert front.objectives.flatten().tolist() == pytest.approx([28.25] * 2, rel=1e-2)
 
 

@@ -9,7 +9,7 @@ from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.lower.linear import Preconditioner
 from gmoba_torch.methods import Goal, Outcome
 from gmoba_torch.problems import Quadratic
-from gmoba_torch.solving.best_seen import best_points
+from gmoba_torch.solving.result import best_points
 from tests.support.known import Given, ill_conditioned, normal, two_wells
 
 

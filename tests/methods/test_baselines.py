@@ -83,7 +83,7 @@ def test_forums_subproblem_matches_cvxpy(m, seed):
 
 @pytest.mark.parametrize("method", [MOML(), MORBiT(), FORUM()])
 def test_an_unsupported_term_is_refused(method):
-    with pytest.raises(InputError, match=f"{type(method).__name__} cannot handle regularizers"):
+    with pytest.raises(InputError, match=f"{type(method).__name__} cannot take regularizers"):
         solve(known.jos1(), method=method)
 
 

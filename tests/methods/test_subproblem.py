@@ -5,8 +5,7 @@ from hypothesis import strategies as st
 
 from gmoba_torch import GMOBA, InputError, prox
 from gmoba_torch.derivatives.starts import first_start
-from gmoba_torch.methods.simplex import minimum_norm_weights
-from gmoba_torch.methods.subproblem import stationarity
+from gmoba_torch.methods.subproblem import minimum_norm_weights, stationarity
 from tests.support.known import Given, cvxpy_update, follow, iterate, normal
 
 

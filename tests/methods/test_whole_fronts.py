@@ -6,7 +6,7 @@ import torch
 from pymoo.problems import get_problem
 
 from gmoba_torch import GMOBA, ConvergenceWarning, metrics, solve
-from gmoba_torch.core.hypervolume import volume
+from gmoba_torch.core.weights import volume
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.methods import AdaptiveGMOBA
 from gmoba_torch.methods.base import Goal, State

@@ -21,7 +21,7 @@ TINY |= {"training_seconds": 0.3, "limit_seconds": 0.05, "scale": 0.01}
 def short_set_up():
     """Two steps for each solve around a training. A limit in seconds would differ by device."""
     with (
-        patch("gmoba_torch.l2o.amortized.pilot._STEPS", 2),
+        patch("gmoba_torch.l2o.amortized.feedforward._STEPS", 2),
         patch("gmoba_torch.l2o.training.fronts._REFERENCE_STEPS", -math.inf),
     ):
         yield
@@ -36,7 +36,7 @@ def hurried(steps=2):
 
     with (
         patch.object(Bench, "seconds", lambda bench, *works: [bench.once(w)[0] for w in works]),
-        patch("gmoba_torch.solving.arguments.Budget", budget),
+        patch("gmoba_torch.solving.solve.Budget", budget),
         patch("torch.compile", partial(torch.compile, backend="eager")),
         short_set_up(),
     ):

@@ -18,13 +18,12 @@ from torch.nn.functional import huber_loss
 from gmoba_torch.core.rows import choose_rows, mix, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.l2o.amortized.base import Batch, with_constraint_adjoints
-from gmoba_torch.l2o.amortized.feedforward import Feedforward
-from gmoba_torch.l2o.amortized.pilot import on_plateau
+from gmoba_torch.l2o.amortized.feedforward import Feedforward, on_plateau
 from gmoba_torch.l2o.amortized.repair import constraint_forces
 from gmoba_torch.l2o.stacking import StackedOracle, numbered
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess, Response, lower_level
-from gmoba_torch.methods.simplex import chebyshev_weights
+from gmoba_torch.methods.subproblem import chebyshev_weights
 
 _AUGMENTATION = 0.01  # every objective's least weight, which rules out weakly optimal points
 _LEAST_RANGE = 0.1  # of an objective's change over x's spread, while the ends still coincide

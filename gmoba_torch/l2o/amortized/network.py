@@ -11,9 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear, silu
 from torch.utils._pytree import tree_map
 
-from gmoba_torch.core.devices import as_user, unseeded
+from gmoba_torch.core.devices import as_user, make_generator, unseeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import norm, ratio
 from gmoba_torch.derivatives.attributes import outline
@@ -23,22 +24,77 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.fingerprint import fingerprint, same_problem
+from gmoba_torch.l2o.amortized import context
 from gmoba_torch.l2o.amortized.base import Batch, attached_methods
-from gmoba_torch.l2o.amortized.context import (
-    ContextEncoder,
-    Shapes,
-    context_shapes,
-    context_tree,
-    range_doubt,
-    read_contexts,
-)
 from gmoba_torch.l2o.amortized.feedforward import Entries, Feedforward, Output
-from gmoba_torch.l2o.amortized.perceptron import Part, Perceptron
 from gmoba_torch.l2o.fallback import Doubt, Prediction
 from gmoba_torch.l2o.initializer import Details, L2OInitializer, Tensors
 from gmoba_torch.l2o.stacking import Member, StackedTerms, numbered
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, placement
+
+_DIRECT = 3.0  # the linear map learns so much faster, as it cannot overshoot into a flat region
+_BIAS = 0.1  # the biases learn so much more slowly
+
+# A tensor, or the outer product of shares [members, points, m] and features [members, count].
+Part = Tensor | tuple[Tensor, Tensor]
+
+
+class Perceptron(nn.Module):
+    """Residual SiLU layers beside a linear map, in float32. Its first output is nearly 0.
+
+    ``sizes`` are those of the layers' input, of the linear map's input, and of the output.
+    """
+
+    def __init__(self, sizes: tuple[int, int, int], width: int, depth: int, seed: object) -> None:
+        super().__init__()
+        generator, (inputs, direct, outputs) = make_generator("perceptron", seed), sizes
+        shapes = [(width, inputs), *[(width, width)] * (depth - 1), (outputs, width + direct)]
+        drawn = [torch.randn(shape, generator=generator, dtype=torch.float32) for shape in shapes]
+        self.weights = nn.ParameterList([*drawn[:-1], 0.02 * drawn[-1]])
+        self.biases = nn.ParameterList(weight.new_zeros(len(weight)) for weight in drawn)
+
+    def hidden(self, inputs: Sequence[Tensor]) -> Tensor:
+        """The last hidden layer. The input is given in parts, whose leading axes broadcast."""
+        first, *middle, _ = self._layers()
+        hidden = silu(_affine(inputs, *first))
+        for layer in middle:
+            hidden = hidden + silu(_affine([hidden], *layer))
+        return hidden
+
+    def read_out(self, hidden: Tensor, direct: Sequence[Part], size: int | None = None) -> Tensor:
+        """The output, or its first ``size`` entries. ``direct`` is the linear map's input."""
+        weight, bias = self._layers()[-1]
+        return _affine([hidden, *direct], weight[:size], bias[:size], _DIRECT)
+
+    def forward(self, inputs: Sequence[Tensor], direct: Sequence[Part]) -> Tensor:
+        return self.read_out(self.hidden(inputs), direct)
+
+    def _layers(self) -> list[tuple[Any, Any]]:
+        # Indexing a ParameterList takes longer than a small layer does.
+        weights, biases = (held._parameters.values() for held in (self.weights, self.biases))
+        return list(zip(weights, biases, strict=True))
+
+
+def _affine(parts: Sequence[Part], weight: Tensor, bias: Tensor, gain: float = 1.0) -> Tensor:
+    """Divided by √inputs, so that one learning rate suits layers of any size.
+
+    Each part meets its own columns, so what all points of a member share is multiplied only once.
+    The parts after the first are multiplied by ``gain``.
+    """
+    total, start, factor = _BIAS * bias, 0, weight.shape[1] ** -0.5
+    for number, part in enumerate(parts):
+        if isinstance(part, Tensor):
+            size = part.shape[-1]
+            product = linear(part, weight[:, start : start + size])
+        else:
+            shares, features = part
+            m, size = shares.shape[-1], shares.shape[-1] * features.shape[-1]
+            blocks = weight[:, start : start + size].unflatten(1, (m, features.shape[-1]))
+            product = shares @ (features @ blocks.permute(1, 2, 0)).transpose(0, 1)
+        total, start = total.add(product, alpha=factor * (gain if number else 1)), start + size
+    return total
+
 
 WIDTH, DEPTH = 128, 3
 _ROWS_AT_ONCE = 1024  # whose activations stay in the cache
@@ -61,7 +117,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         objectives: int,
         layers: int,
         layouts: tuple[Layout, ...],
-        encoder: ContextEncoder,
+        encoder: context.ContextEncoder,
         *,
         width: int,
         depth: int = DEPTH,
@@ -80,8 +136,8 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         self.problem = ""  # the fingerprint of the one problem, if there is no context
 
     @classmethod
-    def contexts(cls, problems: Sequence[BilevelProblem], shapes: Shapes) -> Sequence[Any]:
-        return read_contexts(problems, shapes).unbind()
+    def contexts(cls, problems: Sequence[BilevelProblem], shapes: context.Shapes) -> Sequence[Any]:
+        return context.read_contexts(problems, shapes).unbind()
 
     def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
         return self.encoder.doubts(torch.stack([member.context for member in members]))
@@ -110,8 +166,11 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         return []
 
     def context_entries(self, problem: BilevelProblem) -> Entries:
-        read_contexts([problem], self.shapes)
-        paths = {describe("context()", p): p for p, _ in leaves(context_tree(problem), "context()")}
+        context.read_contexts([problem], self.shapes)
+        paths = {
+            describe("context()", p): p
+            for p, _ in leaves(context.context_tree(problem), "context()")
+        }
         return [(paths[name], shape) for name, shape in self.shapes.items()]
 
     def _inputs(self, contexts: Tensor, preferences: Tensor) -> tuple[list[Tensor], list[Part]]:
@@ -161,7 +220,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
             groups.setdefault((outline(problem), attached_methods(problem)), []).append(problem)
         if self.layers or any(hook(own[0], name) for own in groups.values() for name in CONDITIONS):
             return super()._predictions(problems, preferences)
-        contexts, (nx, ny, _, m) = read_contexts(problems, self.shapes), self.sizes
+        contexts, (nx, ny, _, m) = context.read_contexts(problems, self.shapes), self.sizes
         for group in groups.values():
             layouts, like = self._checked_start(group[0])
             self.check_members(group)
@@ -205,7 +264,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         if network is not None:
             return CustomInitializer(m, x, network)
         shapes = {name: tuple(shape) for name, shape in details["context"].items()}
-        encoder = ContextEncoder(shapes, len(tensors["encoder.variances"]))
+        encoder = context.ContextEncoder(shapes, len(tensors["encoder.variances"]))
         initializer = cls(m, details["layers"], (x, *y), encoder, **details["shape"])
         initializer.problem = details["problem"]
         return initializer
@@ -227,14 +286,14 @@ class CustomInitializer(Feedforward):
         self.for_x = copy.deepcopy(network)
 
     @classmethod
-    def contexts(cls, problems: Sequence[BilevelProblem], shapes: Shapes) -> Sequence[Any]:
+    def contexts(cls, problems: Sequence[BilevelProblem], shapes: context.Shapes) -> Sequence[Any]:
         for problem in problems:
-            read_contexts([problem], context_shapes(problem))  # which refuses NaN
-        return list(map(context_tree, problems))
+            context.read_contexts([problem], context.context_shapes(problem))  # which refuses NaN
+        return list(map(context.context_tree, problems))
 
     def context_doubts(self, members: Sequence[Member]) -> dict[int, Doubt]:
         ranges = self.scope.ranges if self.scope and not self.centre.is_meta else {}
-        doubts = (range_doubt(ranges, member.context) for member in members if ranges)
+        doubts = (context.range_doubt(ranges, member.context) for member in members if ranges)
         return {k: doubt for k, doubt in enumerate(doubts) if doubt}
 
     def standard_x(self, contexts: Any, preferences: Tensor) -> Tensor:

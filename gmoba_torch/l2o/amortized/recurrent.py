@@ -23,7 +23,7 @@ from gmoba_torch.l2o.amortized.loss import (
     extreme_preferences,
     respond,
 )
-from gmoba_torch.l2o.amortized.perceptron import Perceptron
+from gmoba_torch.l2o.amortized.network import Perceptron
 from gmoba_torch.l2o.amortized.repair import Repaired, repaired
 from gmoba_torch.l2o.initializer import Details, Tensors
 from gmoba_torch.lower import Guess, Response

@@ -22,15 +22,14 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.hypervolume import front_ranges, volume
 from gmoba_torch.core.rows import as_rows
 from gmoba_torch.core.status import ConvergenceWarning, Status
-from gmoba_torch.core.weights import even_weights
+from gmoba_torch.core.weights import even_weights, front_ranges, volume
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.l2o.amortized.base import LearntFront
+from gmoba_torch.l2o.amortized.feedforward import Pilot
 from gmoba_torch.l2o.amortized.members import Members
-from gmoba_torch.l2o.amortized.pilot import Pilot
 from gmoba_torch.l2o.stacking import Member
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods import State

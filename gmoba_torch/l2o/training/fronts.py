@@ -30,10 +30,9 @@ from gmoba_torch.derivatives.layout import describe
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront, Scope
 from gmoba_torch.l2o.amortized.context import ContextEncoder
-from gmoba_torch.l2o.amortized.feedforward import Feedforward
+from gmoba_torch.l2o.amortized.feedforward import Feedforward, off_plateau, rough_front, set_units
 from gmoba_torch.l2o.amortized.loss import batch_loss, draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.members import Members
-from gmoba_torch.l2o.amortized.pilot import off_plateau, rough_front, set_units
 from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
 from gmoba_torch.l2o.amortized.soap import SOAP
 from gmoba_torch.l2o.amortized.validation import FEWEST_MEMBERS, Validation, predicted_values

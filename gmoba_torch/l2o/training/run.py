@@ -24,7 +24,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 from gmoba_torch.core.budget import refusing_exhaustion, uninterrupted
 from gmoba_torch.core.devices import resolve_device, seeded
-from gmoba_torch.core.errors import InputError, require_count, require_known_keys, require_number
+from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, write_csv
@@ -32,18 +32,12 @@ from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.fingerprint import require_resumable
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Source
-from gmoba_torch.l2o.training.base import TrainingModule, plot_curves
-from gmoba_torch.l2o.training.checkpoint import (
-    CLOSING_SHARE,
-    Bookkeeping,
-    FamilyProbe,
-    SafeCheckpointIO,
-    read_checkpoint,
-)
+from gmoba_torch.l2o.training import base
 from gmoba_torch.l2o.training.fronts import AmortizedModule, CustomModule, RecurrentModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default, settings_for
 from gmoba_torch.l2o.training.unrolled import UnrolledModule
 from gmoba_torch.plotting import save_figure
+from gmoba_torch.solving.solve import check_limits
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
 _FILES = (INITIALIZER, "curves.csv", "curves.png")
@@ -86,16 +80,13 @@ def train_initializer(
         trainer_options: further arguments of Lightning's ``Trainer``, such as ``logger``.
     """
     began, settings = time.time(), settings_for(settings, init)
-    if max_seconds is not None:
-        require_number("max_seconds", max_seconds)
+    check_limits(max_seconds=max_seconds, memory_gb=memory_gb)
     if max_steps is None or is_default(max_steps):
         max_steps = _USUAL_STEPS.get(settings.kind, 300) if max_seconds is None else None
     if max_steps is not None:
         require_count("max_steps", max_steps)
-    seconds = (1 - CLOSING_SHARE) * (max_seconds or math.inf)
+    seconds = (1 - base.CLOSING_SHARE) * (max_seconds or math.inf)
     require_count("devices", devices)
-    if memory_gb is not None:
-        require_number("memory_gb", memory_gb)
     place = resolve_device(device)
     if resume and output_dir is None:
         raise InputError("resume=True needs the output_dir of the earlier run.")
@@ -114,9 +105,9 @@ def train_initializer(
         module.identity |= {"devices": devices, "init": init and _checksum(init)}
         if network := module.identity["network"]:
             module.identity["network"] = disguised(network)
-        stored = read_checkpoint(last) if output.resumes else {}
+        stored = base.read_checkpoint(last) if output.resumes else {}
         done, module.earlier_seconds = stored.get("global_step", 0), stored.get("seconds", 0.0)
-        family, probes = FamilyProbe(source, settings.seed, elsewhere), stored.get("probes")
+        family, probes = base.FamilyProbe(source, settings.seed, elsewhere), stored.get("probes")
         if stored:
             require_resumable(last, stored["identity"], module.identity)
         if probes:
@@ -126,11 +117,11 @@ def train_initializer(
         module.began = began
         if done < (max_steps or math.inf) and module.earlier_seconds < seconds:
             with _quiet_lightning():
-                books = Bookkeeping(last, output.folder, probes, progress)
+                books = base.Bookkeeping(last, output.folder, probes, progress)
                 trainer = _trainer(place, devices, int(max_steps or -1), books, trainer_options)
                 with uninterrupted(books.signals):
                     trainer.fit(module, ckpt_path=last if done else None, weights_only=True)
-            stored = read_checkpoint(last)
+            stored = base.read_checkpoint(last)
             trainer.strategy.barrier()  # the first process may soon move the file
             writes, loggers = trainer.is_global_zero, trainer.loggers
         else:
@@ -142,11 +133,11 @@ def train_initializer(
             weights, table, plot = (Path(output, name) for name in _FILES)
             initializer.save(weights)
             write_csv(table, module.curves)
-            save_figure(plot_curves(module.curves, settings), plot)
+            save_figure(base.plot_curves(module.curves, settings), plot)
     return initializer
 
 
-def _module_type(settings: TrainingSettings) -> type[TrainingModule]:
+def _module_type(settings: TrainingSettings) -> type[base.TrainingModule]:
     if not settings.learns_fronts:
         return UnrolledModule
     if settings.network is not None:
@@ -159,7 +150,11 @@ def _checksum(network: L2OInitializer) -> str:
 
 
 def _trainer(
-    place: torch.device, devices: int, max_steps: int, books: Bookkeeping, options: dict[str, Any]
+    place: torch.device,
+    devices: int,
+    max_steps: int,
+    books: base.Bookkeeping,
+    options: dict[str, Any],
 ) -> pl.Trainer:
     # Spawning needs no script to run again, so it also serves notebooks and installed commands.
     launched = TorchElasticEnvironment.detect() or SLURMEnvironment.detect()
@@ -187,7 +182,7 @@ def _trainer(
         "enable_progress_bar": False,
         "enable_model_summary": False,
         "default_root_dir": books.folder,
-        "plugins": [SafeCheckpointIO()],
+        "plugins": [base.SafeCheckpointIO()],
     }
     allowed = inspect.signature(pl.Trainer).parameters.keys() - fixed
     require_known_keys("The trainer", options, allowed)

@@ -8,7 +8,7 @@ from torch import nn
 
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.l2o.amortized.network import SIGNATURE, CustomInitializer
-from gmoba_torch.l2o.initializer import KINDS, L2OInitializer
+from gmoba_torch.l2o.initializer import KINDS, require_initializer
 from gmoba_torch.l2o.unroll import LOSSES
 
 
@@ -120,11 +120,7 @@ def settings_for(settings: TrainingSettings | None, init: Any) -> TrainingSettin
     """The settings, with what they leave open taken from a network to go on from."""
     if init is None:
         return settings or TrainingSettings()
-    if not isinstance(init, L2OInitializer):
-        raise InputError(
-            f"init must be an L2OInitializer, but got {type(init).__name__}. Open a file with "
-            "L2OInitializer.load."
-        )
+    require_initializer("init", init)
     settings = settings or TrainingSettings(kind=init.kind)
     layers = init.layers if is_default(settings.layers) else settings.layers
     if (settings.kind, layers) != (init.kind, init.layers):

@@ -29,7 +29,8 @@ from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Draws, Source, require_finite, require_same_objectives
 from gmoba_torch.l2o.training.base import TrainingModule, copied_weights
-from gmoba_torch.l2o.unroll import MARGINS, Iterate, output_loss, worst_curvatures
+from gmoba_torch.l2o.unroll import MARGINS, Iterate, output_loss
+from gmoba_torch.lower.spectral import worst_curvatures
 from gmoba_torch.problem import HOOKS, BilevelProblem, hook
 
 _HELD_OUT_PROBLEMS = 3

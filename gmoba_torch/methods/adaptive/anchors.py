@@ -22,8 +22,8 @@ from gmoba_torch.methods.adaptive.archive import (
     on_host,
 )
 from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates, evaluate
+from gmoba_torch.methods.adaptive.direction import Target
 from gmoba_torch.methods.adaptive.places import pick_anchors
-from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.problem import draws_starts
 

@@ -11,16 +11,15 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.rows import Rows, mix, norm, ratio
+from gmoba_torch.core.weights import normalized
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.methods.adaptive.bundle import Bundle
 from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
-from gmoba_torch.methods.adaptive.direction import History
+from gmoba_torch.methods.adaptive.direction import History, Target
 from gmoba_torch.methods.adaptive.places import Places, across, pick_anchors, thinned, undominated
-from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
 from gmoba_torch.methods.adaptive.sqp import bundle_slots
 from gmoba_torch.prox import project_on_simplex

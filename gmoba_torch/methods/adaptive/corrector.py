@@ -3,10 +3,14 @@
 A step tries each point's proposal, keeps it if the scalarizing function fell, and proposes anew.
 The proposals come from one of two models: ``quasi_newton`` for smooth problems, and ``sqp`` for
 kinks and upper constraints.
+
+No step can enter a place where the objectives are finite and a gradient is NaN. A point that stops
+at its edge may well be stationary, so ``beyond_the_front`` looks whether the front goes on there.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -15,12 +19,41 @@ from gmoba_torch.core.rows import Rows, dot, in_chunks, norm, ratio
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import Bundle
-from gmoba_torch.methods.adaptive.direction import History
-from gmoba_torch.methods.adaptive.scalarization import Target
-from gmoba_torch.methods.adaptive.settings import CORRECTOR
-from gmoba_torch.methods.adaptive.undefined import note_undefined_gradients
-from gmoba_torch.methods.kinks import rescued
-from gmoba_torch.methods.tolerance import Tolerance
+from gmoba_torch.methods.adaptive.direction import History, Target
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
+from gmoba_torch.methods.measurement import Tolerance, rescued
+
+_places: WeakKeyDictionary[Oracle, Guess] = WeakKeyDictionary()  # for as long as a solve lasts
+
+
+def note_undefined_gradients(oracle: Oracle, tried: Response) -> None:
+    """Remember those of these places that are best in some objective."""
+    lost = ~tried.gradients.isfinite().flatten(1).all(1)
+    if not lost.any():
+        return
+    places = tried.guess.take(lost & tried.y.isfinite().all(1))
+    if earlier := _places.get(oracle):
+        places = places.join([earlier])
+    if len(places):
+        values = _values(oracle, places)
+        rows = values.argmin(0)[values.amin(0).isfinite()].unique()
+        _places[oracle] = places.take(rows).replace(v=torch.zeros_like(places.v[rows]))
+
+
+def beyond_the_front(oracle: Oracle, front: Response, scale: Tensor) -> Guess | None:
+    """The remembered places that beat all of these points in an objective with this range [m]."""
+    if not (places := _places.get(oracle)) or not len(front):
+        return None
+    better = _values(oracle, places) < front.values.amin(0) - PLANNER.rough * scale
+    return places.take(better.any(1)) or None
+
+
+def _values(oracle: Oracle, places: Guess) -> Tensor:
+    """Φ [points, m], or infinity where it is undefined or an upper constraint is broken."""
+    values = oracle.objectives(places.x, places.y)
+    limits = oracle.constraints("upper_constraints", places.x, places.y)
+    return values.where((values.isfinite().all(1) & (limits <= 0).all(1))[:, None], torch.inf)
+
 
 # What a trial is: a proposed step; a prediction to take if it is better; the same x solved
 # accurately; a restart to take anyway, as it may lie in another basin; a step onto or along a kink.

@@ -8,20 +8,17 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
-from gmoba_torch.core.hypervolume import normalized
 from gmoba_torch.core.rows import mix, norm, ratio
-from gmoba_torch.core.weights import farthest_first
+from gmoba_torch.core.weights import farthest_first, normalized
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.base import full_accuracy
 from gmoba_torch.methods.adaptive.archive import GIVEN, Archive, Round, Task
 from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
-from gmoba_torch.methods.adaptive.direction import History
+from gmoba_torch.methods.adaptive.direction import History, Target
 from gmoba_torch.methods.adaptive.places import across, pick_anchors, undominated, unevenness
-from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import PLANNER
-from gmoba_torch.methods.kinks import measured_stationarity
+from gmoba_torch.methods.measurement import Tolerance, front_tolerance, measured_stationarity
 from gmoba_torch.methods.subproblem import scaled_update
-from gmoba_torch.methods.tolerance import Tolerance, front_tolerance
 
 Stored = Mapping[str, Any]  # what ``to_store`` left with an earlier front
 

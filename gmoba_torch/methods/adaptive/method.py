@@ -27,17 +27,14 @@ from gmoba_torch.methods.adaptive.archive import (
     Task,
     improved,
 )
-from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
-from gmoba_torch.methods.adaptive.direction import Hessians
-from gmoba_torch.methods.adaptive.planner import Planner
+from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector, beyond_the_front
+from gmoba_torch.methods.adaptive.direction import Hessians, Target
+from gmoba_torch.methods.adaptive.planner import Planner, doubts, repaired
 from gmoba_torch.methods.adaptive.quasi_newton import QuasiNewtonCorrector
-from gmoba_torch.methods.adaptive.repair import doubts, repaired
-from gmoba_torch.methods.adaptive.scalarization import Target
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
 from gmoba_torch.methods.adaptive.sqp import SQPCorrector, bundle_slots
-from gmoba_torch.methods.adaptive.undefined import beyond_the_front
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
-from gmoba_torch.methods.tolerance import Tolerance, measure_extent
+from gmoba_torch.methods.measurement import Tolerance, measure_extent
 
 _SHORTEST_HISTORY = 3
 # For all points' histories. A budget of memory holds eight, as a step copies them, but one that is
@@ -140,9 +137,7 @@ class AdaptiveGMOBA(FrontMethod):
         lower_level(oracle).solver.preconditioner = state.preconditioner
         state = state.replace(task=state.task.replace(oracle=oracle))
         if state.work.name == STARTS:
-            extent = measure_extent(
-                oracle, Guess(state.flat_x, state.flat_y, state.zero_adjoints())
-            )
+            extent = measure_extent(oracle, Guess.cold(oracle, state.flat_x, state.flat_y))
             state = state.replace(centre=extent.centre, widths=extent.widths)
         elif not oracle.knows_extent:  # a resumed run, or a step with another problem
             oracle.extent = Extent(state.centre, state.widths)

@@ -15,9 +15,8 @@ from scipy.interpolate import PchipInterpolator, make_interp_spline
 from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
-from gmoba_torch.core.hypervolume import best_subset
 from gmoba_torch.core.rows import Array, Rows, choose_rows, mix, norm
-from gmoba_torch.core.weights import even_weights, farthest_first
+from gmoba_torch.core.weights import best_subset, even_weights, farthest_first
 from gmoba_torch.methods.adaptive.settings import PLANNER
 
 

@@ -23,12 +23,10 @@ from gmoba_torch.methods.adaptive.corrector import (
     Verdict,
     change_of_values,
 )
-from gmoba_torch.methods.adaptive.direction import Proposal, propose
-from gmoba_torch.methods.adaptive.scalarization import SOFTNESS
+from gmoba_torch.methods.adaptive.direction import SOFTNESS, Proposal, propose
 from gmoba_torch.methods.adaptive.settings import CORRECTOR
-from gmoba_torch.methods.kinks import steepest_move
+from gmoba_torch.methods.measurement import Tolerance, steepest_move
 from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
-from gmoba_torch.methods.tolerance import Tolerance
 
 
 class QuasiNewtonCorrector(Corrector):

@@ -27,7 +27,7 @@ from gmoba_torch.methods.adaptive.corrector import (
 )
 from gmoba_torch.methods.adaptive.direction import InverseHessian
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, SQP
-from gmoba_torch.methods.kinks import known_stationarity
+from gmoba_torch.methods.measurement import known_stationarity
 
 
 def bundle_slots(oracle: Oracle) -> int:

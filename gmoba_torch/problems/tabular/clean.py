@@ -67,10 +67,8 @@ class MarginWeights(Reweighting):
         )
         self.rows, self.test, self.learner = train, test, learner
         sure = trusted or Split(train.features[:0], train.targets[:0])
-        self.sure_features, self.sure_targets = (
-            sure.features,
-            torch.eye(classes)[sure.targets].to(sure.features),
-        )
+        self.sure_features = sure.features
+        self.sure_targets = torch.eye(classes)[sure.targets].to(sure.features)
         lengths = train.features[:, :-1].var(0, correction=0).sum().clamp_min(1e-3)
         self.ridge = _RIDGE * float(lengths) / (len(train.targets) + len(sure.targets))
         self.first_y = train.features.new_zeros(classes, train.features.shape[1])
@@ -79,9 +77,8 @@ class MarginWeights(Reweighting):
         self.validation: Split = trusted or self._surest()
 
     def _with_trusted(self, features: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.cat([features, self.sure_features]), torch.cat(
-            [targets.to(features), self.sure_targets]
-        )
+        targets = torch.cat([targets.to(features), self.sure_targets])
+        return torch.cat([features, self.sure_features]), targets
 
     def _reference(self, rows: Tensor, targets: Tensor) -> Tensor:
         # Each fit starts from zero, as an earlier one has seen the rows that this one holds out.

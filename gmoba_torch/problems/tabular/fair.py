@@ -108,10 +108,8 @@ class CellWeights(Reweighting):
         return self.scale if data is self.validation else torch.ones_like(data.features[:, 0])
 
     def untuned_point(self) -> tuple[Tensor, Tensor]:
-        like = self.rows.features
-        return like.new_zeros(self.groups, self.classes), like.new_zeros(
-            self.classes - 1, like.shape[1]
-        )
+        zeros, features = self.rows.features.new_zeros, self.rows.features.shape[1]
+        return zeros(self.groups, self.classes), zeros(self.classes - 1, features)
 
     def _fitted_rows(self) -> Split:
         return self.validation
@@ -163,9 +161,8 @@ class CellWeights(Reweighting):
         for part in y.cpu().double().split(1 + _SCORES // (len(design) * self.classes)):
             predicted = scores_of(part, design, self.classes).max(1, keepdim=True).indices
             rates, filled = self._rates(data, predicted == classes, design.new_ones(len(design)))
-            gaps.append(
-                (rates.where(filled, 0).amax(3) - rates.where(filled, 1).amin(3)).amax((1, 2))
-            )
+            spreads = rates.where(filled, 0).amax(3) - rates.where(filled, 1).amin(3)
+            gaps.append(spreads.amax((1, 2)))
             accuracies.append((predicted[:, 0] == data.targets.cpu()).double().mean(1))
         return {"accuracy": torch.cat(accuracies), "gap": torch.cat(gaps)}
 
@@ -178,9 +175,8 @@ def _sample(cells: Tensor, most: int) -> tuple[Tensor, Tensor]:
     counts = cells.bincount()
     share = (0.8 * most / len(cells) * counts).clamp_min(0.2 * most / (counts > 0).sum()) / counts
     share = share.clamp_max(1) if len(cells) > 1.2 * most else torch.ones_like(share)
-    rows = (torch.rand(len(cells), generator=make_generator("sample")) < share[cells]).nonzero()[
-        :, 0
-    ]
+    drawn = torch.rand(len(cells), generator=make_generator("sample"))
+    rows = (drawn < share[cells]).nonzero()[:, 0]
     return rows, (counts / cells[rows].bincount(minlength=len(counts)))[cells[rows]]
 
 
@@ -253,9 +249,8 @@ def refined(problem: CellWeights, front: Front, max_gap: float) -> Front:
     if not leaves and best < len(rows):
         return front
     # The point keeps the very y whose decisions were counted, which a further solve would move.
-    new = dataclasses.replace(
-        measure_points(problem, x[best, None], y[best, None]), y=y[best, None]
-    )
+    measured = measure_points(problem, x[best, None], y[best, None])
+    new = dataclasses.replace(measured, y=y[best, None])
     if leaves:  # no weights give this y, so it has no stationarity
         values = torch.stack(list(problem.objectives_on(problem.validation, x[best], free[0])))
         new = dataclasses.replace(
@@ -355,9 +350,8 @@ def _levelled(y: Tensor, design: Tensor, members: Tensor, moves: Tensor, levels:
     """Each classifier, moved until its scores' quantile at its level is near 0 in every group."""
     members = members[:, members.any(0)]
     means = members.T @ design / members.sum(0)[:, None]
-    shifts = (
-        torch.linalg.pinv(moves @ means.T, rtol=_REDUCTION) @ moves
-    )  # each raises one group by 1
+    # Each raises one group's scores by 1.
+    shifts = torch.linalg.pinv(moves @ means.T, rtol=_REDUCTION) @ moves
     for _ in range(_LEVELLINGS):
         ranked = [(y @ design[own > 0].T).sort().values for own in members.T]
         quantiles = [own.take_along_dim((levels * own.shape[2]).long(), 2) for own in ranked]

@@ -13,7 +13,7 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike, open_tensors, save_tensors
 from gmoba_torch.problems.tabular.stored import encoder_contents, encoder_from
-from gmoba_torch.tables.frames import as_inputs
+from gmoba_torch.tables.encoding import as_inputs
 
 _MOST_CLASSES = 1000
 _BETTER = 0.005  # a smaller lead in accuracy is none

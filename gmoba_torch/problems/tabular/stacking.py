@@ -22,8 +22,7 @@ from torch import Tensor
 
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.problems.application import Split
-from gmoba_torch.tables.encoding import Encoder, SparseEncoder
-from gmoba_torch.tables.frames import as_table, with_columns
+from gmoba_torch.tables.encoding import Encoder, SparseEncoder, as_table, with_columns
 
 FOLDS = 4
 _LEAST_CHANCE = 1e-6
