@@ -20,7 +20,7 @@ from gmoba_torch.core.rows import Array, as_rows, finite_rows
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess
-from gmoba_torch.methods.measurement import measure
+from gmoba_torch.methods.measurement import Tolerance, measure
 from gmoba_torch.problem import BilevelProblem, Variable
 
 __all__ = [
@@ -152,7 +152,8 @@ def pareto_distance(points: Any, pareto_points: Any, n: int) -> float:
 def _at_points(problem: BilevelProblem, x: Variable, y: Variable) -> tuple[Tensor, Tensor]:
     with autograd_enabled():
         oracle, flat_x, flat_y = given_starts(problem, x, y)
-        found = measure(oracle, Guess.cold(oracle, flat_x, flat_y), 0.0)
+        exact = Tolerance.absolute(0.0, oracle.m, flat_x)
+        found = measure(oracle, Guess.cold(oracle, flat_x, flat_y), exact)
         gap = oracle.at(flat_x, flat_y).lower_value - oracle.at(flat_x, found.y).lower_value
     return found.stationarity, gap.clamp_min(0)
 

@@ -122,6 +122,11 @@ def norm(rows: Tensor) -> Tensor:
     return torch.linalg.vector_norm(rows, dim=-1)
 
 
+def unit_length(rows: Tensor) -> Tensor:
+    """Each vector along the last axis over its length; 0 stays 0."""
+    return ratio(rows, norm(rows)[..., None])
+
+
 def mix(weights: Tensor, vectors: Tensor) -> Tensor:
     """Σ_i weights_i·vectors_i for weights [points, m] and vectors [points, m, size]."""
     return (weights[:, :, None] * vectors).sum(1)

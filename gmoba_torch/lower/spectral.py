@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
-from gmoba_torch.core.rows import Rows, dot, mix, norm, ratio
+from gmoba_torch.core.rows import Rows, dot, mix, norm, ratio, unit_length
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, lower_level
 
@@ -39,12 +39,8 @@ class Curvatures(Rows):
         return torch.where(factors > 0, factors, 1.0)
 
 
-def _unit(rows: Tensor) -> Tensor:
-    return ratio(rows, norm(rows)[:, None])
-
-
 def _random_like(rows: Tensor) -> Tensor:
-    return _unit(
+    return unit_length(
         torch.randn(rows.shape[1], generator=make_generator("power")).to(rows).expand_as(rows)
     )
 
@@ -53,7 +49,7 @@ def largest_lower_curvature(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
     """The largest eigenvalue of ∇²_yy f for each point, approached from below."""
     local, image = oracle.at(x, y), _random_like(y)
     for _ in range(12):
-        image = local.hessian_product(_unit(image)[:, None])[:, 0]
+        image = local.hessian_product(unit_length(image)[:, None])[:, 0]
     return norm(image)
 
 
@@ -64,10 +60,10 @@ def curvatures(oracle: Oracle, guess: Guess, weights: Tensor) -> Curvatures:
     width = 1e-2 * (1 + norm(guess.x))[:, None] / guess.x.shape[1] ** 0.25
     image, moved = _random_like(guess.x), base
     for _ in range(5):
-        x = oracle.terms.project(guess.x + width * _unit(image))
+        x = oracle.terms.project(guess.x + width * unit_length(image))
         moved = lower_level(oracle).respond(Guess(x, base.y, base.v), loose)
         image = ratio(mix(weights, moved.gradients - base.gradients), norm(x - guess.x)[:, None])
-    response = _unit(moved.y - base.y)
+    response = unit_length(moved.y - base.y)
     along = dot(response, oracle.at(base.x, base.y).hessian_product(response[:, None])[:, 0])
     lower = torch.maximum(
         largest_lower_curvature(oracle, guess.x, guess.y),

@@ -26,7 +26,16 @@ from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
 from gmoba_torch.core.devices import make_generator, widest_float
-from gmoba_torch.core.rows import Rows, as_array, choose_rows, in_chunks, norm, ratio, tensor_like
+from gmoba_torch.core.rows import (
+    Rows,
+    as_array,
+    choose_rows,
+    in_chunks,
+    norm,
+    ratio,
+    tensor_like,
+    unit_length,
+)
 from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.layout import Extent
 from gmoba_torch.derivatives.oracle import Oracle
@@ -165,16 +174,12 @@ _PATIENCE = 4  # further neighbours that are tried while the move hardly shrinks
 _MOST_NEIGHBOURS = 100
 
 
-def _unit(rows: Tensor) -> Tensor:
-    return ratio(rows, norm(rows)[..., None])
-
-
 def _normals(point: Response, reach: Tensor) -> Tensor:
     """Of the upper constraints that bind within ``reach`` [points, 1], and 0 for the others."""
     if point.limits is None or point.limit_gradients is None:
         return point.x[:, None][:, :0]
     near = (reach * norm(point.limit_gradients)).maximum(point.limit_tolerances)
-    return _unit(point.limit_gradients).nan_to_num(0) * (point.limits >= -near)[..., None]
+    return unit_length(point.limit_gradients).nan_to_num(0) * (point.limits >= -near)[..., None]
 
 
 def _is_short(oracle: Oracle, x: Tensor) -> bool:
@@ -253,14 +258,16 @@ def steepest_move(
     for _ in range(min(count + 6 * x.shape[1], _MOST_NEIGHBOURS) if short and count else count):
         if not len(rows := going.nonzero()[:, 0]):
             break
-        beside = oracle.terms.project(point.x[rows] + (reach[rows] * _unit(move[rows])).to(point.x))
+        beside = oracle.terms.project(
+            point.x[rows] + (reach[rows] * unit_length(move[rows])).to(point.x)
+        )
         there = lower_level(oracle).respond(point.guess.take(rows).replace(x=beside))
         sound, own = there.solved & there.finite & there.convex, gradients[:, : oracle.m]
         found = choose_rows(sound, there.gradients.to(x), own[rows])
         gradients = torch.cat([gradients, own.index_copy(0, rows, found)], 1)
         edges = _normals(there, 0 * reach[rows]).to(x) * sound[:, None, None]
         if there.rescue is not None:
-            edges = torch.cat([edges, -_unit(there.rescue.to(x))[:, None]], 1)
+            edges = torch.cat([edges, -unit_length(there.rescue.to(x))[:, None]], 1)
         edges = x.new_zeros(len(x), *edges.shape[1:]).index_copy(0, rows, edges)
         normals = torch.cat([normals, edges], 1)
         normals = normals[:, normals.any(2).any(0)]
@@ -325,10 +332,9 @@ class Measured(Rows):
         return Guess(self.x, self.y, self.v)
 
 
-def measure(oracle: Oracle, guess: Guess, tol: Tolerance | float) -> Measured:
-    """``solved_at`` and ``with_stationarity``. A number is a tolerance in the problem's units."""
-    own = tol if isinstance(tol, Tolerance) else Tolerance.absolute(tol, oracle.m, guess.x)
-    return with_stationarity(oracle, solved_at(oracle, guess), own)
+def measure(oracle: Oracle, guess: Guess, tol: Tolerance) -> Measured:
+    """``solved_at`` and ``with_stationarity``."""
+    return with_stationarity(oracle, solved_at(oracle, guess), tol)
 
 
 def solved_at(oracle: Oracle, guess: Guess) -> Measured:

@@ -17,7 +17,7 @@ from gmoba_torch.core.errors import InputError, require_count, require_number
 from gmoba_torch.core.status import RUNNING, ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
 from gmoba_torch.core.weights import as_preferences
-from gmoba_torch.derivatives import batching
+from gmoba_torch.derivatives.batching import WORKING_BYTES, points_within
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, given_starts
@@ -33,6 +33,9 @@ from gmoba_torch.solving.evidence import front_warnings
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.result import measured_front
 from gmoba_torch.solving.starts import Initializer, check_init, labelled, make_starts
+
+_STATE_COPIES = 4  # the old and new state, the run's copy, and the measured result
+_LEAST = {"points": 1, "max_steps": 0, "max_evaluations": 1}
 
 
 @refusing_exhaustion(
@@ -156,12 +159,6 @@ def solve(
 Front.solver = solve
 
 
-_STATE_COPIES = 4  # the old and new state, the run's copy, and the measured result
-
-
-_LEAST = {"points": 1, "max_steps": 0, "max_evaluations": 1}
-
-
 def check_limits(**limits: Any) -> None:
     """Refuse a bad count or amount. None stands for the default."""
     for name, value in limits.items():
@@ -268,5 +265,5 @@ def fit_in_memory(
     working = (room - state) // 2
     # Small chunks stay in a CPU's cache; a GPU wants large ones.
     if like.device.type == "cpu":
-        working = min(working, batching.WORKING_BYTES)
-    oracle.chunk = batching.points_within(working, oracle)
+        working = min(working, WORKING_BYTES)
+    oracle.chunk = points_within(working, oracle)

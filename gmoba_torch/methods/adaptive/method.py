@@ -91,7 +91,7 @@ class AdaptiveGMOBA(FrontMethod):
         wanted = x.new_zeros(0, m) if goal.preferences is None else goal.preferences.to(x)
         ranks = goal.rank, goal.ranks
         task = Task(oracle, goal.points, goal.tol, wanted, length, *ranks, goal.relative)
-        starts, no = Guess(x, state.flat_y, state.zero_adjoints()), x[:0, 0].bool()
+        starts, no = Guess.cold(oracle, x, state.flat_y), x[:0, 0].bool()
         none, values, slopes = starts.take(slice(0)), wanted[:0], x.new_zeros(0, m, x.shape[1])
         point = Response(none.x, none.y, none.v, values, slopes, no, no, accurate=no)
         empty = task.iterates(point, Target.even(values, x.new_ones(m)))
@@ -228,7 +228,7 @@ def _ends_and_middle(points: Response, scale: Tensor) -> Response:
 def _opened(state: AdaptiveState) -> AdaptiveState:
     """The first archive and round. Starts that are the answer already are only measured."""
     task, archive, earlier = state.task, state.archive, state.goal.earlier
-    starts = archive.given or Guess(state.flat_x, state.flat_y, state.zero_adjoints())
+    starts = archive.given or Guess.cold(task.oracle, state.flat_x, state.flat_y)
     if len(archive.given):
         values = task.oracle.objectives(starts.x, starts.y)
         if solved := given.already_solved(task, starts, values, earlier):
