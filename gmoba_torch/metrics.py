@@ -21,7 +21,7 @@ from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.lower import Guess
 from gmoba_torch.methods.measurement import Tolerance, measure
-from gmoba_torch.problem import BilevelProblem, Variable
+from gmoba_torch.problem import BilevelProblem, Variable, hook
 
 __all__ = [
     "feasibility",
@@ -165,5 +165,7 @@ def stationarity(problem: BilevelProblem, x: Variable, y: Variable) -> Tensor:
 
 def feasibility(problem: BilevelProblem, x: Variable, y: Variable) -> float:
     """The mean of f(x, y) − f(x, y*(x)) over the points; infinite if any is not finite."""
+    if hook(problem, "lower_equation"):
+        raise InputError("feasibility is a gap in the loss f, and lower_equation has no loss.")
     gaps = _at_points(problem, x, y)[1]
     return float(gaps.nan_to_num(math.inf, math.inf).mean())

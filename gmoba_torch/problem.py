@@ -30,6 +30,8 @@ class BilevelProblem(nn.Module):
 
     * ``lower_optimizer(parameters)``: y is trained by this optimizer, or optimizer and scheduler.
       With a further parameter ``x``, it may read its settings from x.
+    * ``lower_equation(x, y)``: in place of ``lower``, a residual G with y's structure. y solves
+      G = 0, and with a term or constraints G takes the place of ∇_y f, as in a Nash game.
     * ``lower_term(x)``: a ``prox`` term on y that is added to f, and may depend on x.
     * ``lower_constraints(x, y)``: a tensor, convex in y, that the lower level keeps ≤ 0.
     * ``upper_constraints(x, y)``: a tensor that the upper level keeps ≤ 0.
@@ -93,7 +95,7 @@ class BilevelProblem(nn.Module):
 
         def lower(self, x: Variable, y: Variable) -> Tensor:
             """f: a scalar, strongly convex in y."""
-            raise InputError(f"{type(self).__name__} needs a method lower(x, y).")
+            raise InputError(f"{type(self).__name__} needs a method lower or lower_equation.")
 
     def objective_names(self) -> Sequence[str] | None:
         """Override it to label plots and tables; the default is F1, F2, …"""
@@ -120,6 +122,7 @@ def require_problem(problem: object) -> None:
 # The optional methods that choose the kind of lower level, with their arguments.
 HOOKS = {
     "lower_optimizer": ("parameters",),
+    "lower_equation": ("x", "y"),
     "lower_term": ("x",),
     "lower_constraints": ("x", "y"),
     "upper_constraints": ("x", "y"),
@@ -145,6 +148,11 @@ def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
                 "it is part of the problem, and otherwise give it a name unlike that."
             )
         return None
+    if name == "lower_equation" and _overrides(problem, "lower"):
+        raise InputError(
+            f"{type(problem).__name__} has both lower and lower_equation. Keep lower if y minimises "
+            "one loss, and otherwise lower_equation."
+        )
     function = found.forward if isinstance(found, nn.Module) else found
     if not (
         _method_fits(function.__func__, name)
@@ -166,12 +174,19 @@ def _method_fits(function: Callable[..., Any], name: str) -> bool:
 
 
 def _fits(function: Callable[..., Any], name: str) -> bool:
+    if name == "lower_equation" and _takes(function, "x", "y", "batch"):
+        return True
     return _takes(function, *_ARGUMENTS[name]) or (name == "lower_optimizer" and reads_x(function))
 
 
 def draws_starts(problem: BilevelProblem) -> bool:
     """Whether it has an ``initial_point``, which a problem that is given its starts may lack."""
-    return getattr(problem.initial_point, "__func__", None) is not BilevelProblem.initial_point
+    return _overrides(problem, "initial_point")
+
+
+def _overrides(problem: BilevelProblem, name: str) -> bool:
+    found = getattr(problem, name)
+    return found is not None and getattr(found, "__func__", 0) is not getattr(BilevelProblem, name)
 
 
 def _takes(method: Callable[..., Any], *arguments: str, **named: None) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 import piqp
 import torch
 from scipy import sparse
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import Bounds, LinearConstraint, minimize
 from scipy.sparse.linalg import cg
 
 from benchmarks.problems import text_lasso
@@ -23,13 +23,27 @@ from gmoba_torch.problems import charging
 
 _BISECTIONS = 50
 _MOST_EVALUATIONS = 25
+_SETTLED = 1e-6  # a gain of less of the ranges shows in no hypervolume
 _END_WEIGHT = 1e-3  # on the other objective at an end, so that the end is not only weakly optimal
 
 # From x to the values of the two objectives and any constraints, and their Jacobian.
 Functions = Callable[[Array], tuple[Array, Array]]
 
 
-def _front(functions: Functions, x: Array, bounds: Bounds, points: int, method: str) -> list[Array]:
+def weighted_sums(
+    functions: Functions,
+    x: Array,
+    bounds: Bounds | None,
+    points: int,
+    method: str,
+    *,
+    total: float | None = None,
+    smooth: bool = False,
+) -> list[Array]:
+    """The x of a front, each with this ``total`` if one is given. Unless the problem is ``smooth``
+    and cheap, L-BFGS-B gets few evaluations for each point, as it would go on and gain nothing."""
+    sums = [] if total is None else [LinearConstraint(np.ones(len(x)), total, total)]
+    ending = {"gtol": 0, "ftol": _SETTLED} if smooth else {"maxfun": _MOST_EVALUATIONS}
     cached = lru_cache(1)(lambda key: functions(np.frombuffer(key)))
 
     def at(x: Array) -> tuple[Array, Array]:
@@ -43,9 +57,8 @@ def _front(functions: Functions, x: Array, bounds: Bounds, points: int, method: 
             method=method,
             jac=True,
             bounds=bounds,
-            constraints=[limits] if method == "SLSQP" else (),
-            # At a kink L-BFGS-B would go on for long, and gain nothing.
-            options={} if method == "SLSQP" else {"maxfun": _MOST_EVALUATIONS},
+            constraints=[limits, *sums] if method == "SLSQP" else (),
+            options={} if method == "SLSQP" else ending,
         ).x
 
     units = np.linalg.norm(at(x)[1][:2], axis=1)
@@ -74,7 +87,7 @@ def _charging_front(
         rows = [2 * (load + own) @ slopes, own, -own - markup @ slopes]
         return np.append(values, load + own - charging.LINE_LIMIT), np.vstack([*rows, slopes])
 
-    return _front(
+    return weighted_sums(
         functions, np.full(charging.HOURS, 0.25), Bounds(*charging.PRICES), points, "SLSQP"
     )
 
@@ -146,7 +159,7 @@ def grid_by_hand(problem: Grid, points: int) -> list[Array]:
             [1 + 0 * x, -result.z_l - result.z_u]
         )
 
-    return _front(functions, 0 * limit, Bounds(0, limit), points, "L-BFGS-B")
+    return weighted_sums(functions, 0 * limit, Bounds(0, limit), points, "L-BFGS-B")
 
 
 def lasso_by_hand(problem: text_lasso.TextLasso, points: int) -> list[Array]:
@@ -173,6 +186,6 @@ def lasso_by_hand(problem: text_lasso.TextLasso, points: int) -> list[Array]:
             rows.append(-np.bincount(bands[support], v * slopes, text_lasso.BANDS))
         return np.array(values), np.array(rows)
 
-    return _front(
+    return weighted_sums(
         functions, np.zeros(text_lasso.BANDS), Bounds(*text_lasso.LOG_RANGE), points, "L-BFGS-B"
     )

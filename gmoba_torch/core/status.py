@@ -83,17 +83,20 @@ _MESSAGES = {
     Status.LOWER_NOT_CONVEX: (
         "The lower level is not strongly convex in y here, so y and its objectives may not be "
         "unique, or a lower constraint is not convex in y. Add a ridge term to lower, which also "
-        "breaks a linear program's ties, or, for a network, define lower_optimizer."
+        "breaks a linear program's ties, or, for a network, define lower_optimizer. For "
+        "lower_equation, its Jacobian in y is singular here: check that it fixes every entry of y."
     ),
     Status.LOWER_NOT_SOLVED: (
         "y or its adjoints could not be solved accurately, so the stationarity is not reliable. "
         "Make lower smooth, add a ridge term to it, or use float64. Write an equality h = 0 as the "
-        "two constraints [h, -h]. For a network, define lower_optimizer."
+        "two constraints [h, -h]. For a network, define lower_optimizer. A lower_equation may have "
+        "no root here, or need a start nearer to one."
     ),
     Status.INTERRUPTED: "The run was interrupted. Continue with init=front, or from a checkpoint.",
     Status.DERIVATIVE_MISMATCH: (
         "Autograd's derivatives disagree with the problem's values, so the stationarity cannot be "
-        "trusted. If that is on purpose, pass check_derivatives=False."
+        "trusted. If rivals' entries of y are detached to model a game, define lower_equation in "
+        "place of lower."
     ),
     Status.INFEASIBLE: (
         "No place was found that meets the constraints; front.violation says by how much. Loosen "

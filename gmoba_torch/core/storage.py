@@ -27,7 +27,7 @@ from gmoba_torch.core.migrations import migrated
 PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
-    "front": 5,
+    "front": 6,
     "initializer": 5,
     "solve checkpoint": 5,
     "training checkpoint": 1,

@@ -58,7 +58,8 @@ def batched_oracle(
                 limits = oracle.constraints("lower_constraints", x, leaf)
                 isolation.require_second_derivatives(loss + limits.sum(), [leaf])
                 # A recorded graph cannot look at values.
-                oracle.may_be_singular = mode != "traced" and isolation.has_singular_operation(loss)
+                singular = not oracle.equation and isolation.has_singular_operation(loss)
+                oracle.may_be_singular = mode != "traced" and singular
         try:
             with oracle.tally.within(limit):
                 oracle.skip_undefined_batches(x[0], y[0])
@@ -73,7 +74,7 @@ def similar_oracle(known: Oracle, problem: BilevelProblem, x: Tensor, y: Tensor)
     """The oracle of a problem with the same shapes, without the trials; None if it is unlike."""
     layouts = known.x_layout, known.y_layout
     oracle = Oracle(problem, layouts, x, y, seed=known.seed, mode=known.requested_mode)
-    counts = ("m", "columns", "lower_limits", "has_side_effects")
+    counts = ("m", "columns", "lower_limits", "has_side_effects", "equation")
     if oracle.streams or any(getattr(oracle, name) != getattr(known, name) for name in counts):
         return None
     oracle.plan, oracle.chunk = known.plan, known.chunk

@@ -150,14 +150,13 @@ def probe_gradients(oracle: Oracle, x: Tensor, y: Tensor) -> None:
             found = value.requires_grad, bool(for_x.any()), bool(for_y.any())
             check.note_objective(index, float(value.detach()), *found, same_x=look % 2 == 1)
             reached = reached + for_x.abs()
-        lower = view.lower(at_x, at_y)
-        others = [*pull_back([lower], [torch.ones_like(lower)], [at_y], create_graph=True)]
+        others = [Linearization(view, at_x, at_y, differentiable=True).residual]
         others += [
             view.constraints(n, at_x, at_y) for n in ("lower_constraints", "upper_constraints")
         ]
         if oracle.lower_term is not None:
             far = at_y + 10.0 ** (look % 4) * noise(at_y)  # past its kinks and bounds
-            others.append(oracle.lower_term.prox(at_x, far, torch.ones_like(lower))[0])
+            others.append(oracle.lower_term.prox(at_x, far, torch.ones_like(at_y[:, 0]))[0])
         check.note_x((reached + pull_back(others, list(map(noise, others)), [at_x])[0].abs())[0])
 
 

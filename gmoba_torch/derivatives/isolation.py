@@ -13,6 +13,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -35,6 +36,7 @@ _VMAP_WARNING = ("ignore", re.compile("There is a performance drop because"), Us
 # Differentiating flips switches of the whole process, and then restores them. Calls that may come
 # from several threads take turns, so that each restores what the user had set.
 ONE_AT_A_TIME = threading.RLock()
+_twice = ContextVar[Any]("twice", default=None)
 
 
 @contextmanager
@@ -70,8 +72,15 @@ def _without_vmap_warning() -> Iterator[None]:
 
 @contextmanager
 def twice_differentiable(*, recurrent: bool) -> Iterator[None]:
-    """Avoid what has no second derivative: fused attention, cuDNN's RNNs and compiled graphs."""
+    """Avoid what has no second derivative: fused attention, cuDNN's RNNs and compiled graphs.
+
+    Entering it takes longer than a small problem's functions, so an outer block spares the inner.
+    """
+    if _twice.get() is not None and _twice.get() >= recurrent:
+        yield
+        return
     with ExitStack() as stack:
+        stack.callback(_twice.reset, _twice.set(recurrent))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         if recurrent:
             stack.enter_context(torch.backends.cudnn.flags(enabled=False))

@@ -23,6 +23,10 @@ from gmoba_torch.core.rows import norm
 from gmoba_torch.problem import Variable
 
 KeyPath = tuple[Any, ...]  # names and positions
+_FOR_GAMES = (
+    " If these are the losses of rivals, their sum would model a cartel: define lower_equation in "
+    "place of lower, with the derivative of each one's loss in its own entries of y."
+)
 
 
 def _branches(tree: Variable) -> dict[Any, Any]:
@@ -110,6 +114,23 @@ class Layout:
         )
         return self.flatten(tensors)[0]
 
+    def residual(self, tree: Any, like: Tensor) -> Tensor:
+        """[size] from one point's ``lower_equation``, which has this variable's structure."""
+        found = dict(leaves(tree, "lower_equation()"))
+        shapes = {path: tuple(tensor.shape) for path, tensor in found.items()}
+        if shapes != dict(zip(self.paths, self.shapes, strict=True)) or not all(
+            tensor.is_floating_point() for tensor in found.values()
+        ):
+            wanted = {describe("y", p): s for p, s in zip(self.paths, self.shapes, strict=True)}
+            raise InputError(
+                f"lower_equation must give a real residual for each entry of y, with the shapes "
+                f"{wanted}, but gave {list(shapes.values())}. A scalar loss belongs in lower."
+            )
+        parts = [
+            found[path] if found[path].ndim == 1 else found[path].flatten() for path in self.paths
+        ]
+        return (torch.cat(parts) if len(parts) > 1 else parts[0]).to(like.dtype)
+
     def unflatten(self, rows: Tensor) -> Variable:
         """The variable for rows of shape [..., size]."""
         if self.paths == ((),):
@@ -183,6 +204,7 @@ def as_scalar(value: Any, like: Tensor, name: str = "lower") -> Tensor:
         found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
         raise InputError(
             f"{name} must give a scalar tensor, but gave {found}. Reduce it with .sum() or .mean()."
+            + _FOR_GAMES * (name == "lower")
         )
     if value.is_complex():
         raise InputError(f"{name} must be real, but is complex. Take .real, or .abs().")

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.devices import free_to_read
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.isolation import explaining
 
@@ -66,6 +67,15 @@ def transposed_products(
     return for_each_seed(product, v.transpose(0, 1), most).transpose(0, 1)
 
 
+def adjoint_products(outputs: Tensor, v: Tensor, *inputs: Tensor) -> Tensor:
+    """``transposed_products``, which spares the pass of an objective that ignores y."""
+    if not free_to_read(v) or (live := v.any(2).any(0)).all() or not live.any():
+        return transposed_products(outputs, v, *inputs)
+    found = transposed_products(outputs, v[:, live], *inputs)
+    whole = found.new_zeros(*v.shape[:2], found.shape[2])
+    return whole.index_copy_(1, live.nonzero()[:, 0], found)
+
+
 def rows_of_jacobian(outputs: Tensor, *inputs: Tensor) -> Tensor:
     """∂outputs [points, k] / ∂inputs, each [points, size], as [points, k, their sizes together]."""
     points, count = outputs.shape
@@ -114,6 +124,11 @@ class Linearization:
     def _lower(self) -> Tensor:
         return self.levels.lower(self.x, self.y)
 
+    @property
+    def has_loss(self) -> bool:
+        """Whether G is a gradient, so that J is symmetric. Otherwise ``lower`` gives G itself."""
+        return self._lower.ndim == 1
+
     @cached_property
     def lower_limits(self) -> Tensor:
         """The lower constraints c [points, k], with their graph."""
@@ -121,12 +136,16 @@ class Linearization:
 
     @cached_property
     def residual(self) -> Tensor:
-        """The optimality residual G = ∇_y (f + λᵀc) [points, ny], with its graph."""
+        """The optimality residual G = ∇_y (f + λᵀc) [points, ny], with its graph. An equation
+        takes the place of ∇_y f."""
         self.levels.tally.count(len(self.x))
-        outputs, seeds = [self._lower], [self._ones]
+        outputs, seeds = ([self._lower], [self._ones]) if self.has_loss else ([], [])
         if self.multipliers is not None:
             outputs, seeds = [*outputs, self.lower_limits], [*seeds, self.multipliers]
-        return pull_back(outputs, seeds, [self.y], create_graph=True)[0]
+        if not outputs:
+            return self._lower
+        gradient = pull_back(outputs, seeds, [self.y], create_graph=True)[0]
+        return gradient if self.has_loss else self._lower + gradient
 
     @cached_property
     def limit_jacobians(self) -> Tensor:
@@ -157,8 +176,12 @@ class Linearization:
 
     @property
     def lower_value(self) -> Tensor:
-        """f as [points]."""
-        return self._result(self._lower)
+        """f as [points]. For an equation it is 0, or NaN where G is not finite."""
+        return self._result(self._loss)
+
+    @property
+    def _loss(self) -> Tensor:
+        return self._lower if self.has_loss else (0 * self._lower).sum(1)
 
     @property
     def lower_gradient(self) -> Tensor:
@@ -167,7 +190,7 @@ class Linearization:
 
     def full_lower_gradient(self) -> tuple[Tensor, Tensor]:
         """∇_x f [points, nx] and ∇_y f [points, ny]."""
-        return self._pull([self._lower], [self._ones])
+        return self._pull([self._loss], [self._ones])
 
     def upper_gradients(self) -> tuple[Tensor, Tensor]:
         """∇_x F_i [points, m, nx] and ∇_y F_i [points, m, ny]."""
@@ -184,9 +207,19 @@ class Linearization:
         self.levels.tally.count(v.shape[0] * v.shape[1])
         return transposed_products(self.residual, v, self.y)
 
-    def hessian_product(self, v: Tensor) -> Tensor:
-        """∇²_yy f·v_k for v of shape [points, k, ny]. As G is a gradient, this is Jv and Jᵀv."""
-        return self.transposed_product(v)
+    def product(self, v: Tensor) -> Tensor:
+        """J·v_k for v of shape [points, k, ny]."""
+        if self.has_loss:
+            return self.transposed_product(v)
+        self.levels.tally.count(v.shape[0] * v.shape[1])
+        image, seed = self._linear_in_seed
+        return transposed_products(image, v, seed)
+
+    @cached_property
+    def _linear_in_seed(self) -> tuple[Tensor, Tensor]:
+        """Jᵀw and w. A backward pass from the first to the second multiplies by J."""
+        seed = torch.zeros_like(self.y).requires_grad_()
+        return pull_back([self.residual], [seed], [self.y], create_graph=True)[0], seed
 
     def jacobians(self) -> Tensor:
         """J = ∂G/∂y as [points, ny, ny]. It costs one product for each entry of y."""

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +68,7 @@ class Oracle:
         terms: the g_i and X.
         streams, episodes: the batches of the problem's loaders.
         conditions: the problem's hooks for a lower term and for constraints, by name.
+        equation: whether ``lower_equation`` gives G, so that there is no loss f.
         start: one row each of x and y, at which the problem can be examined.
         solver: the ``Solver`` of this solve, once ``lower_level`` has chosen it.
         may_be_singular: whether f has an operation that lacks a second derivative somewhere.
@@ -108,8 +109,10 @@ class Oracle:
         self._draw: int | None = None
         self._recurrent = any(isinstance(part, nn.RNNBase) for part in problem.modules())
         self.conditions = {name: found for name in CONDITIONS if (found := hook(problem, name))}
+        self.equation = self.conditions.pop("lower_equation", None) is not None
         self.maximized: list[bool] = []
-        owners = (problem.upper, problem.lower)
+        self._lower = "lower_equation" if self.equation else "lower"
+        owners = (problem.upper, getattr(problem, self._lower))
         self.generators = list({id(g): g for own in owners for g in generators_of(own)}.values())
         self._undefined: list[list[bool]] = []
         self.may_be_singular = False
@@ -145,7 +148,7 @@ class Oracle:
         with (
             seeded(self.seed, x.device, self.generators),
             isolation.scratch_buffers(isolation.buffer_slots(self.problem)) as written,
-            isolation.twice_differentiable(recurrent=self._recurrent),
+            self.differentiating(),
         ):
             before = random_state(x.device, self.generators)
             sampled = self.drawing(0) if self.streams else self
@@ -163,7 +166,7 @@ class Oracle:
         mean over no rows does. x and y are one point."""
         if "upper" in self.streams and not x.is_meta:
             calls = (self.one_point("upper", None, b) for b in self.streams["upper"].sample())
-            with isolation.twice_differentiable(recurrent=self._recurrent):
+            with self.differentiating():
                 rows = [torch.stack(self._isolated(call, "upper", x, y)) for call in calls]
             lost = ~torch.stack(rows).isfinite()
             lost &= ~lost.all(0)
@@ -250,7 +253,7 @@ class Oracle:
         return values + self.terms.values(x)
 
     def lower(self, x: Tensor, y: Tensor) -> Tensor:
-        """f, of shape [points]."""
+        """f, of shape [points]; or an equation's G, of shape [points, ny]."""
         value = self.on_rows("lower", x, y)[0]
         if self.may_be_singular and (nearby := off_singularities(value, y)) is not None:
             return self.on_rows("lower", x, nearby)[0]
@@ -267,13 +270,22 @@ class Oracle:
         return self.on_rows(name, x, y)[0] if name in self.conditions else x.detach()[:, :0]
 
     @property
+    def needs(self) -> list[str]:
+        """The problem's optional methods that plain gradient steps on y cannot follow."""
+        return [*["lower_equation"] * self.equation, *self.conditions]
+
+    @property
     def has_kinks(self) -> bool:
         """Whether y*(x) is only piecewise smooth."""
         return self.lower_limits > 0 or "lower_term" in self.conditions
 
+    def differentiating(self) -> AbstractContextManager[None]:
+        """The setting in which the problem's functions run."""
+        return isolation.twice_differentiable(recurrent=self._recurrent)
+
     def on_rows(self, level: str, x: Tensor, y: Tensor) -> list[Tensor]:
         """The results of one of the problem's methods, each with a leading points axis."""
-        with isolation.twice_differentiable(recurrent=self._recurrent):
+        with self.differentiating():
             if self.plan.batches(len(x)):
                 rewriter = ProductRewriter() if self.plan.rewrite else None
                 with suppress(torch.linalg.LinAlgError):  # the loop finds the points at fault
@@ -281,6 +293,9 @@ class Oracle:
                     self.plan.note(rewriter)
                     return list(results)
             function = self.one_point(level, None)
+            if len(x) == 1:  # these views cost less than a stack, also in each backward pass
+                alone = self._or_nan(function, level, x.squeeze(0), y.squeeze(0))
+                return [result.unsqueeze(0) for result in alone]
             rows = [self._or_nan(function, level, *point) for point in zip(x, y, strict=True)]
             return [torch.stack(column) for column in zip(*rows, strict=True)]
 
@@ -321,14 +336,15 @@ class Oracle:
                 return (
                     layout.as_inequalities(as_user(self.conditions[level], *variables), x, level),
                 )
-            with ExitStack() as stack:
-                if rewriter is not None:
-                    stack.enter_context(rewriter)
-                result = layout.called(as_user(getattr(self.problem, level), *variables, *batch))
+            function = (
+                self.problem.upper if level == "upper" else getattr(self.problem, self._lower)
+            )
+            with rewriter or nullcontext():
+                result = layout.called(as_user(function, *variables, *batch))
             result = result if rewriter is None else rewriter.unstack(result)
             if level == "upper":
                 return self.minimised(layout.as_scalars(result, x))
-            return (layout.as_scalar(result, x),)
+            return ((self.y_layout.residual if self.equation else layout.as_scalar)(result, x),)
 
         def average(x: Tensor, y: Tensor) -> tuple[Tensor, ...]:
             shares = [[share * value for value in call(x, y, batch)] for share, batch in batches]

@@ -5,7 +5,7 @@ row then get one colour and are read together (Curtis, Powell and Reid, 1974).
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,9 @@ from gmoba_torch.core.errors import InputError
 MOST_NONZEROS = 20_000_000
 _PROBED_FROM = 200  # columns; fewer are read one by one
 _FILTERS = 2  # further groupings, which rule out most false entries of the pattern
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE = 2**19
+_ROUNDING = 200  # times eps: what a product through autograd may lose
+_SAMPLED, _SPARSE_COLUMN = 8, 100  # columns, and the entries that a sparse one may have
 
 # From seeds [count, size] to [count, points, other size]. The same seeds serve all points.
 Products = Callable[[Tensor], Tensor]
@@ -36,19 +38,32 @@ class Operator:
     shape: tuple[int, int]
     points: int
 
+    def of(self, seeds: np.ndarray, *, rows: bool = False) -> np.ndarray:
+        """[count, points, size]: each seed's weighted sum of the columns, or of the ``rows``."""
+        if not len(seeds):
+            return np.zeros((0, self.points, self.shape[rows]))
+        return (self.transposed if rows else self.times)(torch.from_numpy(seeds)).cpu().numpy()
+
     def by_groups(
         self, groups: np.ndarray, weights: np.ndarray, *, rows: bool = False
-    ) -> np.ndarray:
-        """[groups, points, size]: for each group, the weighted sum of its columns or ``rows``.
-
-        An entry of ``groups`` that is negative belongs to none.
-        """
-        numbers, parts = np.arange(groups.max(initial=-1) + 1), []
+    ) -> Iterator[np.ndarray]:
+        """The same with a seed for each group, a few at a time. A negative group is none."""
+        numbers = np.arange(groups.max(initial=-1) + 1)
         step = max(_NUMBERS_AT_ONCE // (max(self.shape) * self.points), 1)
-        for first in range(0, len(numbers), step):
-            seeds = torch.from_numpy((groups == numbers[first : first + step, None]) * weights)
-            parts.append((self.transposed if rows else self.times)(seeds).cpu().numpy())
-        return np.concatenate(parts) if parts else np.zeros((0, self.points, self.shape[rows]))
+        for first in range(0, max(len(numbers), 1), step):
+            yield self.of((groups == numbers[first : first + step, None]) * weights, rows=rows)
+
+    def hits(self, groups: np.ndarray, *, rows: bool = False) -> sparse.csr_array:
+        """Booleans [groups, size]: where a group has an entry, at any of the points."""
+        # Unequal weights keep the entries from cancelling.
+        weights = np.random.default_rng(len(groups)).uniform(1, 2, len(groups))
+        parts = self.by_groups(groups, weights, rows=rows)
+        return sparse.vstack([sparse.csr_array((part != 0).any(1)) for part in parts], "csr")
+
+
+def probe_vector(size: int) -> np.ndarray:
+    """Unequal entries from 1 to 2, which float32 holds exactly."""
+    return (1.5 + np.cos(np.arange(size) ** 1.5) / 2).astype(np.float32).astype(float)
 
 
 class Pattern:
@@ -63,17 +78,30 @@ class Pattern:
         longest = ordered[np.argmin(ordered + np.arange(len(ordered)))]
         long = counts > longest
         self._own_row = np.where(long, np.cumsum(long) - 1, -1)
-        self._colours = _coloured(sparse.csc_array(entries[~long]))
+        colours = _coloured(sparse.csc_array(entries[~long]))
+        self._alone, probe = long[self._rows], probe_vector(entries.shape[1])
+        self._weights, numbers = probe[entries.indices], np.arange(entries.nnz)
+        self._sums = sparse.csr_array(
+            (1.0 + 0 * numbers, numbers, entries.indptr), (len(counts), entries.nnz)
+        )
+        self.products = colours.max() + 1 + int(long.sum())
+        self._seeds = np.vstack([colours == np.arange(colours.max() + 1)[:, None], probe])
+        self._places = colours[entries.indices].clip(0) * len(counts) + self._rows
 
-    def read(self, operator: Operator) -> np.ndarray:
-        """The entries' values [points, nonzeros], in the order of ``entries``."""
-        rows, columns, (height, width) = self._rows, self.entries.indices, operator.shape
-        values, alone = np.empty((len(rows), operator.points)), self._own_row[rows] >= 0
-        by_colour = operator.by_groups(self._colours, np.ones(width))
-        values[~alone] = by_colour[self._colours[columns[~alone]], :, rows[~alone]]
-        by_row = operator.by_groups(self._own_row, np.ones(height), rows=True)
-        values[alone] = by_row[self._own_row[rows[alone]], :, columns[alone]]
-        return values.T
+    def read(self, operator: Operator, eps: float) -> tuple[np.ndarray, np.ndarray]:
+        """The entries' values [points, nonzeros], in the order of ``entries``, and the points at
+        which one more product shows that the matrix has no others."""
+        images = operator.of(self._seeds).swapaxes(0, 1)
+        values = images.reshape(operator.points, -1).take(self._places, 1).astype(float)
+        if (alone := self._alone).any():
+            by_row = operator.by_groups(self._own_row, np.ones(operator.shape[0]), rows=True)
+            rows, columns = self._own_row[self._rows[alone]], self.entries.indices[alone]
+            values[:, alone] = np.concatenate([*by_row])[rows, :, columns].T
+        terms = values * self._weights
+        error = np.abs((self._sums @ terms.T).T - images[:, -1])
+        sizes = (self._sums @ np.abs(terms).T).T
+        allowed = _ROUNDING * eps * (sizes + 1e-3 * sizes.max(1, keepdims=True))
+        return values, (error <= allowed).all(1)
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         """From one point's values."""
@@ -98,17 +126,24 @@ def _coloured(entries: sparse.csc_array) -> np.ndarray:
     return colours
 
 
+def looks_sparse(operator: Operator) -> bool:
+    """Whether most of a few random columns have few entries."""
+    height, width = operator.shape
+    groups = np.full(width, -1)
+    groups[np.random.default_rng(0).choice(width, _SAMPLED, replace=False)] = range(_SAMPLED)
+    return bool(np.median(operator.hits(groups).sum(1)) <= min(_SPARSE_COLUMN, height / 8))
+
+
 def nonzeros(operator: Operator) -> sparse.csr_array:
     """Booleans that hold every entry that is nonzero at any of the points, and a few others."""
     (height, width), random = operator.shape, np.random.default_rng(0)
     columns = np.arange(width)
 
-    def hit(groups: np.ndarray) -> np.ndarray:
-        # Unequal weights keep a row's entries from cancelling.
-        return (operator.by_groups(groups, random.uniform(1, 2, width)) != 0).any(1).T
+    def hit(groups: np.ndarray) -> sparse.csr_array:
+        return sparse.csr_array(operator.hits(groups).T)
 
     if width <= _PROBED_FROM:
-        return sparse.csr_array(hit(columns))
+        return hit(columns)
     side = math.isqrt(width - 1) + 1
     blocks, offsets = hit(columns // side), hit(columns % side)
     long = blocks.sum(1) * offsets.sum(1) > width / 4
@@ -119,8 +154,9 @@ def nonzeros(operator: Operator) -> sparse.csr_array:
             "as a total load, an entry of y of its own, tied to its parts by [h, -h]."
         )
     # Each short row's candidates: every offset that it has, in every block that it has.
-    rows, block = (blocks & ~long[:, None]).nonzero()
-    paired = sparse.csr_array(offsets)[rows].tocoo()
+    rows, block = blocks.nonzero()
+    rows, block = rows[~long[rows]], block[~long[rows]]
+    paired = offsets[rows].tocoo()
     rows, found = rows[paired.row], block[paired.row] * side + paired.col
     rows, found = rows[found < width], found[found < width]
     for _ in range(_FILTERS):
@@ -130,6 +166,6 @@ def nonzeros(operator: Operator) -> sparse.csr_array:
         kept = hit(groups)[rows, groups[found]]
         rows, found = rows[kept], found[kept]
     own_row = np.where(long, np.cumsum(long) - 1, -1)
-    which, place = (operator.by_groups(own_row, np.ones(height), rows=True) != 0).any(1).nonzero()
+    which, place = operator.hits(own_row, rows=True).nonzero()
     rows, found = np.append(rows, long.nonzero()[0][which]), np.append(found, place)
     return sparse.csr_array((np.ones(len(rows), bool), (rows, found)), (height, width))

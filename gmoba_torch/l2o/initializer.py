@@ -205,10 +205,10 @@ class L2OInitializer(UnrolledNetwork):
 
     def check_fits(self, oracle: Oracle) -> None:
         """Refuse a problem that this network cannot serve."""
-        if oracle.conditions:
+        if names := oracle.needs:
             raise InputError(
                 f"An initializer of kind {self.kind!r} cannot take "
-                f"{' or '.join(oracle.conditions)}. Solve without one, or use the amortized kind."
+                f"{' or '.join(names)}. Solve without one, or use the amortized kind."
             )
         self.check_objectives(oracle.m)
 

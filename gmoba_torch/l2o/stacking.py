@@ -25,8 +25,6 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.lower import lower_level
-from gmoba_torch.lower.conditions import SMALL
-from gmoba_torch.lower.dense import Dense
 from gmoba_torch.problem import BilevelProblem
 
 
@@ -105,8 +103,6 @@ class StackedOracle(Oracle):
             self.lower_term.over_points = self._over_members
         if template is None:
             return
-        if oracle.has_kinks and oracle.y_layout.size + oracle.lower_limits <= SMALL:
-            self.solver = Dense()
         self._shared = [Withheld() if k in varying else v for k, v in enumerate(members[0].leaves)]
         self._columns = {
             k: [one.leaves[k] for one in members] for k in varying if is_number(template.leaves[k])

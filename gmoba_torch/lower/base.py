@@ -19,9 +19,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gmoba_torch.core.rows import Rows, norm
-from gmoba_torch.derivatives.linearization import Linearization, transposed_products
+from gmoba_torch.derivatives.linearization import Linearization, adjoint_products
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower.linear import Preconditioner
+from gmoba_torch.lower.preconditioner import Preconditioner
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Response(Guess):
 
     values: Tensor  # [points, m], without the g_i
     gradients: Tensor  # [points, m, nx]
-    convex: Tensor  # [points]: no direction of negative or zero curvature was met
+    convex: Tensor  # [points]: no singular Jacobian was met, nor a loss's negative curvature
     solved: Tensor  # [points]: y and v reached the accuracy asked for
     # The upper constraints [points, k] and their gradients [points, k, nx], if there are any.
     limits: Tensor | None = None
@@ -57,6 +57,7 @@ class Response(Guess):
     limit_tolerances: Tensor = None  # type: ignore[assignment]
     lower_tolerance: Tensor = None  # type: ignore[assignment]
     error: Tensor | None = None  # the size of a correction of the values, [points, m + k]
+    multipliers: Tensor | None = None  # of the lower constraints, [points, count]
 
     def __post_init__(self) -> None:
         defaults = {"limit_tolerances": self.limits, "lower_tolerance": self.lower_violation}
@@ -161,7 +162,7 @@ class System:
 
     def x_products(self, v: Tensor) -> Tensor:
         """(∂C/∂x)ᵀv [points, k, nx], for the adjoints of the last ``solve_transposed``."""
-        return transposed_products(self.local.residual, v, self.local.x)
+        return adjoint_products(self.local.residual, v, self.local.x)
 
     def error(self) -> Tensor | None:
         """What an iterative solve left of y's conditions, [points, ny]. None if y is exact."""
@@ -226,6 +227,4 @@ class Solver(ABC):
     def fresh(self) -> Self:
         """A solver for other work on a problem of this shape, without the preconditioner. It shares
         the rest, so whatever a kind keeps of a problem must be checked before each use."""
-        other = copy.copy(self)
-        other.preconditioner = None
-        return other
+        return copy.copy(self)

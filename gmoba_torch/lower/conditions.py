@@ -1,6 +1,6 @@
 """What autograd and a few probes can tell about a lower level with a term or constraints.
 
-Before a solve: whether it is a quadratic program, and whether its constraints are smooth. At a
+Before a solve: whether it is a quadratic program, or affine if it is an equation, and whether its constraints are smooth. At a
 solution: whether they are convex, and whether another solution has the same objectives.
 """
 
@@ -19,6 +19,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 
 SMALL = 256  # entries of y and constraints up to which a batch of dense matrices is fastest
 _CHORDS = (0.03, 0.1, 0.3, 1.0) * 3  # of y's scale: along these, each constraint must be convex
+_REACHES = (0.1, 3.0, 1e4)  # the same, for the places at which a quadratic is tested
 _MAXIMA = re.compile(r"(Max|Min|Amax|Amin|Topk|Sort|Kthvalue|Median|Cummax)Backward")
 _ENTRYWISE_KINKS = re.compile(r"(Abs|Relu|Clamp\w*|Threshold|Maximum|Minimum|Fmax|Fmin)Backward")
 # A square smooths a kink, and a clamp before a logarithm or a root is only a guard.
@@ -39,21 +40,20 @@ def ignores_x(oracle: Oracle) -> bool:
 
 
 def is_quadratic(oracle: Oracle) -> bool:
-    """Whether f's Hessian and the constraints' Jacobian have one product at two far places."""
+    """Whether f's Hessian and the constraints' Jacobian have one product at near and far places."""
     generator, (x, y) = make_generator("quadratic"), oracle.start
 
     def noise(like: Tensor) -> Tensor:
         return torch.randn(like.shape, generator=generator).to(like)
 
     probe, weights, images = noise(y), noise(y.new_zeros(1, oracle.lower_limits)), []
-    for reach in (0.1, 3.0):
+    for reach in _REACHES:
         local = oracle.at(oracle.terms.project(x), y + reach * (1 + y.abs()) * noise(y))
         for_limits = pull_back([local.lower_limits], [weights], [local.y])[0]
         images.append([local.transposed_product(probe[:, None]), for_limits])
     rounding = 1e3 * torch.finfo(y.dtype).eps
-    return all(
-        bool((a - b).abs().max() <= rounding * a.abs().max()) for a, b in zip(*images, strict=True)
-    )
+    pairs = (pair for other in images[1:] for pair in zip(images[0], other, strict=True))
+    return all(bool((a - b).abs().max() <= rounding * a.abs().max()) for a, b in pairs)
 
 
 def require_smooth_constraints(oracle: Oracle) -> None:
@@ -86,9 +86,12 @@ def require_smooth_constraints(oracle: Oracle) -> None:
 
 
 def convex_along_chords(
-    oracle: Oracle, x: Tensor, y: Tensor, centre: Tensor, slopes: Tensor
+    oracle: Oracle, x: Tensor, y: Tensor, centre: Tensor, slopes: Tensor, binding: Tensor
 ) -> Tensor:
-    """Whether the lower constraints, with the values ``centre`` at y, pass a test of convexity."""
+    """Whether the ``binding`` constraints, with the values ``centre`` at y, seem convex.
+
+    The others do not matter: y is the least without them, and so also with them.
+    """
     generator, convex = make_generator("chords"), torch.ones_like(y[:, 0], dtype=torch.bool)
     for length in _CHORDS:
         half = length * (1 + y.abs()) * torch.randn(y.shape[1], generator=generator).to(y)
@@ -96,7 +99,7 @@ def convex_along_chords(
             [oracle.constraints("lower_constraints", x, y + s * half).detach() for s in (1, -1)]
         )
         noise = torch.finfo(y.dtype).eps ** 0.6 * (ends.abs().sum(0) + centre.abs() + slopes)
-        convex &= ~(ends.mean(0) < centre - noise).any(1)
+        convex &= ~(binding & (ends.mean(0) < centre - noise)).any(1)
     return convex
 
 

@@ -25,6 +25,7 @@ from gmoba_torch.derivatives.linearization import Linearization, transposed_prod
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.base import Adjoints, Solution, Solver, System, full_accuracy
 from gmoba_torch.lower.conditions import same_objectives
+from gmoba_torch.lower.factors import DenseFactors
 from gmoba_torch.lower.newton import HALVES, line_search
 from gmoba_torch.lower.subproblem import Model, fixed_point_matrix, size_of, through, times
 
@@ -102,23 +103,23 @@ def _step(oracle: Oracle, x: Tensor, now: _Iterate) -> tuple[_Iterate, Tensor]:
     ordinary, lengths = _ordinary_curvature(hessian, slope, y), norm(rows)
     lengths = lengths.where(lengths > 0, 1.0)
     most = _CAP * ordinary[:, None].maximum(slope.abs() / (1 + norm(y))[:, None])
-    safe = _capped((hessian + hessian.mT) / 2, most)  # all that a quadratic form can hold
-    convex, size = _is_convex(safe, x.dtype), size_of(safe)
+    safe = _capped((hessian + hessian.mT) / 2 if local.has_loss else hessian, most)
+    convex, size = _is_convex(safe, x.dtype) | (not local.has_loss), size_of(safe)
     diagonal = safe.diagonal(dim1=1, dim2=2).clamp_min(ordinary[:, None])
-    ridge = _PROXIMAL * diagonal * ~_is_definite(safe, x.dtype)[:, None]
+    ridge = _PROXIMAL * diagonal * ~_is_regular(safe, local)[:, None]
     safe = choose_rows(convex, safe + torch.diag_embed(ridge), torch.diag_embed(diagonal))
-    units = limits / lengths, rows / lengths[..., None]
-    model = Model(oracle.lower_term, now.term_at, y, slope, safe, size, *units, oracle.tally)
+    rest = limits / lengths, rows / lengths[..., None], oracle.tally, local.has_loss
+    model = Model(oracle.lower_term, now.term_at, y, slope, safe, size, *rest)
     after, going, _ = _descend(oracle, x, model, now, lengths, finite & convex)
 
     # Where f is steep at a bound, a tiny Newton step may hide a long way down from that bound.
     ended = finite & convex & ~going & ~after.infeasible
     steep = ended & (diagonal.amax(1) > _STEEP * ordinary)
-    if steep.any() and changed:
+    if steep.any() and changed and local.has_loss:
         bold = _capped(safe, ordinary[:, None])
         model = model.replace(hessian=bold, size=size_of(bold))
         other, _, fall = _descend(oracle, x, model, now, lengths, steep)
-        merit = partial(_merit, oracle, x, model, _MERIT * after.multipliers)
+        merit = partial(_merit, oracle, x, model, after.multipliers, _MERIT * after.multipliers)
         gain = merit(after.y) - merit(other.y)
         better = steep & (gain > _ROUNDING * torch.finfo(x.dtype).eps * fall)
         after, going = other.replace(solved=~better).where(better, after), going | better
@@ -150,7 +151,7 @@ def _descend(
     typical = model.hessian.diagonal(dim1=1, dim2=2).median(1).values
     size = model.size.minimum(_STEEP * typical.where(typical > 0, torch.inf))
     weights = _MERIT * multipliers + size[:, None] * eps**0.5 / lengths
-    merit = partial(_merit, oracle, x, model, weights)
+    merit = partial(_merit, oracle, x, model, multipliers, weights)
     before = merit(y)
     magnitude = before.abs() + (size * scale + dot(weights, lengths)) * scale
 
@@ -169,10 +170,18 @@ def _descend(
     return after, going, before.abs() + typical * scale**2
 
 
-def _merit(oracle: Oracle, x: Tensor, model: Model, weights: Tensor, y: Tensor) -> Tensor:
-    """The exact penalty function f + g + Σ_j weights_j·max(c_j, 0), [points]."""
-    value = oracle.lower(x, y.to(x)).detach().to(y)
-    value = value + model.prox(y, torch.zeros_like(value))[1]
+def _merit(
+    oracle: Oracle, x: Tensor, model: Model, multipliers: Tensor, weights: Tensor, y: Tensor
+) -> Tensor:
+    """The exact penalty function f + g + Σ_j weights_j·max(c_j, 0), [points]. For an equation, the
+    length of the prox-gradient step at these multipliers takes the place of f + g."""
+    if oracle.equation:
+        residual = Linearization(oracle, x, y.to(x), multipliers.to(x)).lower_gradient.to(y)
+        stepped = model.prox(y - residual / model.size[:, None], 1 / model.size)[0]
+        value = norm(y - stepped) * model.size * (1 + norm(model.y))
+    else:
+        value = oracle.lower(x, y.to(x)).detach().to(y)
+        value = value + model.prox(y, torch.zeros_like(value))[1]
     limits = oracle.constraints("lower_constraints", x, y.to(x)).detach().to(y)
     return value + dot(weights, limits.clamp_min(0))
 
@@ -217,7 +226,7 @@ class _FixedPoint(System):
         free = stepped + rows.mT @ rows * (ordinary / size)[:, None, None]
         if jacobian is not None:
             free = fixed_point_matrix(jacobian, through(jacobian, free).mT, ordinary / size)
-        flat = ~_is_definite(free, local.x.dtype)
+        flat = ~_is_regular(free, local)
         diagonal = hessian.diagonal(dim1=1, dim2=2).clamp_min(ordinary[:, None]) / size[:, None]
         ridge = eps**0.65 * diagonal * flat[:, None]
         top = fixed_point_matrix(jacobian, stepped + torch.diag_embed(ridge))
@@ -231,7 +240,8 @@ class _FixedPoint(System):
         # adjoint is then so long that the ridge times it is of the size of its slope.
         on_ridge = ridge[..., None] * through(jacobian, adjoints[..., : y.shape[1]].mT)
         rounding = eps**0.25 * norm(rhs) + eps**0.5 * norm(rhs).amax(1, True)
-        unique = ~(norm(on_ridge.mT) > rounding).any(1) & _is_convex(hessian, local.x.dtype)
+        unique = ~(norm(on_ridge.mT) > rounding).any(1)
+        unique &= _is_convex(hessian, local.x.dtype) | (not local.has_loss)
         if flat.any():  # an objective may be at its own least along one, with a slope of 0
             noise = torch.randn(y.shape[1], generator=make_generator("flat")).to(y)
             forced = through(jacobian, (ridge * noise)[..., None])[..., 0]
@@ -282,6 +292,9 @@ def _is_convex(matrix: Tensor, computed_in: torch.dtype) -> Tensor:
     return _exceeds(matrix, -(eps**0.6) * matrix.shape[1] ** 0.5, eps**0.3)
 
 
-def _is_definite(matrix: Tensor, computed_in: torch.dtype) -> Tensor:
-    eps = torch.finfo(computed_in).eps
+def _is_regular(matrix: Tensor, local: Linearization) -> Tensor:
+    """For a loss, whether it is positive definite."""
+    if not local.has_loss:
+        return DenseFactors.of(matrix.to(local.x), symmetric=False).regular
+    eps = torch.finfo(local.x.dtype).eps
     return _exceeds(matrix, eps**0.75, eps**0.2)

@@ -12,11 +12,13 @@ matrix regular even for a linear program or dependent rows, and refinement remov
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import qdldl
 from scipy import sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 
 from gmoba_torch.core.rows import Array, Mask
 
@@ -101,14 +103,15 @@ def equilibrated(hessian: sparse.csr_array, rows: sparse.csr_array) -> tuple[Arr
 class KKT:
     """For H and A of entries near 1. ``matrix`` is the whole one, dense or sparse."""
 
-    def __init__(self, hessian: sparse.csr_array, rows: sparse.csr_array) -> None:
+    def __init__(self, hessian: sparse.csr_array, rows: sparse.csr_array, symmetric: bool) -> None:
+        self.symmetric = symmetric
         whole = sparse.csr_array(sparse.block_array([[hessian, rows.T], [rows, None]]))
         size = whole.shape[0]
         self.signs = np.where(np.arange(size) < hessian.shape[0], 1.0, -1.0)
         self.dense = size <= _DENSE_SIZE or whole.nnz > _DENSE_SHARE * size**2
         self.matrix = whole.toarray() if self.dense else whole
-        self._factored: tuple[bytes, Callable[[Array], Array]] | None = None
-        if not self.dense:
+        self._factored: tuple[bytes, Callable[[Array, bool], Array]] | None = None
+        if symmetric and not self.dense:
             # Entries that take no part become zeros in place, so the ordering is computed once.
             self._upper = sparse.csc_matrix(sparse.triu(whole, 1) + sparse.eye_array(size))
             self._upper.sort_indices()
@@ -116,20 +119,26 @@ class KKT:
             self._entries, self._diagonal = self._upper.data.copy(), whole.diagonal()
             self._ldl: qdldl.Solver | None = None
 
-    def _factor(self, part: Mask) -> Callable[[Array], Array]:
+    def _factor(self, part: Mask) -> Callable[[Array, bool], Array]:
         if self.dense:
             rows = part.nonzero()[0]
             block = self.matrix[rows][:, rows]
             block.flat[:: len(rows) + 1] += _DENSE_REGULARIZATION * self.signs[rows]
             factor, pivots = lapack.dgetrf(block)[:2] if len(rows) else (block, rows)
 
-            def solve(right: Array) -> Array:
+            def solve(right: Array, transposed: bool) -> Array:
                 solution = np.zeros_like(right)
                 if len(rows):
-                    solution[:, rows] = lapack.dgetrs(factor, pivots, right[:, rows].T)[0].T
+                    columns = right[:, rows].T
+                    solution[:, rows] = lapack.dgetrs(factor, pivots, columns, transposed)[0].T
                 return solution
 
             return solve
+        if not self.symmetric:
+            kept = sparse.diags_array(part.astype(float))
+            diagonal = sparse.diags_array(np.where(part, _DENSE_REGULARIZATION, 1) * self.signs)
+            lu = splu(sparse.csc_array(kept @ self.matrix @ kept + diagonal))
+            return lambda right, transposed: lu.solve(right.T, "NT"[transposed]).T
         upper = self._upper
         upper.data = self._entries * (part[upper.indices] & part[self._columns])
         diagonal = self._diagonal + _SPARSE_REGULARIZATION * self.signs
@@ -139,9 +148,11 @@ class KKT:
         else:
             self._ldl.update(upper, upper=True)
         ldl = self._ldl
-        return lambda right: np.stack([ldl.solve(row) for row in right])
+        return lambda right, _: np.stack([ldl.solve(row) for row in right])
 
-    def solve(self, part: Mask, right: Array, start: Array) -> tuple[Array, Array]:
+    def solve(
+        self, part: Mask, right: Array, start: Array, *, transposed: bool = False
+    ) -> tuple[Array, Array]:
         """The solution nearest to ``start`` [size, count], and right − matrix·solution.
 
         ``part`` marks the unknowns; the other entries stay as in ``start``. What is left of the
@@ -151,7 +162,7 @@ class KKT:
             self._factored = part.tobytes(), self._factor(part)
         # With one column in each row, the reductions run along memory.
         solution, right, solve = start.T.copy(), np.ascontiguousarray(right.T), self._factored[1]
-        residual, size = right - self._times(solution), np.abs(right).max(1)
+        residual, size = right - self._times(solution, transposed), np.abs(right).max(1)
         before = np.full_like(size, np.inf)
         for _ in range(_REFINEMENTS):
             left = residual * part
@@ -159,9 +170,14 @@ class KKT:
             going = (sizes > _EXACT * (size + np.abs(solution).max(1))) & (sizes < 0.7 * before)
             if not going.any():
                 break
-            solution[going] += solve(left[going])
-            residual, before = right - self._times(solution), np.where(going, sizes, 0)
+            solution[going] += solve(left[going], transposed)
+            residual, before = right - self._times(solution, transposed), np.where(going, sizes, 0)
         return solution.T, residual.T
 
-    def _times(self, rows: Array) -> Array:
-        return rows @ self.matrix if self.dense else np.stack([self.matrix @ row for row in rows])
+    @cached_property
+    def _transposed(self) -> Array | sparse.csr_array:
+        return self.matrix if self.symmetric else self.matrix.T
+
+    def _times(self, rows: Array, transposed: bool) -> Array:
+        matrix = self._transposed if transposed else self.matrix
+        return rows @ matrix.T if self.dense else np.stack([matrix @ row for row in rows])

@@ -18,13 +18,15 @@ from gmoba_torch.core.rows import choose_rows, dot, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back, rows_of_jacobian
 from gmoba_torch.derivatives.oracle import Oracle, Plan
 from gmoba_torch.lower import base
+from gmoba_torch.lower.active_set import ActiveSets
 from gmoba_torch.lower.conditions import convex_along_chords, ignores_x, require_smooth_constraints
 from gmoba_torch.lower.dense import Dense
+from gmoba_torch.lower.epigraph import Epigraph
 from gmoba_torch.lower.newton import Smooth
-from gmoba_torch.lower.programs import Epigraph, Programs
+from gmoba_torch.lower.programs import Programs
 from gmoba_torch.lower.working_set import WorkingSet
 
-SOLVERS: list[type[base.Solver]] = [Smooth, WorkingSet, Programs, Dense]
+SOLVERS: list[type[base.Solver]] = [Smooth, WorkingSet, ActiveSets, Programs, Dense]
 """The kinds of lower level. The first that suits a problem solves it."""
 
 _OPTIMAL = 3e-3  # of y's length; a library's default tolerance leaves less
@@ -76,6 +78,12 @@ class LowerLevel:
         ``corrected`` cancels the first-order effect on the values of the error left in y.
         ``probe`` also looks for a fault of the lower level that the gradients need not meet.
         """
+        with self.oracle.differentiating():
+            return self._response(guess, reduction, probe, corrected)
+
+    def _response(
+        self, guess: base.Guess, reduction: Tensor | None, probe: bool, corrected: bool
+    ) -> base.Response:
         oracle, x, accuracy = self.oracle, guess.x, base.full_accuracy(guess.x.dtype)
         given = self._users_y(x, guess.y)
         solution = self._refined(x, guess.y, given, reduction)
@@ -121,7 +129,8 @@ class LowerLevel:
         x, limits = local.x, local.lower_limits[:, : oracle.lower_limits]
         values, slopes = limits.detach(), solution.system.limit_slopes()
         if probe and not self.solver.quadratic:
-            convex = convex_along_chords(oracle, response.x, response.y, values, slopes)
+            binding = (solution.multipliers != 0) | infeasible[:, None]
+            convex = convex_along_chords(oracle, response.x, response.y, values, slopes, binding)
             response = response.replace(convex=response.convex & convex)
         if len(alone := ((slopes == 0) & (values > 0)).any(0).nonzero()[:, 0]):  # set by x alone
             in_x = norm(rows_of_jacobian(limits[:, alone], x) * oracle.extent.widths)
@@ -138,7 +147,8 @@ class LowerLevel:
         # The tolerance is scaled so that the largest value stands for the worst in its own units.
         violation, worst = solution.violation, (values / tolerances).amax(1)
         tolerance = torch.where(worst > 0, violation / worst, 1.0)
-        return response.replace(lower_violation=violation, lower_tolerance=tolerance, rescue=rescue)
+        found = {"rescue": rescue, "multipliers": solution.multipliers}
+        return response.replace(lower_violation=violation, lower_tolerance=tolerance, **found)
 
     def _refined(
         self, x: Tensor, y: Tensor, given: Tensor | None, reduction: Tensor | None
@@ -171,7 +181,7 @@ class LowerLevel:
         if wrong.any() and (wrong := wrong & ~self._as_good(x, given, y)).any():
             self.oracle.check.remark(
                 "lower_solver",
-                f"lower_solver gave a y that is not optimal for lower: it is off by "
+                f"lower_solver gave a y that is not optimal for the lower level: it is off by "
                 f"{float(error[wrong].nan_to_num(torch.inf).max()):.1%} of y's length. Tighten its "
                 "tolerance, and check that it minimises the same function, with the same factors.",
             )
@@ -180,7 +190,7 @@ class LowerLevel:
     def _as_good(self, x: Tensor, y: Tensor, solved: Tensor) -> Tensor:
         """Whether y is another solution: feasible, and with no higher f + g."""
         oracle, tolerance = self.oracle, torch.finfo(y.dtype).eps ** 0.4
-        if oracle.lower_term is not None and not oracle.lower_term.polyhedral:
+        if oracle.equation or (oracle.lower_term and not oracle.lower_term.polyhedral):
             return torch.zeros_like(y[:, 0], dtype=torch.bool)
         here, there = (Epigraph(oracle).start(x, rows) for rows in (y, solved))
         inside = (here.lower_limits <= tolerance * (1 + norm(y))[:, None]).all(1)

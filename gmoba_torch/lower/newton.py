@@ -1,23 +1,26 @@
 """Newton's method on a batch of points, and the smooth kind, which needs nothing else.
 
-Each step solves ∇²_yy f·u = −G by conjugate gradients, only as tightly as the progress warrants
-(Nocedal and Wright, 2006, section 7.1). The kinds with kinks take their steps from other models,
-and share the ``line_search``.
+Each step solves J·u = −G, only as tightly as the progress warrants (Nocedal and Wright, 2006,
+sections 7.1 and 11.2). The line search lowers the loss or, for an equation, ‖G‖. The kinds with
+kinks take their steps from other models, and share the ``line_search``.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.rows import choose_rows, dot, norm, ratio
-from gmoba_torch.derivatives.linearization import Linearization
+from gmoba_torch.derivatives.linearization import Linearization, adjoint_products
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.base import Adjoints, Solution, Solver, System, full_accuracy
-from gmoba_torch.lower.linear import LinearSolver, linear_solver, warm_start
+from gmoba_torch.lower.conditions import is_quadratic
+from gmoba_torch.lower.factors import Structure
+from gmoba_torch.lower.linear import LinearSolver, Memory, linear_solver, warm_start
+from gmoba_torch.lower.preconditioner import Preconditioner
 
 _STEPS = 60
 _QUARTERS = tuple(0.25**k for k in range(40))
@@ -83,9 +86,9 @@ def newton(
         target = torch.where(active, forcing * slope, torch.inf)
         solution, convex, _ = linear.solve(local, -gradient[:, None], target[:, None])
         step = solution[:, 0]
-        # Without positive curvature there is no Newton step, so go downhill at the scale of y.
-        downhill = -gradient * ratio(1 + norm(y), norm(gradient))[:, None]
-        step = choose_rows(convex | (norm(step) > 0), step, downhill)
+        if not convex.all():  # there is no Newton step, so go downhill at the scale of y
+            downhill = -gradient * ratio(1 + norm(y), norm(gradient))[:, None]
+            step = choose_rows(convex | (norm(step) > 0), step, downhill)
         length, rounding = linear.length(step), eps**0.5 * linear.length(y)
         negligible = torch.where(length == 0, 1.0, rounding / length)
         attempt = partial(_attempt, at, local, linear, step, slope, negligible)
@@ -122,12 +125,13 @@ def _attempt(
 ) -> tuple[tuple[Linearization, Tensor, Tensor], Tensor]:
     """The derivatives after a share of the step, ‖G‖ there, and whether that fell; and which points
     accept it. A share up to ``negligible`` moves y by rounding alone."""
-    y, descent = old.y.detach(), dot(old.lower_gradient, step)
+    y = old.y.detach()
     local = at(choose_rows(share > 0, y + share[:, None] * step, y))
-    change, new_slope = (
-        local.lower_value - old.lower_value,
-        norm(linear.scaled(local.lower_gradient)),
-    )
+    new_slope = norm(linear.scaled(local.lower_gradient))
+    if not local.has_loss:
+        accepted = (new_slope < (1 - 1e-4 * share) * slope) | (share <= negligible)
+        return (local, new_slope, new_slope < 0.9 * slope), accepted & new_slope.isfinite()
+    change, descent = local.lower_value - old.lower_value, dot(old.lower_gradient, step)
     # Near the solution, f's change drowns in rounding while its gradient still shrinks.
     # A convex f cannot have risen by more than its slope at the trial.
     no_overshoot = dot(local.lower_gradient, step) <= -1e-3 * descent
@@ -138,41 +142,83 @@ def _attempt(
 
 
 class Smooth(Solver):
-    """The kind without a term or constraints: G = ∇_y f = 0."""
+    """The kind without a term or constraints: G = 0."""
+
+    def __init__(self, structure: Structure, y: Tensor, quadratic: bool) -> None:
+        self.quadratic, self.memory = quadratic, Memory(structure, Preconditioner.identity(y))
 
     @classmethod
     def suiting(cls, oracle: Oracle) -> Solver | None:
-        return None if oracle.has_kinks else cls()
+        if oracle.has_kinks:
+            return None
+        return cls(Structure(oracle), oracle.start[1], is_quadratic(oracle))
+
+    def fresh(self) -> Self:
+        return type(self)(self.memory.structure, self.preconditioner.matrix, self.quadratic)
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self.memory.preconditioner
+
+    @preconditioner.setter
+    def preconditioner(self, given: Preconditioner | None) -> None:
+        like = self.preconditioner.matrix
+        self.memory.preconditioner = Preconditioner.identity(like) if given is None else given
 
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
         local, accuracy = oracle.at(x, y), full_accuracy(y.dtype)
-        linear = linear_solver(oracle, local, y)
+        linear = linear_solver(oracle, self.memory, local)
         slope = norm(linear.scaled(local.lower_gradient))
         enough = torch.zeros_like(slope)  # a slope at which the start counts as solved
         if reduction is None:
             reduction = torch.full_like(slope, accuracy)
-            enough = 0.1 * accuracy * norm(linear.scaled(local.hessian_product(y[:, None])[:, 0]))
+            if linear.factors is not None and linear.has_regular_factors():
+                error = linear.length(linear.factors.solve(local.lower_gradient[:, None])[:, 0])
+                enough = slope * (error <= 0.1 * accuracy * linear.length(y))
+            else:
+                enough = 0.1 * accuracy * norm(linear.scaled(local.product(y[:, None])[:, 0]))
+        # A quadratic's one linearization holds everywhere.
+        least = accuracy / 2 if self.quadratic else _LEAST_FORCING
         forcing = 0.5 * torch.fmax(reduction, ratio(enough, slope).clamp_max(0.2))
-        forcing = forcing.clamp_min(_LEAST_FORCING)
-        wanted = Tolerances(reduction, enough, True, forcing, _LEAST_FORCING)
+        wanted = Tolerances(reduction, enough, True, forcing.clamp_min(least), least)
         local, solved = newton(partial(oracle.at, x), local, linear, wanted)
-        return Solution(local.y.detach(), solved, _Hessian(local, linear, y, reduction))
+        return Solution(local.y.detach(), solved, _Jacobian(local, linear, y, reduction))
 
 
 @dataclass
-class _Hessian(System):
-    """∇²_yy f·v = rhs, by conjugate gradients. The solve for y began at ``start``."""
+class _Jacobian(System):
+    """Jᵀv = rhs, by the linear solver that has served y. The solve for y began at ``start``."""
 
     local: Linearization
     linear: LinearSolver
     start: Tensor
     reduction: Tensor
+    _for_x: Tensor | None = None
 
     def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
-        v, residual, left, whole = warm_start(self.local, rhs, guess, self.linear.scaled)
-        target = torch.maximum(self.reduction[:, None] * left, full_accuracy(rhs.dtype) * whole)
-        correction, convex, reached = self.linear.solve(self.local, residual, target)
+        local, linear, self._for_x = self.local, self.linear, None
+        accuracy = full_accuracy(rhs.dtype)
+        if linear.factors is not None and linear.has_regular_factors():
+            # The pass that checks the factor's answer gives the products in x too.
+            v = linear.factors.solve(rhs, transposed=True)
+            local.levels.tally.count(v.shape[0] * v.shape[1])
+            both = adjoint_products(local.residual, v, local.x, local.y)
+            for_x, for_y = both.tensor_split([local.x.shape[1]], 2)
+            residual = rhs - for_y
+            left, whole = norm(linear.scaled(residual)), norm(linear.scaled(rhs))
+            if (exact := (left <= accuracy * whole).all(1)).all():
+                self._for_x = for_x
+                return Adjoints(v, exact, exact)
+            left = torch.fmin(left, whole)
+        else:
+            v, residual, left, whole = warm_start(local, rhs, guess, linear.scaled)
+        target = torch.maximum(self.reduction[:, None] * left, accuracy * whole)
+        correction, convex, reached = linear.solve(local, residual, target, transposed=True)
+        linear.settle()
         return Adjoints(v + correction, convex, reached)
+
+    def x_products(self, v: Tensor) -> Tensor:
+        return super().x_products(v) if self._for_x is None else self._for_x
 
     def error(self) -> Tensor:
         return self.local.lower_gradient
@@ -182,5 +228,5 @@ class _Hessian(System):
         extent = self.linear.length(y) + norm(y - self.start) + torch.finfo(y.dtype).tiny ** 0.4
         return norm(self.linear.scaled(rhs)) * extent[:, None]
 
-    def probe(self, rhs: Tensor) -> Tensor:
-        return self.linear.no_negative_curvature(self.local, self.local.y)
+    def probe(self, rhs: Tensor) -> Tensor | bool:
+        return self.linear.is_regular(self.local)

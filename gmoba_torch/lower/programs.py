@@ -3,12 +3,11 @@
 The matrices are read by autograd and kept for as long as one product shows that they still hold.
 ``quadratic.py`` solves each program. The adjoints come from its KKT system, with the binding
 constraints held fixed. Every solve is accurate. All but the user's own functions runs on the CPU,
-in float64. The residual must be the gradient of a loss, as PIQP and LDLᵀ need a symmetric matrix.
+in float64. For an equation, each step solves the linearized inequality (Josephy, 1979).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 import torch
@@ -16,109 +15,27 @@ from scipy import sparse
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gmoba_torch.core.budget import Tally
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.rows import Array, as_array, choose_rows, dot, norm, tensor_like
+from gmoba_torch.core.rows import Array, as_array, choose_rows, tensor_like
 from gmoba_torch.derivatives.linearization import (
     Linearization,
-    for_each_seed,
-    pull_back,
     transposed_products,
 )
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.derivatives.sparsity import Operator, Pattern, nonzeros
+from gmoba_torch.derivatives.sparsity import Pattern, nonzeros, probe_vector
 from gmoba_torch.lower.base import Adjoints, Solution, Solver, System
 from gmoba_torch.lower.conditions import SMALL, is_quadratic, same_objectives
+from gmoba_torch.lower.epigraph import Epigraph, multipliers_of, stacked_operator
 from gmoba_torch.lower.kkt import Sides
-from gmoba_torch.lower.newton import HALVES, line_search
 from gmoba_torch.lower.quadratic import Ending, Optimum, QuadraticProgram
 
 _PROGRAMS = 60
 _INFEASIBLE_PROGRAMS = 4  # one proves the constraints infeasible, and a few more find by how much
 _LARGEST = 1_000_000  # entries of y and constraints together
-_MERIT = 2.0  # times the multipliers, as an exact penalty must exceed them
 _INWARD = 1e-3  # how far a start moves off a bound at which f has no gradient
 _INTERIOR_SLACK = 100.0  # the factor on the error that an interior point may have
 _FLAT_REACH = 0.1  # of y's size: how far another solution is sought
 _ROUNDING = 200  # times eps: what a product through autograd may lose
-
-
-@dataclass
-class Epigraph:
-    """The lower level as a smooth program in z, for a ``Linearization``.
-
-    z is y, followed by a bound t ≥ |y − centre| for each entry if the lower term has an L1 norm.
-    The inequalities are the user's, then the term's sets, and then those of t.
-    """
-
-    oracle: Oracle
-    _read: tuple[Tensor, tuple[Tensor, ...]] | None = None  # the last x, and its norm
-
-    def at(self, x: Tensor, z: Tensor, multipliers: Tensor) -> Linearization:
-        return Linearization(self, x, z, multipliers.detach().requires_grad_())
-
-    def start(self, x: Tensor, y: Tensor) -> Linearization:
-        """At the z for this y, with multipliers of 0."""
-        if (l1 := self.l1(x.detach(), y)) is not None:
-            y = torch.cat([y, (y - l1[1]).abs() * (l1[0] > 0)], 1)
-        local = Linearization(self, x, y)
-        local.multipliers = torch.zeros_like(local.lower_limits).requires_grad_()
-        return local
-
-    def l1(self, x: Tensor, y: Tensor) -> tuple[Tensor, ...] | None:
-        """The norm's weights and centres, each [points, ny]."""
-        term = self.oracle.lower_term
-        if term is None or not term.has_l1:
-            return None
-        if self._read is None or self._read[0] is not x:
-            self._read = x, term.constants(x, y).unbind(1)[:2]
-        return self._read[1]
-
-    @property
-    def tally(self) -> Tally:
-        return self.oracle.tally
-
-    def lower(self, x: Tensor, z: Tensor) -> Tensor:
-        y, t = z.tensor_split([self.oracle.y_layout.size], 1)
-        value = self.oracle.lower(x, y)
-        if (l1 := self.l1(x, y)) is None:
-            return value
-        # An entry with no weight is free, and its t is held at 0.
-        return value + torch.where(l1[0] == 0, t.square(), l1[0] * t).sum(1)
-
-    def constraints(self, name: str, x: Tensor, z: Tensor) -> Tensor:
-        y, t = z.tensor_split([self.oracle.y_layout.size], 1)
-        parts = [self.oracle.constraints(name, x, y)]
-        if self.oracle.lower_term is not None:
-            parts.append(self.oracle.lower_term.inequalities(x, y))
-        if (l1 := self.l1(x, y)) is not None:
-            parts += [(sign * (y - l1[1]) - t).where(l1[0] != 0, -1.0) for sign in (1, -1)]
-        return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
-
-
-def _operator(local: Linearization) -> Operator:
-    """The Hessian of the Lagrangian in z, stacked on the Jacobian of the inequalities."""
-    (points, size), count = local.y.shape, local.lower_limits.shape[1]
-    residual, inputs = local.residual, [local.y, _multipliers(local)]
-
-    def times(seed: Tensor) -> Tensor:
-        return torch.cat([*pull_back([residual], [seed.expand(points, -1)], inputs)], 1)
-
-    def transposed(seed: Tensor) -> Tensor:
-        seeds = seed.expand(points, -1).split([size, count], 1)
-        return pull_back([residual, local.lower_limits], seeds, [local.y])[0]
-
-    def products(function: Callable[[Tensor], Tensor], seeds: Tensor) -> Tensor:
-        local.levels.tally.count(len(seeds) * points)
-        return for_each_seed(function, seeds.to(local.y.dtype).to(local.y.device))
-
-    shape = size + count, size
-    return Operator(partial(products, times), partial(products, transposed), shape, points)
-
-
-def _multipliers(local: Linearization) -> Tensor:
-    assert local.multipliers is not None
-    return local.multipliers
 
 
 @dataclass
@@ -131,10 +48,10 @@ class _Reader:
 
     def programs(self, local: Linearization) -> list[QuadraticProgram | None]:
         """None stands for a point whose matrices are not finite."""
-        operator, eps = _operator(local), torch.finfo(local.y.dtype).eps
+        operator, eps = stacked_operator(local), torch.finfo(local.y.dtype).eps
         size = operator.shape[1]
-        seed = torch.from_numpy(1.5 + np.cos(np.arange(size) ** 1.5) / 2).to(local.y.dtype)
-        true, probe = as_array(operator.times(seed[None])[0]), as_array(seed)
+        probe = probe_vector(size)
+        true = operator.of(probe[None])[0]
 
         def images(matrix: sparse.csr_array) -> tuple[Array, Array]:
             sizes = abs(matrix) @ probe
@@ -155,7 +72,7 @@ class _Reader:
             if searched:
                 self._search(local, rows)
             assert self.pattern is not None
-            values = self.pattern.read(operator)
+            values = self.pattern.read(operator, eps)[0]
             for row in rows:
                 if self.kept and fits(row, *self._images):
                     programs[row] = self.kept
@@ -163,7 +80,8 @@ class _Reader:
                 matrix = self.pattern.matrix(values[row])
                 # After a fresh search, a small mismatch can only be rounding.
                 if np.isfinite(values[row]).all() and (fits(row, *images(matrix)) or searched):
-                    programs[row] = QuadraticProgram(matrix[:size], matrix[size:], eps)
+                    matrices = sparse.csr_array(matrix[:size].T), matrix[size:]
+                    programs[row] = QuadraticProgram(*matrices, eps, local.has_loss)
                     self.kept, self._images = programs[row], images(matrix)
             if searched and len(rows) == 1:
                 break
@@ -172,9 +90,9 @@ class _Reader:
     def _search(self, local: Linearization, rows: list[int]) -> None:
         """Widen the pattern by the entries at these points; at first, by those at one alone."""
         index = torch.tensor(rows[:1] if self.pattern is None else rows, device=local.y.device)
-        multipliers = _multipliers(local)[index].detach().requires_grad_()
+        multipliers = multipliers_of(local)[index].detach().requires_grad_()
         at_rows = Linearization(local.levels, local.x[index], local.y[index], multipliers)
-        entries = nonzeros(_operator(at_rows))
+        entries = nonzeros(stacked_operator(at_rows))
         self.pattern = Pattern(entries if self.pattern is None else entries + self.pattern.entries)
 
 
@@ -206,7 +124,7 @@ class Programs(Solver):
         term, size = oracle.lower_term, oracle.y_layout.size + oracle.lower_limits
         if term is not None:
             lasso = term.entrywise and term.has_l1 and not oracle.lower_limits
-            if lasso or not term.polyhedral:
+            if (lasso and not oracle.equation) or not term.polyhedral:
                 return None
         if size > _LARGEST:
             raise InputError(
@@ -214,7 +132,7 @@ class Programs(Solver):
                 "solved. Merge followers that are alike, or use fewer periods."
             )
         quadratic = is_quadratic(oracle)
-        return cls(quadratic) if quadratic or size > SMALL else None
+        return cls(quadratic) if quadratic or size > SMALL or oracle.equation else None
 
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
         epigraph, term = Epigraph(oracle), oracle.lower_term
@@ -224,7 +142,7 @@ class Programs(Solver):
             local = epigraph.start(x, choose_rows(finite, y, inside))
         points = [_Point() for _ in x]
         for number in range(_PROGRAMS + 1):
-            parts = local.y, local.residual, local.lower_limits, _multipliers(local)
+            parts = local.y, local.residual, local.lower_limits, multipliers_of(local)
             z, slope, limits, multipliers = map(as_array, parts)
             goals, forces, programs = z.copy(), multipliers.copy(), self.reader.programs(local)
             for row, (point, program) in enumerate(zip(points, programs, strict=True)):
@@ -240,9 +158,13 @@ class Programs(Solver):
                     goals[row], forces[row] = point.solution.u, point.solution.multipliers
             if not any(point.going for point in points):
                 break
-            local = self._searched(
-                epigraph, local, tensor_like(goals, x), tensor_like(forces, x), points
+            # Only its first step shows whether what seemed a quadratic is one.
+            exempt = _flags([(self.quadratic and not number) or p.infeasible for p in points], x)
+            local, shares = epigraph.searched(
+                local, *(tensor_like(t, x) for t in (goals, forces)), exempt
             )
+            for point, share in zip(points, shares.tolist(), strict=True):
+                point.going &= share > 0
         y = local.y.detach()[:, : oracle.y_layout.size]
         if (l1 := epigraph.l1(x.detach(), y)) is not None:
             # The solve leaves rounding where the norm holds an entry at its centre.
@@ -250,38 +172,8 @@ class Programs(Solver):
             y = y.where((l1[0] == 0) | ((y - l1[1]).abs() > tiny), l1[1])
         solved = _flags([point.solved for point in points], x)
         infeasible = _flags([point.infeasible for point in points], x)
-        users = _multipliers(local).detach()[:, : oracle.lower_limits]
+        users = multipliers_of(local).detach()[:, : oracle.lower_limits]
         return Solution(y, solved, _Binding(local, oracle, y, points), users, infeasible)
-
-    def _searched(
-        self,
-        epigraph: Epigraph,
-        old: Linearization,
-        goal: Tensor,
-        multipliers: Tensor,
-        points: list[_Point],
-    ) -> Linearization:
-        """A step toward the programs' solutions that lowers an exact penalty function."""
-        weights, start = _MERIT * multipliers, old.y.detach()
-
-        def merit(local: Linearization) -> Tensor:
-            return local.lower_value + dot(weights, local.lower_limits.detach().clamp_min(0))
-
-        before, limits = merit(old), old.lower_limits.detach()
-        size = before.abs() + norm(old.lower_gradient) * norm(goal) + dot(weights, limits.abs())
-        allowed = before + torch.finfo(start.dtype).eps ** 0.75 * size
-        exempt = _flags([self.quadratic or point.infeasible for point in points], start)
-
-        def attempt(share: Tensor) -> tuple[Linearization, Tensor]:
-            z = choose_rows(share == 1, goal, start.lerp(goal, share[:, None]))
-            local = epigraph.at(old.x, z, multipliers)
-            better = ((merit(local) <= allowed) | exempt) & local.residual.isfinite().all(1)
-            return local, better | (goal == start).all(1)
-
-        local, shares, _ = line_search(attempt, torch.ones_like(before), HALVES)
-        for point, share in zip(points, shares.tolist(), strict=True):
-            point.going &= share > 0
-        return local
 
 
 def _flags(values: list[bool], like: Tensor) -> Tensor:
@@ -387,7 +279,7 @@ def _adjoints(program: QuadraticProgram, at: Optimum, slopes: Array) -> tuple[Ar
     # program's own cost, only the multipliers are right, so the solve starts from those.
     along = at.gradient @ right[:size] / (at.gradient @ at.gradient or 1.0)
     start = -np.outer(along, at.forces * (part & ~variables[:, 0])).T
-    solution, residual = program.kkt.solve(part, right, start)
+    solution, residual = program.kkt.solve(part, right, start, transposed=True)
     forces = np.where(variables, residual, solution) * (at.side != 0)[:, None]
     w = program.ranges.shared_out(forces.T / program.range_units, at.side, *at.sides)
     free = np.linalg.norm((residual * part[:, None])[:size], axis=0)

@@ -5,6 +5,9 @@
 A start near the solution usually has almost its binding set, so a few primal-dual active-set steps
 (Hintermüller, Ito and Kunisch, 2002) come first. If they fail, PIQP's interior-point method solves
 it, and the same steps then make its zeros exact.
+
+An H that is not symmetric stands for the variational inequality with H·u + q in the gradient's
+place. The steps are the same, and ``interior.py`` has an interior-point method for it.
 """
 
 from dataclasses import dataclass
@@ -20,11 +23,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from gmoba_torch.core.rows import Array, Mask
+from gmoba_torch.lower.interior import interior_solver, unsymmetric_interior_point
 from gmoba_torch.lower.kkt import KKT, Ranges, equilibrated
 
 _ACTIVE_SET_STEPS, _BOLD_STEPS = 25, 2  # the first ones change all that they find wrong at once
 _FLAT_STEPS = 3  # without curvature, a wrong set sends u far off, so few steps are worth a try
-_INTERIOR_TOLERANCE = 1e-10
 _FELT = 1e-9  # of the largest force; an interior point leaves less on a free range
 _DISAGREEMENT = 1e-12  # of u's size; a solve leaves less of consistent rows
 _ELASTIC_PULL = 1e-8  # toward the start, so that the point of least violation is unique
@@ -55,33 +58,38 @@ class Optimum:
 
 
 class QuadraticProgram:
-    """H and J, with entries that are right to the relative error ``rounding``.
-
-    A quadratic form holds only the symmetric part of H, so H must be the Hessian of a loss.
-    """
+    """H and J, with entries that are right to the relative error ``rounding``."""
 
     def __init__(
-        self, hessian: sparse.csr_array, jacobian: sparse.csr_array, rounding: float
+        self,
+        hessian: sparse.csr_array,
+        jacobian: sparse.csr_array,
+        rounding: float,
+        symmetric: bool = True,
     ) -> None:
         self.hessian, self.jacobian, self.rounding = hessian, jacobian, rounding
         self.tolerance, self.size = max(1e-12, 8 * rounding), hessian.shape[0]
         self.ranges = Ranges(jacobian, rounding)
         self.transposed, self.row_lengths = jacobian.T, np.sqrt(jacobian.power(2).sum(1))
         self.cost = 1 / (np.abs(hessian.data).max(initial=0) or 1.0)
-        curvature = sparse.csr_array((hessian + hessian.T) * (self.cost / 2))
+        curvature = sparse.csr_array(
+            ((hessian + hessian.T) / 2 if symmetric else hessian) * self.cost
+        )
         # u = units·ũ, and a range's value is range_units times the scaled one's.
         self.units, row_factors = equilibrated(curvature, self.ranges.rows)
         self.range_units = np.append(self.units, 1 / row_factors)
         columns = sparse.diags_array(self.units)
         self._hessian = sparse.csr_array(columns @ curvature @ columns)
         self._rows = sparse.csr_array(sparse.diags_array(row_factors) @ self.ranges.rows @ columns)
-        self.kkt = KKT(self._hessian, self._rows)
+        self.kkt = KKT(self._hessian, self._rows, symmetric)
         self._flat = bool((self._hessian.diagonal() <= 0).mean() > 0.25)
         self._interior: tuple[bytes, Any] | None = None
 
     @cached_property
     def convex(self) -> bool:
         """Whether H is positive semidefinite, by the pivots of its factorization."""
+        if not self.kkt.symmetric:  # a game need not be monotone to have a regular equilibrium
+            return True
         shifted = self._hessian + self.rounding**0.6 * self.size**0.5 * sparse.eye_array(self.size)
         if (2 * shifted.diagonal() >= abs(shifted).sum(1)).all():
             return True
@@ -210,7 +218,20 @@ class QuadraticProgram:
     def _interior_point(
         self, q: Array, low: Array, high: Array
     ) -> tuple[Ending, Array, Array, Array]:
-        """How PIQP ended, the sides that bind, its (u, forces of the rows), and all forces."""
+        """How it ended, the sides that bind, its (u, forces of the rows), and all forces."""
+        if self.kkt.symmetric:
+            ending, u, forces = self._by_piqp(q, low, high)
+        else:
+            solved, u, forces = unsymmetric_interior_point(self._hessian, self._rows, q, low, high)
+            ending = Ending.SOLVED if solved else Ending.FAILED
+        # At the end, each range has either its force or its distance from an end near 0.
+        values, force = self.values(u), np.abs(q).max() + np.abs(self._hessian @ u).max()
+        weight = (np.abs(u).max() or 1.0) / (force or 1.0)
+        above, below = weight * forces > high - values, -weight * forces > values - low
+        side = np.select([above | (low == high), below], [1, -1], 0)
+        return ending, side, np.append(u, forces[self.size :]), forces
+
+    def _by_piqp(self, q: Array, low: Array, high: Array) -> tuple[Ending, Array, Array]:
         size, equal = self.size, (low == high)[self.size :]
         factor = 1.0 if self._hessian.nnz else 1 / max(np.abs(q).max(), 1e-300)
         vectors = {"c": factor * q, "b": high[size:][equal], "x_l": low[:size], "x_u": high[:size]}
@@ -225,19 +246,12 @@ class QuadraticProgram:
         status, result = self._interior[1].solve(), self._interior[1].result
         forces = np.append(result.z_bu - result.z_bl, np.zeros(len(equal)))
         forces[size:][equal], forces[size:][~equal] = result.y, result.z_u - result.z_l
-        forces, values = forces / factor, self.values(result.x)
-        # At the end, each range has either its force or its distance from an end near 0.
-        weight = (np.abs(result.x).max() or 1.0) / (
-            np.abs(q).max() + np.abs(self._hessian @ result.x).max() or 1.0
-        )
-        above, below = weight * forces > high - values, -weight * forces > values - low
-        side = np.select([above | (low == high), below], [1, -1], 0)
         endings = {piqp.PIQP_SOLVED: Ending.SOLVED, piqp.PIQP_DUAL_INFEASIBLE: Ending.UNBOUNDED}
         ending = endings.get(status, Ending.FAILED)
         residual = max(result.info.primal_res_rel, result.info.dual_res_rel)
         if status == piqp.PIQP_MAX_ITER_REACHED and residual < 1e-7:
             ending = Ending.SOLVED  # rounding kept it from the last digits
-        return ending, side, np.append(result.x, forces[size:]), forces
+        return ending, result.x, forces / factor
 
     def _least_violation(self, offsets: Array, start: Array) -> Optimum:
         """The u at which the inequalities, scaled to unit rows, have the least squared excess."""
@@ -253,26 +267,3 @@ class QuadraticProgram:
         )
         solver.solve()
         return Optimum(Ending.INFEASIBLE, solver.result.x[: self.size].copy(), 0 * offsets)
-
-
-def interior_solver(
-    hessian: Any,
-    equalities: Any,
-    ranges: Any,
-    dense: bool,
-    vectors: dict[str, Array],
-    accuracy: float = _INTERIOR_TOLERANCE,
-) -> Any:
-    """PIQP, set up for these matrices and for ``vectors`` under its own names."""
-    solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
-    for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
-        setattr(solver.settings, name, accuracy)
-    solver.settings.max_iter = 100
-    matrices = (
-        np.asfortranarray(m.toarray() if sparse.issparse(m) else m)
-        if dense
-        else sparse.csc_matrix(m)
-        for m in (hessian, equalities, ranges)
-    )
-    solver.setup(**dict(zip("PAG", matrices, strict=True)), **vectors)
-    return solver

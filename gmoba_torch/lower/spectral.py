@@ -49,7 +49,7 @@ def largest_lower_curvature(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
     """The largest eigenvalue of ∇²_yy f for each point, approached from below."""
     local, image = oracle.at(x, y), _random_like(y)
     for _ in range(12):
-        image = local.hessian_product(unit_length(image)[:, None])[:, 0]
+        image = local.product(unit_length(image)[:, None])[:, 0]
     return norm(image)
 
 
@@ -64,7 +64,7 @@ def curvatures(oracle: Oracle, guess: Guess, weights: Tensor) -> Curvatures:
         moved = lower_level(oracle).respond(Guess(x, base.y, base.v), loose)
         image = ratio(mix(weights, moved.gradients - base.gradients), norm(x - guess.x)[:, None])
     response = unit_length(moved.y - base.y)
-    along = dot(response, oracle.at(base.x, base.y).hessian_product(response[:, None])[:, 0])
+    along = dot(response, oracle.at(base.x, base.y).product(response[:, None])[:, 0])
     lower = torch.maximum(
         largest_lower_curvature(oracle, guess.x, guess.y),
         largest_lower_curvature(oracle, base.x, base.y),

@@ -4,6 +4,7 @@
 
 The method of multipliers takes the constraints, as it needs no interior and no independent rows.
 Semismooth Newton steps on the forward-backward envelope (Patrinos and Bemporad, 2013) take g.
+Where H is not symmetric there is no envelope, and the steps shorten the prox-gradient step instead.
 """
 
 from dataclasses import dataclass
@@ -73,6 +74,7 @@ class Model(Rows):
     values: Tensor  # c, [points, k]
     rows: Tensor  # J, [points, k, ny], with rows of length 1 or 0
     tally: Tally
+    symmetric: bool
 
     def prox(self, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         return (z, torch.zeros_like(step)) if self.term is None else self.term.prox(self.x, z, step)
@@ -131,7 +133,9 @@ class _Penalised(Rows):
         forward = point - step[:, None] * gradient
         backward, term = model.prox(forward, step)
         back = backward - point
-        value = value + term + dot(gradient, back) + dot(back, back) / (2 * step)
+        value = (value + term + dot(gradient, back)) * model.symmetric + dot(back, back) / (
+            2 * step
+        )
         # Without a term, the gradient itself is kept, as a tiny step would round it away.
         forward = gradient if model.term is None else forward
         return _Envelope(point, value, forward, backward, estimates)

@@ -16,7 +16,8 @@ from gmoba_torch.derivatives.linearization import Linearization, transposed_prod
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower.base import Adjoints, Solution, Solver, System, full_accuracy
 from gmoba_torch.lower.conditions import SMALL
-from gmoba_torch.lower.linear import conjugate_residuals, warm_start
+from gmoba_torch.lower.krylov import conjugate_residuals
+from gmoba_torch.lower.linear import warm_start
 from gmoba_torch.lower.newton import line_search
 
 _STEPS = 200
@@ -69,7 +70,7 @@ class WorkingSet(Solver):
     def suiting(cls, oracle: Oracle) -> Solver | None:
         term = oracle.lower_term
         lasso = term is not None and term.entrywise and term.has_l1 and not oracle.lower_limits
-        return cls() if lasso and oracle.y_layout.size > SMALL else None
+        return cls() if lasso and oracle.y_layout.size > SMALL and not oracle.equation else None
 
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
         assert oracle.lower_term is not None
@@ -186,7 +187,7 @@ def _free_solve(
         return vectors.new_zeros(*vectors.shape[:2], free.shape[1]).index_copy_(2, columns, vectors)
 
     def product(vectors: Tensor) -> Tensor:
-        return local.hessian_product(whole(vectors))[..., columns] * mask
+        return local.product(whole(vectors))[..., columns] * mask
 
     # Rare and frequent words differ by orders of magnitude, so each row is scaled by its length.
     probes = torch.randn(_PROBES, len(columns), generator=make_generator("rows")).to(right_side)

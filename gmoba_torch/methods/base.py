@@ -164,7 +164,8 @@ class Method:
     ``supports`` says what it can take. A problem or an argument that needs more is refused.
 
     * "regularizers", "constraint": the g_i, and the set X.
-    * "conditions": ``lower_term`` and the constraints of both levels, as ``lower_level`` gives y.
+    * "conditions": ``lower_equation``, ``lower_term`` and the constraints of both levels, as
+      ``lower_level`` gives y.
     * "preferences": each point follows its own.
     * "objectives": a step leaves them in the state, which spares a stop rule their evaluation.
     * "tracing": a step goes through ``Oracle.single_loop``, and so can be recorded.
@@ -255,6 +256,11 @@ class Method:
 
     def check_supports(self, oracle: Oracle) -> None:
         """Refuse a problem with a part that the method would ignore."""
+        if oracle.equation and "conditions" not in self.supports:
+            raise InputError(
+                f"{type(self).__name__} finds y by descending a loss, and lower_equation has none: "
+                "its residual need not be a gradient. Use AdaptiveGMOBA, with no lower_optimizer."
+            )
         for needed, present, what, remedy in (
             ("conditions", oracle.conditions, " or ".join(oracle.conditions), "AdaptiveGMOBA"),
             ("tracing", oracle.plan.replay, "a traced step", "GMOBA or batching=auto"),

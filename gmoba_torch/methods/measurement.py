@@ -320,6 +320,7 @@ class Measured(Rows):
     gradients: Tensor  # [points, m + k, nx]
     limits: Tensor  # [points, k]
     limit_tolerances: Tensor
+    multipliers: Tensor  # of the lower constraints, [points, count]
 
     @property
     def sound(self) -> Tensor:
@@ -352,7 +353,8 @@ def solved_at(oracle: Oracle, guess: Guess) -> Measured:
             values, limits = unknown[:, : oracle.m], unknown[:, oracle.m :]
             figures = values, unknown[:, 0].nan_to_num(torch.inf), unknown[:, 0], codes
             gradients = unknown[..., None] * rows.x[:, None]
-            return Measured(rows.x, rows.y, rows.v, *figures, gradients, limits, limits)
+            prices = unknown[:, :1].repeat(1, oracle.lower_limits)
+            return Measured(rows.x, rows.y, rows.v, *figures, gradients, limits, limits, prices)
 
     return in_chunks(chunk, guess, oracle.chunk)
 
@@ -378,7 +380,9 @@ def _solved(oracle: Oracle, rows: Guess) -> Measured:
     limits = whole.values[:, oracle.m :]
     tolerances = limits if point.limits is None else point.limit_tolerances
     gradients = choose_rows(sound, whole.gradients, rows.x.new_full((), torch.nan))
-    return Measured(rows.x, y, point.v, *figures, gradients, limits, tolerances)
+    prices = y[:, :0] if point.multipliers is None else point.multipliers
+    prices = prices.where((sound & point.solved)[:, None], torch.nan)
+    return Measured(rows.x, y, point.v, *figures, gradients, limits, tolerances, prices)
 
 
 def with_stationarity(oracle: Oracle, points: Measured, tol: Tolerance) -> Measured:

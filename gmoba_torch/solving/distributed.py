@@ -31,7 +31,7 @@ def gather(front: Front, points: int) -> Front:
         return front
     device = front.objectives.device
     names = ["x", "y", "objectives", "stationarity", "steps", "used_plain_start"]
-    names += ["violation", "feasible"]
+    names += ["violation", "feasible", *["multipliers"] * (front.multipliers is not None)]
     own = tree_map(Tensor.cpu, {name: getattr(front, name) for name in names})
     parts: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(parts, (own, front.status, front.info))

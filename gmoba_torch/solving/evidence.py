@@ -90,9 +90,8 @@ def checked(
         for name, bad in zip(oracle.check.names, upper, strict=True)
         if bad
     ]
-    culprits += (
-        ["the gradient of lower"] if first else ["lower's second derivatives"] if second else []
-    )
+    curvature = "lower_equation's derivatives" if oracle.equation else "lower's second derivatives"
+    culprits += ["the gradient of lower"] if first else [curvature] if second else []
     others = [name for name, bad in zip(hooks, others, strict=True) if bad]
     culprits += [f"the gradient of {name}" for name in ["upper_constraints"] * limits + others]
     note = (

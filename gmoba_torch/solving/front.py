@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PER_POINT = ["objectives", "stationarity", "steps", "used_plain_start", "preferences"]
-_PER_POINT += ["violation", "feasible"]
+_PER_POINT += ["violation", "feasible", "multipliers"]
 _REQUIRED = ("objectives", "stationarity", "steps", "used_plain_start")
-_OPTIONAL = ("preferences", "violation", "untuned", "noise", "feasible")
+_OPTIONAL = ("preferences", "violation", "untuned", "noise", "feasible", "multipliers")
 _DOMINATED = "Another point dominates this one; front.nondominated() drops it."
 _RETURNED_START = (
     "Tuning did not beat the untuned start for this preference, so the point is that start. "
@@ -69,6 +69,8 @@ class Front:
         names: a label for each objective.
         violation: the largest constraint value above 0, at either level, [points].
         feasible: whether the constraints hold, to a tolerance that follows their units, [points].
+        multipliers: λ ≥ 0 for each row of ``lower_constraints``, in its units, so that
+            ∇_y f + Σ λ∇_y c = 0, [points, rows]. NaN where y is not solved, and None with no rows.
         maximize: for each objective, whether more is better. All values have their own sign.
         untuned: for trained models and episodes, the objectives [m] at the start's x.
         noise: how far a second such training, with other random numbers, was from those, [m].
@@ -95,6 +97,7 @@ class Front:
     maximize: tuple[bool, ...] = ()
     branches: Branches | None = None
     feasible: Tensor = None  # type: ignore[assignment]
+    multipliers: Tensor | None = None
 
     solver: ClassVar[Callable[..., "Front"]]  # solve, whose module imports this one and sets it
 

@@ -131,6 +131,7 @@ def _checked(
         codes, notes[Status.DERIVATIVE_MISMATCH] = checked(
             oracle, outcome.x, y, codes, stepped=goal.max_steps > 0
         )
+        oracle.check.note_x(found.gradients.nan_to_num(0).abs().sum((0, 1)))
         with suppress(OutOfBudgetError):
             probe_gradients(oracle, outcome.x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0))
         if oracle.check.misleads:  # with a gradient of 0, every point would count as stationary
@@ -156,6 +157,7 @@ def _checked(
         "objectives": objectives.detach(),
         "stationarity": found.stationarity.masked_fill(mismatched, torch.inf),
         "violation": found.violation,
+        "multipliers": found.multipliers if oracle.lower_limits else None,
         "feasible": ~infeasible,
         "notes": {status.value: note for status, note in notes.items() if note},
         "used_plain_start": plain[goal.own][: len(codes)],

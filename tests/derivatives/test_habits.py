@@ -189,7 +189,7 @@ def test_weight_norm_is_right_or_not_converged(normalise):
     along = torch.ones_like(y)
     local, ahead = oracle.at(x, y), oracle.at(x, y + 1e-7 * along)
     difference = (ahead.lower_gradient - local.lower_gradient) / 1e-7
-    right = torch.allclose(local.hessian_product(along[:, None])[:, 0], difference, atol=1e-4)
+    right = torch.allclose(local.product(along[:, None])[:, 0], difference, atol=1e-4)
     assert front.converged.any() == right
 
 

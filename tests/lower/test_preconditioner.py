@@ -6,7 +6,7 @@ from gmoba_torch.core.status import RUNNING
 from gmoba_torch.derivatives.starts import given_starts
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.lower import Guess, lower_level
-from gmoba_torch.lower.linear import Preconditioner
+from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.methods import Goal, Outcome
 from gmoba_torch.problems import Quadratic
 from gmoba_torch.solving.result import best_points

@@ -30,7 +30,7 @@ from gmoba_torch.l2o.amortized.network import AmortizedInitializer, CustomInitia
 from gmoba_torch.l2o.sources import Draws, require_finite, require_same_objectives
 from gmoba_torch.l2o.stacking import Member, Stacker, agree, same_terms, telling_values
 from gmoba_torch.lower import lower_level
-from gmoba_torch.lower.linear import Preconditioner
+from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.problem import BilevelProblem, maximized
 
 _TRIMMED = 0.02  # the share of the members at each end of an entry that do not count for its range

@@ -68,7 +68,7 @@ class StartBatches:
         if names := [name for name in HOOKS if hook(problem, name)]:
             raise InputError(
                 f"This initializer unrolls gMOBA, which cannot follow {names[0]}. Solve this "
-                "problem without one. The amortized kind takes terms and constraints."
+                "problem without one. The amortized kind takes equations, terms and constraints."
             )
         oracle, like, _ = first_start(problem, seed=self.seed)
         self._first = self._first or (oracle, like)

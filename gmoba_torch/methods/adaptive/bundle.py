@@ -17,7 +17,7 @@ from torch import Tensor
 
 from gmoba_torch.core.rows import Array, Rows, norm
 from gmoba_torch.lower import Response
-from gmoba_torch.lower.quadratic import interior_solver
+from gmoba_torch.lower.interior import interior_solver
 from gmoba_torch.methods.adaptive.settings import SQP
 
 

@@ -171,7 +171,7 @@ def evaluate(
         elif sizes is not None:
             point = point.replace(values=point.values.index_fill(0, rows, torch.nan))
     terms = oracle.terms.values(point.x) if oracle.terms.has_regularizers else 0
-    return point.replace(values=point.values + terms, error=None)
+    return point.replace(values=point.values + terms, error=None, multipliers=None)
 
 
 def _spans(oracle: Oracle, point: Response) -> Tensor:

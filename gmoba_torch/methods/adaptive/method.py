@@ -13,7 +13,7 @@ from gmoba_torch.core.status import RUNNING, Status
 from gmoba_torch.derivatives.layout import Extent
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
-from gmoba_torch.lower.linear import Preconditioner
+from gmoba_torch.lower.preconditioner import Preconditioner
 from gmoba_torch.methods.adaptive import given
 from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,

@@ -69,7 +69,7 @@ class TwinGMOBA(StagedMethod):
         return numbers, copies * sum(sizes) * like.element_size()
 
     def check_supports(self, oracle: Oracle) -> None:
-        if hook(oracle.problem, "lower_optimizer") is None:
+        if hook(oracle.problem, "lower_optimizer") is None and not oracle.equation:
             raise InputError(
                 "TwinGMOBA needs a method lower_optimizer(self, parameters) in the problem's "
                 "class. For example: return torch.optim.Adam(parameters)."
