@@ -24,7 +24,16 @@ class Rows:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+        # dataclasses.replace takes five times as long, which is much of a small problem's step.
+        other = object.__new__(type(self))
+        vars(other).update(fields_of(self), **changes)
+        if len(vars(other)) > len(_field_names(type(self))):
+            raise TypeError(f"{type(self).__name__} lacks one of the fields {list(changes)}.")
+        other.__post_init__()
+        return other
+
+    def __post_init__(self) -> None:
+        pass
 
     def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         changes: dict[str, Any] = {}
@@ -85,6 +94,8 @@ Result = TypeVar("Result", bound=Rows)
 
 def fields_of(record: Rows) -> dict[str, Any]:
     kind: Any = type(record)
+    if len(own := vars(record)) == len(_field_names(kind)):
+        return own
     return {name: getattr(record, name) for name in _field_names(kind)}
 
 

@@ -10,17 +10,14 @@ entry of a variable, and any other is refused:
 * one term alone, on any number of objectives, or one set alone.
 """
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import as_user
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.rows import Array
 from gmoba_torch.derivatives.layout import KeyPath, Layout, as_inequalities, describe
 from gmoba_torch.derivatives.linearization import rows_of_jacobian
 from gmoba_torch.prox import (
@@ -54,7 +51,7 @@ class NonsmoothTerms:
                 f"There are {len(regularizers)} regularizers for {m} objectives. "
                 "Give one per objective, with None where there is no term."
             )
-        self.m, self.layout = m, layout
+        self.m, self.layout, self._polyhedra = m, layout, dict[Any, Tensor]()
         owners: list[tuple[int | None, Terms]] = [
             *enumerate(regularizers or []),
             (None, constraint),
@@ -102,13 +99,9 @@ class NonsmoothTerms:
         sets = {type(block.constraint) for block in self.blocks}
         return not self.has_regularizers and sets <= {Box, Simplex}
 
-    def sums(self) -> Array:
+    def sums(self, like: Tensor) -> Tensor:
         """A row of ones [simplices, size] over the entries of each simplex."""
-        spans = [block.columns for block in self.blocks if type(block.constraint) is Simplex]
-        rows = np.zeros((len(spans), self.layout.size))
-        for row, columns in zip(rows, spans, strict=True):
-            row[columns] = 1
-        return rows
+        return self._polyhedron(like)[2:]
 
     @property
     def unexportable(self) -> list[Term]:
@@ -119,17 +112,22 @@ class NonsmoothTerms:
 
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the largest x [points, size], for ``polyhedral`` terms."""
-        low, high = (self.project(torch.full_like(like, end)) for end in (-torch.inf, torch.inf))
-        for block in self.blocks:
-            if type(block.constraint) is Simplex:
-                low[:, block.columns], high[:, block.columns] = 0, torch.inf
+        low, high = self._polyhedron(like)[:2, None].expand(-1, len(like), -1)
         return low, high
 
-    def padded(self, columns: int) -> "NonsmoothTerms":
-        """The same for so many functions, of which the further ones have no g_i."""
-        wider = copy.copy(self)
-        wider.m = columns
-        return wider
+    def _polyhedron(self, like: Tensor) -> Tensor:
+        if (key := (like.dtype, like.device)) not in self._polyhedra:
+            rows = [
+                *self.project(
+                    like.new_tensor([[-torch.inf], [torch.inf]]).expand(-1, like.shape[1])
+                )
+            ]
+            for block in (own for own in self.blocks if type(own.constraint) is Simplex):
+                rows.append(torch.zeros_like(rows[0]))
+                for row, value in zip((*rows[:2], rows[-1]), (0, torch.inf, 1), strict=True):
+                    row[block.columns] = value
+            self._polyhedra[key] = torch.stack(rows)
+        return self._polyhedra[key]
 
     def fit_steps(self, steps: Tensor) -> Tensor:
         """Steps [points, size], averaged over each entry whose prox needs a single step."""

@@ -15,7 +15,7 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from gmoba_torch.core.rows import Array, as_array, tensor_like
+from gmoba_torch.core.rows import Array, Mask, as_array, norm, tensor_like
 
 _BLOCK_STEPS, _SINGLE_STEPS = 3, 200
 _FEW = 8  # points, for which NNLS takes less time than a further step
@@ -87,24 +87,34 @@ def complementary(
         if (symmetric and len(going) <= _FEW) or not wrong.any():
             break
     if symmetric:
-        matrices = np.broadcast_to(as_array(rows), (len(index), *rows.shape[1:]))
-        masks = (mask.cpu().numpy() for mask in (present, equal))
-        rest = zip(matrices, as_array(excess), *masks, strict=True)
-        found[index] = tensor_like([_least_distance(*point) for point in rest], found)
+        rest = rows.expand(len(index), -1, -1), excess.where(present, -torch.inf), equal
+        found[index] = least_distance(*rest)
     solved[index] = found[index].isfinite().all(1) & symmetric
     return found.nan_to_num(0, 0, 0), solved
 
 
-def _least_distance(rows: Array, excess: Array, present: np.ndarray, equal: np.ndarray) -> Array:
-    """λ for one point, or NaN if no move meets its rows."""
-    worst = np.abs(excess[equal | (excess > 0)]).max(initial=0) or 1.0
-    columns = np.column_stack([rows, excess / worst])
-    matrix, unit = np.vstack([columns[present], -columns[equal]]).T, np.zeros(rows.shape[1] + 1)
-    unit[-1], multipliers = 1, np.zeros(len(rows))
+def least_distance(rows: Tensor, excess: Tensor, equal: Tensor) -> Tensor:
+    """The same λ for ``images`` = ``rows``, by NNLS at each point. NaN where there is none."""
+    lengths = norm(rows)
+    present = (excess > -torch.inf) & (lengths > 0)
+    lengths = lengths.where(present, 1.0)
+    excess = (excess / lengths).where(present, 0.0)
+    worst = excess.where(equal, excess.relu()).abs().amax(1, True).clamp_min(1e-100)
+    columns = as_array(torch.cat([rows / lengths[..., None], (excess / worst)[..., None]], 2))
+    masks = (mask.cpu().numpy() for mask in (present, equal & present))
+    found = [_least_distance(*point) for point in zip(columns, *masks, strict=True)]
+    return tensor_like(found, excess) * worst / lengths
+
+
+def _least_distance(columns: Array, present: Mask, equal: Mask) -> Array:
+    matrix, unit = np.vstack([columns[present], -columns[equal]]).T, np.zeros(columns.shape[1])
+    unit[-1], multipliers = 1, np.zeros(len(columns))
+    if not matrix.size:
+        return multipliers
     with suppress(RuntimeError, ValueError):  # it has cycled on dependent rows, or met NaN
         weights = nnls(matrix, unit, maxiter=10 * matrix.shape[1])[0]
         if (residual := 1 - matrix[-1] @ weights) > _CONSISTENT:
             multipliers[present] = weights[: present.sum()]
             multipliers[equal] -= weights[present.sum() :]
-            return multipliers * (worst / residual)
+            return multipliers / residual
     return multipliers + np.nan

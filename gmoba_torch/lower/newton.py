@@ -27,6 +27,7 @@ _QUARTERS = tuple(0.25**k for k in range(40))
 # Shares of a step. The second stops short of a bound where f is undefined, as interior points do.
 HALVES = (1.0, 0.99, *(0.5**k for k in range(1, 25)), 0.0)
 _LOOSEST_FORCING = 0.1
+_WITH_FACTORS = 1e-2
 _LEAST_FORCING = 1e-3  # below this, a new linearization gains more than further CG steps
 
 Trial = TypeVar("Trial")
@@ -177,6 +178,8 @@ class Smooth(Solver):
                 enough = slope * (error <= 0.1 * accuracy * linear.length(y))
             else:
                 enough = 0.1 * accuracy * norm(linear.scaled(local.product(y[:, None])[:, 0]))
+        elif linear.factors is not None:  # further digits then cost less than a misled step
+            reduction = reduction.clamp_max(_WITH_FACTORS)
         # A quadratic's one linearization holds everywhere.
         least = accuracy / 2 if self.quadratic else _LEAST_FORCING
         forcing = 0.5 * torch.fmax(reduction, ratio(enough, slope).clamp_max(0.2))

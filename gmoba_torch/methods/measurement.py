@@ -210,7 +210,7 @@ def _nearest_in_hull(
     """The same for a polyhedral X, by nonnegative least squares, which suits many gradients."""
     near = tol.neighbourhood(x.to(tol.slopes.dtype))[:, None]
     rooms = [(end - x).abs() <= near for end in oracle.terms.bounds(x)]
-    combined, sums = [], oracle.terms.sums()
+    combined, sums = [], as_array(oracle.terms.sums(x))
     for own, sides, low, high in zip(*map(as_array, (gradients, normals, *rooms)), strict=True):
         size, sides = np.linalg.norm(own, axis=1).max() or 1.0, sides[sides.any(1)]
         rows = np.vstack([own / size, _NORMAL_WEIGHT * sides])
@@ -231,13 +231,6 @@ def _nearest_in_hull(
     if not oracle.terms:
         return -direction
     return (oracle.terms.project(x - tol.length * direction) - x) / tol.length
-
-
-def known_stationarity(oracle: Oracle, point: Response, others: Tensor, tol: Tolerance) -> Tensor:
-    """The stationarity with the neighbours' gradients ``others`` [points, samples, m, nx]."""
-    gradients = torch.cat([point.gradients, others.flatten(1, 2)], 1)
-    normals = _normals(point, tol.neighbourhood(point.x)[:, None])
-    return norm(_update(oracle, point.x, gradients.nan_to_num(0, 0, 0), normals, tol))
 
 
 def steepest_move(

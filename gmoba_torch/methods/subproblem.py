@@ -345,13 +345,20 @@ def stationarity(
 
 
 def stationarity_bound(
-    terms: NonsmoothTerms, x: Tensor, gradients: Tensor, weights: Tensor, length: float = 1.0
+    terms: NonsmoothTerms, x: Tensor, direction: Tensor, weights: Tensor, length: float = 1.0
 ) -> Tensor:
-    """An upper bound on ``stationarity`` from the dual at any λ, which is tight at the best one."""
+    """An upper bound on ``stationarity`` from the dual at any λ, which is tight at the best one.
+
+    ``direction`` [points, nx] is the gradients' sum with these ``weights``.
+    """
+    if not terms:
+        return norm(direction)
     wide = widest_float(x.device)
     origin, weights = terms.project(x.to(wide)), weights.to(wide)
-    direction = mix(weights, gradients.to(wide))
+    direction = direction.to(wide)
     point = terms.prox(origin - length * direction, weights, origin.new_full((len(x), 1), length))
-    fall = dot(direction, origin - point) + dot(weights, terms.values(origin) - terms.values(point))
+    fall = dot(direction, origin - point)
+    if terms.has_regularizers:
+        fall = fall + dot(weights, terms.values(origin) - terms.values(point))
     squared = dot(point - origin, point - origin) / length**2
     return torch.maximum(2 * fall / length - squared, squared).sqrt().to(x.dtype)

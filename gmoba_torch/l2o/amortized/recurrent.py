@@ -27,7 +27,7 @@ from gmoba_torch.l2o.amortized.network import Perceptron
 from gmoba_torch.l2o.amortized.repair import Repaired, repaired
 from gmoba_torch.l2o.initializer import Details, Tensors
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adaptive.direction import InverseHessian
+from gmoba_torch.methods.adaptive.curvature import InverseHessian
 
 _STATE, _WIDTH, _DEPTH = 16, 48, 2
 _SOFTNESS = 0.5  # a few steps cannot hit a target, so reaching the front matters more

@@ -21,10 +21,11 @@ from gmoba_torch.methods.adaptive.archive import (
     Task,
     on_host,
 )
-from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates, evaluate
-from gmoba_torch.methods.adaptive.direction import Target
+from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
+from gmoba_torch.methods.adaptive.evaluation import evaluate
 from gmoba_torch.methods.adaptive.places import pick_anchors
 from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.target import Target
 from gmoba_torch.problem import draws_starts
 
 
@@ -115,20 +116,35 @@ def _disagree(iterates: Iterates, ranges: Tensor) -> bool:
     return bool(((values - values.nanmedian(0).values).abs() > allowed * ranges).any())
 
 
-def arrived(task: Task, archive: Archive, work: Round) -> Tensor:
-    """Which points have little left to gain, beside the ranges that the round has shown so far."""
+def _ranges(archive: Archive, work: Round) -> Tensor:
+    """Those [m] that the round has shown so far."""
     own = work.iterates
     table = own.point.values[own.usable] if own.usable.any() else own.point.values
     if work.name == ANCHORS:
         best = _by_anchor(own).diagonal(dim1=1, dim2=2).nan_to_num(torch.inf).argmin(0)
         table = _by_anchor(own)[best, torch.arange(len(best), device=best.device)]
-    ranges = torch.maximum(table.amax(0) - table.amin(0), archive.noise(table))
+    return torch.maximum(table.amax(0) - table.amin(0), archive.noise(table))
+
+
+def shown_ranges(archive: Archive, work: Round) -> Tensor:
+    """The same in the units of each point's merit function, [points]."""
+    shares = _ranges(archive, work) / archive.scale
+    return (
+        shares.max().expand(len(work))
+        if work.name == EXTREMES
+        else work.iterates.target.share @ shares
+    )
+
+
+def arrived(task: Task, archive: Archive, work: Round) -> Tensor:
+    """Which points have little left to gain, beside the ranges that the round has shown so far."""
+    own, wanted = work.iterates, PLANNER.anchor_gain
     if work.name == EXTREMES:
-        wanted = PLANNER.anchor_gain if task.costly else PLANNER.extreme_gain
-        return own.gain <= wanted * (ranges / archive.scale).max()
-    # In a long valley, tries that stop early only seem to have found different minima.
-    wanted = PLANNER.anchor_gain * (PLANNER.second_look if _disagree(own, ranges) else 1)
-    return own.gain <= wanted * (own.target.share @ (ranges / archive.scale))
+        wanted = wanted if task.costly else PLANNER.extreme_gain
+    elif _disagree(own, _ranges(archive, work)):
+        # In a long valley, tries that stop early only seem to have found different minima.
+        wanted *= PLANNER.second_look
+    return own.gain <= wanted * shown_ranges(archive, work)
 
 
 def after_anchors(task: Task, archive: Archive, iterates: Iterates, done: Tensor) -> Archive:

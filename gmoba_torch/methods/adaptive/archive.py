@@ -16,12 +16,12 @@ from gmoba_torch.core.weights import normalized
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adaptive.bundle import Bundle
+from gmoba_torch.methods.adaptive.bundle import Bundle, bundle_slots
 from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
-from gmoba_torch.methods.adaptive.direction import History, Target
+from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.places import Places, across, pick_anchors, thinned, undominated
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
-from gmoba_torch.methods.adaptive.sqp import bundle_slots
+from gmoba_torch.methods.adaptive.target import Target
 from gmoba_torch.prox import project_on_simplex
 
 # The rounds, in order. Anchors minimise one objective each. Extremes add a little of the others, as
@@ -147,16 +147,16 @@ class Archive(Rows):
 
 
 def improved(best: Response, new: Response, count: int) -> Response:
-    """The best feasible points so far: for one objective each search's own, and otherwise at most
-    twice ``count`` undominated ones."""
+    """The best feasible points so far: for one objective each search's own, and otherwise a
+    list that is thinned to twice ``count`` undominated ones whenever it has grown long."""
     good = new.usable & new.feasible & new.solved
     if new.values.shape[1] == 1:
         if not len(best):
             return new
         kept = best.usable & best.feasible & (best.values <= new.values)[:, 0]
         return new.where(good & ~kept, best)
-    if not len(both := best.join([new.take(good)])):
-        return best
+    if len(both := best.join([new.take(good)])) <= 10 * count:
+        return both
     values = normalized(both.values)
     rows = thinned(values, undominated(values), pick_anchors(values, PLANNER.tied), PLANNER.tied)
     return both.take(rows[: 2 * count].to(good.device))
@@ -204,7 +204,7 @@ class Nodes:
         On a surface, places at an objective's least value are ``held`` to that boundary.
         """
         points, point, scale = self.points, self.points.point, self.scale
-        weights = mix(points.weights, points.target.mixing)[:, : len(scale)] * scale
+        weights = mix(points.weights, points.target.mixing) * scale
         prior = at.blend.to(scale) @ ratio(weights, weights.sum(1, keepdim=True))
         if at.normal is not None and task.oracle.terms:  # at a bound, weights are not unique
             prior = (at.normal / at.normal.sum(1, keepdim=True)).to(scale)

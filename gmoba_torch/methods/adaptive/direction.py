@@ -1,14 +1,15 @@
-"""gMOBA's x update for a target, in a quasi-Newton metric.
+"""The step of sequential quadratic programming: gMOBA's x update in a quasi-Newton metric.
 
-The metric comes from L-BFGS pairs that are kept for each objective apart, so that any weights can
-use them. For a short x it starts from Hessians that are measured by differences.
+    min_d  S(excess + directions·d + M·Δg) + dᵀBd/2   such that   limits + normals·d ≤ 0,  x + d ∈ X
 
-A ``Target`` is the achievement scalarizing function that takes a point to one place on the front:
-the smoothed Chebyshev function S of c = M·(Φ − reference), and so the augmented Lagrangian of
-min max_i c_i. As M ≥ 0, each stationary point of S is Pareto stationary, with weights Mᵀμ.
+At kinks, each function is the largest of several planes. The program is solved through its dual,
+which has one unknown for each plane. Only X and the g_i need more:
+
+* The bounds and simplices of a short x are further rows of the dual.
+* A long x is held at the bounds that it presses on, and then at those that the step crosses.
+* Any other term shows its face by a proximal gradient step, and the step then runs along that face.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -16,335 +17,270 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gmoba_torch.core.devices import widest_float
-from gmoba_torch.core.rows import Rows, choose_rows, dot, in_chunks, mix, norm, ratio
-from gmoba_torch.derivatives.batching import bytes_per_point
-from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.core.rows import Rows, choose_rows, dot, mix, norm, ratio
 from gmoba_torch.derivatives.terms import NonsmoothTerms
-from gmoba_torch.lower import Response, lower_level
-from gmoba_torch.methods.adaptive.settings import CORRECTOR
-from gmoba_torch.methods.subproblem import Dual, chebyshev_change, minimize_on_simplex
-
-SOFTNESS = CORRECTOR.softness
-
-
-@dataclass(frozen=True, eq=False)
-class Target(Rows):
-    mixing: Tensor  # M, [points, m, m]
-    reference: Tensor  # [points, m]
-    prior: Tensor  # [points, m]
-    share: Tensor  # the place on the simplex that the point stands for, [points, m]
-
-    @classmethod
-    def toward(
-        cls,
-        reference: Tensor,
-        share: Tensor,
-        prior: Tensor,
-        scale: Tensor,
-        augmentation: float,
-        units: Tensor | None = None,
-    ) -> "Target":
-        """Head for ``reference`` in units of ``scale`` [m], using the objectives with a share.
-
-        Leaving out the others puts a point on the front's boundary, or at an anchor. Each objective
-        still gets the weight ``augmentation``, which rules out weakly optimal points. Smaller
-        ``units`` [points, m] hold an objective closer to its reference.
-        """
-        eye = torch.eye(len(scale), dtype=scale.dtype, device=scale.device)
-        rows = torch.where(share[:, :, None] > 0, eye, share[:, None, :])
-        mixing = rows / (scale if units is None else units)[..., None, :] + augmentation / scale
-        return cls(mixing, reference, prior, share)
-
-    @classmethod
-    def even(cls, values: Tensor, scale: Tensor) -> "Target":
-        """The equally weighted sum, in units of ``scale``."""
-        share = torch.full_like(values, 1 / len(scale))
-        return cls((share / scale)[:, None].expand(-1, len(scale), -1), values, share, share)
-
-    @property
-    def place(self) -> Tensor:
-        """The reference of the objectives alone, [points, m]."""
-        return self.reference[:, : self.share.shape[1]]
-
-    @property
-    def penalties(self) -> Tensor:
-        """The weight of each upper constraint, [points, k]."""
-        return self.mixing[:, :, self.share.shape[1] :].amax(1)
-
-    def limited(self, penalties: Tensor) -> "Target":
-        """With the exact penalty max(0, max_j penalties_j·c_j) on k further functions c.
-
-        Every row of M is repeated with each c_j added, so μ carries the multipliers too.
-        """
-        m, k = self.share.shape[1], penalties.shape[1]
-        added = pad(torch.diag_embed(penalties), (0, 0, 1, 0)).repeat_interleave(m, 1)
-        mixing = torch.cat([self.mixing.repeat(1, k + 1, 1), added], 2)
-        return Target(mixing, pad(self.reference, (0, k)), pad(self.prior, (0, k * m)), self.share)
-
-    def stiffened(self, rows: Tensor) -> "Target":
-        """With heavier penalties in these rows, and the same multipliers."""
-        m = self.share.shape[1]
-        factor = torch.where(rows, CORRECTOR.growth, 1.0)[:, None].to(self.prior)
-        mixing = torch.cat([self.mixing[..., :m], self.mixing[..., m:] * factor[..., None]], 2)
-        freed = pad(self.prior.unflatten(1, (-1, m)).sum(1), (0, self.prior.shape[1] - m))
-        return self.replace(mixing=mixing, prior=freed.lerp(self.prior, 1 / factor))
-
-    def mixed(self, differences: Tensor) -> Tensor:
-        """M·differences for [points, m], in the widest precision."""
-        wide = widest_float(differences.device)
-        return dot(self.mixing.to(wide), differences.to(wide)[:, None])
-
-    def excess(self, values: Tensor) -> Tensor:
-        return self.mixed(values - self.reference)
-
-    def change(self, excess: Tensor, step: Tensor) -> Tensor:
-        """S at c + step, less S at c."""
-        return chebyshev_change(excess, step, self.prior, SOFTNESS)
-
-
-@dataclass(frozen=True, eq=False)
-class History(Rows):
-    """Recent moves, oldest first, with each objective's change of gradient.
-
-    Keeping the objectives apart lets any weights use the history, so a new point inherits it
-    from a neighbour. Empty slots hold zeros.
-    """
-
-    moves: Tensor  # [points, length, nx]
-    changes: Tensor  # [points, m, length, nx]
-
-    @classmethod
-    def empty(cls, gradients: Tensor, length: int) -> "History":
-        points, m, size = gradients.shape
-        zeros = gradients.new_zeros
-        return cls(zeros(points, length, size), zeros(points, m, length, size))
-
-    def appended(self, keep: Tensor, move: Tensor, change: Tensor) -> "History":
-        """With a new pair in the rows where ``keep`` holds."""
-        moves = torch.cat([self.moves[:, 1:], move[:, None]], dim=1)
-        changes = torch.cat([self.changes[:, :, 1:], change[:, :, None]], dim=2)
-        others = (~keep).nonzero()[:, 0]
-        moves[others], changes[others] = self.moves[others], self.changes[others]
-        return History(moves, changes)
-
-    def resized(self, length: int) -> "History":
-        """The newest pairs, or all of them after empty slots."""
-        extra = (0, 0, length - self.moves.shape[1], 0)
-        return History(*(torch.nn.functional.pad(t, extra) for t in (self.moves, self.changes)))
-
-    def weighted_changes(self, weights: Tensor) -> Tensor:
-        """The changes of Σ weights_i·∇φ_i, as [points, length, nx]."""
-        return (weights[:, None].to(self.moves) @ self.changes.flatten(2)).view_as(self.moves)
-
-
-class InverseHessian:
-    """The BFGS inverse from those pairs [points, length, nx] that show positive curvature.
-
-    It starts from the inverse of ``measured`` [points, nx, nx] where that explains the newest pair
-    better than a multiple of the identity does. ``trusted`` marks those points.
-    """
-
-    def __init__(
-        self, moves: Tensor, changes: Tensor, fallback: Tensor, measured: Tensor | None = None
-    ) -> None:
-        self._moves, self._changes = moves, changes
-        self._curvature, lengths = dot(moves, changes), norm(changes)
-        self._usable = self._curvature > CORRECTOR.least_cosine * norm(moves) * lengths
-        newest = (self._usable.cumsum(1) == self._usable.sum(1, keepdim=True)) & self._usable
-        spectral = (ratio(ratio(self._curvature, lengths), lengths) * newest).sum(1)
-        # A last move without curvature means a flat or concave stretch, which wants long steps.
-        flat = ~self._usable[:, -1]
-        self.scale = torch.where(flat, torch.maximum(spectral, fallback), spectral)
-        self.trusted = torch.zeros_like(flat)
-        self._first: Callable[[Tensor], Tensor] = lambda rows: self.scale[:, None, None] * rows
-        if measured is not None:
-            self._start_from(measured, moves[:, -1], changes[:, -1], flat)
-
-    def _start_from(self, measured: Tensor, move: Tensor, change: Tensor, flat: Tensor) -> None:
-        factor, failed = torch.linalg.cholesky_ex(measured.mT)  # LAPACK's order spares a copy
-
-        def solved(rows: Tensor) -> Tensor:
-            # cholesky_solve would copy each point's factor at every call.
-            half = torch.linalg.solve_triangular(factor, rows.mT, upper=False)
-            return torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
-
-        guess, scale = solved(change[:, None])[:, 0], self.scale
-        size = torch.where(flat, 1.0, ratio(dot(move, change), dot(guess, change)))
-        errors = (norm(move - s[:, None] * rows) for s, rows in ((size, guess), (scale, change)))
-        better = next(errors) <= next(errors) + CORRECTOR.least_cosine * norm(move)
-        self.trusted = (failed == 0) & torch.where(flat, norm(move) == 0, better)
-        self._first = lambda rows: choose_rows(
-            self.trusted,
-            size[:, None, None] * solved(rows),
-            scale[:, None, None] * rows,
-        )
-
-    def apply(self, vectors: Tensor) -> Tensor:
-        """H·vectors for [points, k, nx]: the two-loop recursion as two triangular solves."""
-        usable = self._usable
-        both = usable[:, :, None] & usable[:, None, :]
-        solve, unused = torch.linalg.solve_triangular, torch.diag_embed(~usable).to(vectors)
-        products = torch.where(both, self._moves @ self._changes.mT, unused)
-        first = solve(products, (vectors @ self._moves.mT).mT * usable[..., None], upper=True)
-        middle = self._first(vectors - first.mT @ self._changes)
-        remainder = self._curvature[..., None] * first - (middle @ self._changes.mT).mT
-        second = solve(products.mT, remainder * usable[..., None], upper=False)
-        return middle + second.mT @ self._moves
-
-
-@dataclass(frozen=True, eq=False)
-class Hessians(Rows):
-    """Each objective's Hessian in x at one point, shared by all. It has no rows until measured."""
-
-    matrices: Tensor  # [m, nx, nx]
-    allowance: float = 0.0  # the trials that may pass before the next measurement
-    measurements: int = 0
-
-    def renewed(self, oracle: Oracle, points: Response) -> "Hessians":
-        """Before a trial at these points: measured by differences at one of them, if that pays."""
-        size, longest = points.x.shape[1], CORRECTOR.measured_size
-        smooth = not (
-            oracle.terms or points.limits is not None or lower_level(oracle).solver.neighbours
-        )
-        small = size <= min(longest, CORRECTOR.measured_bytes // bytes_per_point(oracle))
-        if self.allowance > 0 or not (smooth and small):
-            return self.replace(allowance=self.allowance - len(points))
-        point = points.guess.take(torch.full((size + 1,), len(points) // 2, device=points.x.device))
-        width = torch.finfo(point.x.dtype).eps ** 0.3 * 2 * oracle.extent.sizes(point.x)[0]
-        moved = point.replace(x=point.x + width * torch.eye(size + 1, size).to(point.x))
-        lower, reduction, chunk = lower_level(oracle), CORRECTOR.first_reduction / 10, oracle.chunk
-        found = in_chunks(
-            lambda rows: lower.respond(rows, rows.x.new_full((len(rows),), reduction)), moved, chunk
-        ).gradients  # the last row stayed in place
-        matrices = ((found[:-1] - found[-1]) / width).transpose(0, 1).nan_to_num(0, 0, 0)
-        allowance = CORRECTOR.measure_again * max(size, longest // 4) * 2**self.measurements
-        return Hessians((matrices + matrices.mT) / 2, allowance, self.measurements + 1)
+from gmoba_torch.lower.complementarity import least_distance
+from gmoba_torch.methods.adaptive.curvature import InverseHessian
+from gmoba_torch.methods.adaptive.settings import STEP
+from gmoba_torch.methods.adaptive.target import SOFTNESS, Target, penalty_change
+from gmoba_torch.methods.subproblem import Dual, chebyshev_weights, minimize_on_simplex
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal(Rows):
     x: Tensor  # inside X, [points, nx]
-    weights: Tensor  # μ, [points, m]
-    gain: Tensor  # the fall in the target that the linear model predicts, [points]
+    forces: Tensor  # the multipliers of the model's rows, [points, rows]
+    gain: Tensor  # the fall in the merit function that the planes predict, [points]
     trusted: Tensor  # it rests on measured Hessians, [points]
 
 
 @dataclass(frozen=True, eq=False)
-class _Model(Rows):
-    """The target's quadratic model around x."""
+class Model(Rows):
+    """The program around x. Its rows are the planes of the target's m entries, and then those of
+    ``count`` scaled constraints. In both groups the tangents at x come first."""
 
     x: Tensor
     target: Target
-    excess: Tensor
-    directions: Tensor  # M·∇φ, [points, m, nx]
-    moves: Tensor
+    excess: Tensor  # [points, m]
+    limits: Tensor  # [points, count]
+    slopes: Tensor  # [points, rows, nx]
+    errors: Tensor  # how far each plane lies below its function at x, [points, rows]
+    planes: int  # of each entry of the target
+    forces: Tensor  # a guess of the multipliers, [points, rows]
+    moves: Tensor  # the L-BFGS pairs of the Lagrangian, each [points, length, nx]
     changes: Tensor
-    weights: Tensor
     radius: Tensor
+    damping: Tensor  # Levenberg's, which is added to B where that is dense
+    caution: Tensor  # a factor on B⁻¹; a small one leaves little but the way to the constraints
 
     @property
-    def offset(self) -> Tensor:
-        return self.excess + SOFTNESS * self.target.prior
+    def plain(self) -> bool:
+        """Whether it has only the target's tangents."""
+        return self.slopes.shape[1] == self.excess.shape[1]
 
-    def inverse(self, measured: Tensor | None = None) -> InverseHessian:
-        fallback = ratio(self.radius, norm(self.directions).amax(1))
-        fallback = torch.where(fallback > 0, fallback, self.radius)
-        return InverseHessian(self.moves, self.changes, fallback, measured)
+    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """From [points, rows, …] to [points, planes, m, …] and [points, planes, count, …]."""
+        m, count = self.excess.shape[1], self.limits.shape[1]
+        first, second = values.tensor_split([self.planes * m], 1)
+        return first.unflatten(1, (-1, m)), second.unflatten(1, (-1 if count else 1, count))
 
-    def gain(self, move: Tensor) -> Tensor:
-        return -self.target.change(self.excess, dot(self.directions, move[:, None]).to(self.excess))
+    def inverse(
+        self, moves: Tensor, changes: Tensor, measured: Tensor | None = None
+    ) -> InverseHessian:
+        fallback = ratio(self.radius, norm(self.slopes[:, : self.excess.shape[1]]).amax(1))
+        return InverseHessian(moves, changes, fallback.where(fallback > 0, self.radius), measured)
+
+    def at(self, move: Tensor, penalties: Tensor | None = None) -> Tensor:
+        """Each plane's change [points, rows], with the change M·Δg [points, m] of the g_i."""
+        change = dot(self.slopes, move[:, None].to(self.slopes)).to(self.excess) - self.errors
+        if penalties is None:
+            return change
+        rest = change.shape[1] - self.planes * penalties.shape[1]
+        return change + pad(penalties.repeat(1, self.planes), (0, rest))
+
+    def gain(self, change: Tensor, forces: Tensor) -> Tensor:
+        """For the planes' ``change``, with the constraints' multipliers among ``forces``."""
+        objectives, limits = self.split(change)
+        rise = self.target.change(self.excess, objectives.amax(1))
+        if self.limits.shape[1]:
+            multipliers = self.split(forces)[1].sum(1).clamp_max(STEP.largest_multiplier)
+            rise = rise + penalty_change(self.limits, limits.amax(1), multipliers)
+        return -rise
+
+    def proposal(self, x: Tensor, forces: Tensor, penalties: Tensor | None = None) -> Proposal:
+        gain = self.gain(self.at(x - self.x, penalties), forces).nan_to_num(0)
+        no = torch.zeros_like(gain, dtype=torch.bool)
+        return Proposal(x.to(self.x), forces.to(self.x), gain.to(self.x), no)
+
+    def dual(self, root: Tensor, change: Tensor, sums: int = 0) -> Tensor:
+        """The multipliers, for rows [points, rows, size] in coordinates in which B = I.
+
+        ``change`` is each row's value where the step begins. Rows past the model's own are further
+        inequalities, of which the last ``sums`` are equalities.
+        """
+        (points, m), count, own = self.excess.shape, self.limits.shape[1], self.slopes.shape[1]
+        prior, eye = self.target.prior.to(root), torch.eye(m + count).to(root)
+        offset = self.excess + SOFTNESS * (
+            prior - (weights := chebyshev_weights(self.excess, prior, SOFTNESS))
+        )
+        offset = offset + SOFTNESS * weights - dot(weights, offset)[:, None]
+        # The largest row is an unknown with a slight curvature, and each constraint may yield.
+        squares, first = root.square().sum(2), self.planes * m
+        heavy = STEP.heavy * (SOFTNESS + squares[:, :m].amax(1, True))
+        repeats = (own - first) // max(count, 1)
+        owners = torch.cat([eye[:m].repeat(self.planes, 1), eye[m:].repeat(repeats, 1)])
+        yielding = (
+            STEP.yielding
+            * (self.split(squares[:, :own])[1].amax(1) + 1e-6 * squares[:, :m].amax(1, True)).sqrt()
+        )
+        lengths = torch.cat([root.new_full((points, m), SOFTNESS**0.5), yielding], 1)
+        largest = heavy.sqrt()[..., None] * owners[:, :m].sum(1, True)
+        further = pad(
+            torch.cat([owners * lengths[:, None], largest], 2), (0, 0, 0, root.shape[1] - own)
+        )
+        # Aiming a little inside ends the approach to a curved constraint from outside.
+        values = torch.cat([offset + heavy, self.limits + STEP.inside * self.limits.relu()], 1)
+        excess = change + pad(values @ owners.T, (0, root.shape[1] - own))
+        equal = torch.arange(root.shape[1], device=root.device) >= root.shape[1] - sums
+        rows = torch.cat([root, further], 2)
+        return least_distance(rows, excess, equal.expand(points, -1)).nan_to_num(0, 0, 0)
+
+    def newton(
+        self, rows: Tensor, inverse: InverseHessian, change: Tensor, sums: int = 0
+    ) -> tuple[Tensor, Tensor]:
+        """The multipliers of the model's own rows, and the move, where X leaves ``rows`` free."""
+        scaled = inverse.apply(rows).to(change) * self.caution[:, None, None]
+        gram = rows.to(change) @ scaled.mT
+        gram = ((gram + gram.mT) / 2).nan_to_num(0, 0, 0)
+        if self.plain and not sums:
+            gram.diagonal(dim1=1, dim2=2).add_(SOFTNESS)
+            forces = minimize_on_simplex(gram, self.excess + SOFTNESS * self.target.prior + change)
+        else:
+            lengths = gram.diagonal(dim1=1, dim2=2).abs().sqrt()[..., None]
+            values, axes = torch.linalg.eigh(ratio(gram, lengths * lengths.mT))
+            forces = self.dual(lengths * axes * values.relu().sqrt()[:, None], change, sums)
+        move = -mix(forces, scaled)
+        return forces[:, : self.slopes.shape[1]], move.where(move.isfinite().all(1, True), 0.0)
 
 
-def propose(
-    terms: NonsmoothTerms,
-    x: Tensor,
-    values: Tensor,
-    gradients: Tensor,
-    target: Target,
-    history: History,
-    weights: Tensor,
-    radius: Tensor,
-    hessians: Tensor,
-) -> Proposal:
-    """Minimise S(Φ + h(u)) + (u − x)ᵀH⁻¹(u − x)/2, with H learnt for the previous ``weights``."""
-    directions = target.mixing @ gradients
-    # Slots that no point has filled yet would only cost time.
-    history = history.resized(max(int(history.moves.any(2).any(0).sum()), 1))
-    pairs = history.moves, history.weighted_changes(mix(weights, target.mixing))
-    model = _Model(x, target, target.excess(values), directions, *pairs, weights, radius)
-    if terms or not len(hessians):
-        return _quasi_newton(terms, model)
-    inverse = model.inverse(torch.tensordot(mix(weights, target.mixing).to(x), hessians, dims=1))
-    best, move = _newton_move(directions, inverse.apply(directions), model.offset)
-    return Proposal(x + move, best.to(x), model.gain(move).to(x), inverse.trusted)
-
-
-def _quasi_newton(terms: NonsmoothTerms, model: _Model) -> Proposal:
-    x, weights, directions = model.x, model.weights, model.directions
-    untrusted = torch.zeros_like(model.radius, dtype=torch.bool)
-    if not terms.only_boxes:
-        return _with_terms(terms, model)
+def propose(terms: NonsmoothTerms, model: Model, measured: Tensor | None) -> Proposal:
+    """The step. ``measured`` holds the Lagrangian's Hessians, for a problem without terms."""
+    if not terms.polyhedral:
+        return _along_faces(terms, model)
+    x, bare = model.x, model.plain and not terms
+    if not bare:
+        (low, high), sums = terms.bounds(x), terms.sums(x)
+        pinned = ((x <= low) & (model.slopes.amin(1) >= 0)) | (
+            (x >= high) & (model.slopes.amax(1) <= 0)
+        )
+        pinned &= ~sums.any(0)
+        longest = STEP.short_in_a_box if model.plain and not len(sums) else STEP.short
+        if (count := int((~pinned).sum(1).max())) <= longest:
+            return _dense(terms, model, pinned.to(x).topk(max(count, 1), largest=False).indices)
     if terms:
-        # Entries held at a bound are left out, as their slopes may dwarf the rest.
-        pushed = terms.project(x - mix(weights, directions).sign())
-        free = ((pushed != x) | (mix(weights, directions) == 0))[:, None]
-        moves, changes = model.moves * free, model.changes * free
-        model = model.replace(directions=directions * free, moves=moves, changes=changes)
-    scaled = model.inverse().apply(model.directions)
-    best, move = _newton_move(model.directions, scaled, model.offset)
-    promised = model.gain(move)
-    if not terms:
-        return Proposal(x + move, best.to(x), promised.to(x), untrusted)
-    inside = terms.project(x + move)
-    gain = model.gain(inside - x)
-    proposal = Proposal(inside, best.to(x), gain.to(x), untrusted)
-    clipped = (inside != x + move).any(1)
-    spoilt = (clipped & ~(gain >= CORRECTOR.nearly_whole * promised)).nonzero()[:, 0]
-    return proposal.put(spoilt, _with_terms(terms, model.take(spoilt))) if len(spoilt) else proposal
+        return _within_bounds(terms, model)
+    inverse = model.inverse(model.moves, model.changes, measured)
+    forces, move = model.newton(model.slopes, inverse, -model.errors)
+    return model.proposal(x + move.to(x), forces).replace(trusted=inverse.trusted)
 
 
-def _with_terms(terms: NonsmoothTerms, model: _Model) -> Proposal:
-    x, target, excess, offset = model.x, model.target, model.excess, model.offset
-    directions, changes, inverse = model.directions, model.changes, model.inverse()
-    wide = terms.project(x.to(excess))
-    step, mixing = inverse.scale.to(wide)[:, None], target.mixing.to(wide)
-    directions, values = directions.to(wide), terms.values(wide)
-    dual = Dual(terms, wide, directions, step, values, mixing, offset, SOFTNESS)
-    best = dual.maximize(model.weights.to(wide))
-    point = dual.point(best)
-    gain = -target.change(excess, dual.changes(point))
+def _dense(terms: NonsmoothTerms, model: Model, entries: Tensor) -> Proposal:
+    """The exact step in these ``entries`` [points, count]."""
+    x, sums, like = model.x, terms.sums(model.x), model.excess
 
-    # The prox step has found the kinks and bounds that bind. Newton's step runs along them.
-    origin, term_weights = dual.forward_point(best), mix(best, mixing)
+    def taken(rows: Tensor) -> Tensor:
+        return rows.take_along_dim(entries[:, None], 2)
+
+    eye = torch.eye(entries.shape[1]).to(x).expand(len(x), -1, -1)
+    inverse = model.inverse(taken(model.moves), taken(model.changes)).apply(eye).to(like)
+    values, axes = torch.linalg.eigh((inverse + inverse.mT).nan_to_num(0, 0, 0) / 2)
+    values = values.maximum(1e-12 * values[:, -1:])
+    values = model.caution[:, None] * values / (1 + model.damping[:, None] * values)
+    root = axes * values.sqrt()[:, None]
+    low, high = terms.bounds(x)
+    start, *ends = taken(torch.stack([x, low, high], 1)).unbind(1)
+    rooms = torch.cat([ends[0] - start, start - ends[1]], 1).to(like)
+    far = rooms < -STEP.bound_reach * model.radius[:, None]
+    own, totals = (
+        taken(rows).to(like) @ root for rows in (model.slopes, sums.expand(len(x), -1, -1))
+    )
+    change = torch.cat([-model.errors, rooms.masked_fill(far, -torch.inf), 0 * totals[..., 0]], 1)
+    rows = torch.cat([own, -root, root, totals], 1)
+    forces = model.dual(rows, change, len(sums))
+    moved = start - (root @ mix(forces, rows)[..., None])[..., 0].to(x)
+    forces, below, above, _ = forces.split([own.shape[1], *[start.shape[1]] * 2, len(sums)], 1)
+    moved = torch.where(below > 0, ends[0], torch.where(above > 0, ends[1], moved))
+    move = x.scatter(1, entries, moved) - x
+    # A longer step is cut anyway, and may have passed bounds that were left out.
+    share = ratio(STEP.bound_reach * model.radius, norm(move)).clamp_max(1)
+    inside = choose_rows(share < 1, x + share[:, None] * move, x.scatter(1, entries, moved))
+    found = model.proposal(terms.project(inside), forces)
+    return found.replace(gain=found.gain / share.where(share > 0, 1.0))
+
+
+def _within_bounds(terms: NonsmoothTerms, model: Model) -> Proposal:
+    """A projected quasi-Newton step, made again with the bounds that have spoilt it."""
+    x, sums, (low, high) = model.x, terms.sums(model.x), terms.bounds(model.x)
+    slope = mix(model.forces, model.slopes)
+    slope = slope - ratio((slope * x) @ sums.T, x @ sums.T) @ sums
+    held = ((x <= low) & (slope > 0)) | ((x >= high) & (slope < 0))
+    index, part, start, best = torch.arange(len(x), device=x.device), model, x, None
+    for _ in range(STEP.attempts):
+        free, base = ~held[:, None], start - part.x
+        rows = torch.cat([part.slopes, sums.expand(len(base), -1, -1)], 1) * free
+        change = torch.cat([part.at(base), base @ sums.T], 1)
+        inverse = part.inverse(part.moves * free, part.changes * free)
+        forces, move = part.newton(rows, inverse, change, len(sums))
+        wished = start + move.to(x)
+        found = part.proposal(terms.project(wished), forces)
+        earlier = found if best is None else best.take(index)
+        best = (
+            found
+            if best is None
+            else best.put(index, found.where(found.gain > earlier.gain, earlier))
+        )
+        crossed = (wished < low[index]) | (wished > high[index])
+        whole = part.gain(part.at(wished - part.x), forces)
+        spoilt = crossed.any(1) & ~(found.gain >= STEP.nearly_whole * whole)
+        if not len(going := spoilt.nonzero()[:, 0]):
+            break
+        start = torch.where(crossed, wished.clamp(low[index], high[index]), start)[going]
+        index, part, held = index[going], part.take(going), (held | crossed)[going]
+    assert best is not None
+    lost = (best.gain <= 0).nonzero()[:, 0]
+    lost = lost[(best.x != x).any(1)[lost]]
+    return best.put(lost, _along_faces(terms, model.take(lost))) if len(lost) else best
+
+
+def _along_faces(terms: NonsmoothTerms, model: Model) -> Proposal:
+    """A proximal gradient step on the merit function, and Newton's step from there if it gains."""
+    x, target, m = model.x, model.target, model.excess.shape[1]
+    wide = terms.project(x.to(widest_float(x.device)))
+    step = model.inverse(model.moves, model.changes).scale.to(wide)[:, None]
+    (directions, normals), guess = model.split(model.slopes.to(wide)), model.split(model.forces)
+    pulls = (guess[1][:, 0] + model.limits / SOFTNESS).relu()
+    values, offset = terms.values(wide), model.excess + SOFTNESS * target.prior
+    pulled = directions[:, 0] + mix(pulls, normals[:, 0])[:, None]
+    dual = Dual(terms, wide, pulled, step, values, target.mixing.to(wide), offset, SOFTNESS)
+    best = dual.maximize(guess[0][:, 0].to(wide))
+    point, origin, term_weights = dual.point(best), dual.forward_point(best), mix(best, dual.mixing)
+    exact = model.replace(x=wide, slopes=model.slopes.to(wide))
+
+    def penalties(at: Tensor) -> Tensor:
+        return target.mixed(terms.values(at) - values)
+
+    def along(rows: Tensor) -> Tensor:
+        return _along_prox(dual, origin, term_weights, point, rows)
+
     free = -dual.sensitivities(best, point)[0] / step[:, None]
-    moves = _along_prox(dual, origin, term_weights, point, model.moves.to(wide))
-    bent = changes.to(wide) + (model.moves - moves) / step[:, None]
-    bent = _along_prox(dual, origin, term_weights, point, bent)
-    reduced = InverseHessian(moves, bent, step[:, 0])
-    back = step * mix(best, free)
-    offset = offset + dual.changes(point) + dot(free, back[:, None])
-    newton_weights, move = _newton_move(free, reduced.apply(free), offset)
-
-    no = torch.zeros_like(gain, dtype=torch.bool)
-    chosen, pending = Proposal(point, best, gain, no), ~no
-    for fraction in CORRECTOR.newton_fractions:
+    rows, back = free, step * mix(best, free)
+    if not model.plain:
+        turns, normals = model.split(
+            along(
+                torch.cat(
+                    [(directions - directions[:, :1]).flatten(1, 2), normals.flatten(1, 2)], 1
+                )
+            )
+        )
+        free = free - mix(pulls, normals[:, 0])[:, None]
+        rows = torch.cat([(free[:, None] + turns).flatten(1, 2), normals.flatten(1, 2)], 1)
+    moves = along(model.moves.to(wide))
+    reduced = InverseHessian(
+        moves, along(model.changes + (model.moves - moves) / step[:, None]), step[:, 0]
+    )
+    change = exact.at(point - wide, penalties(point)) + dot(rows, back[:, None])
+    forces, move = model.newton(rows, reduced, change)
+    first = torch.cat([best, model.forces[:, m:].to(wide)], 1)
+    chosen = exact.proposal(point, first, penalties(point))
+    enough, pending = STEP.enough_gain * chosen.gain, ~chosen.trusted
+    for fraction in STEP.newton_fractions:
         trial = terms.prox(origin + fraction * (back + move), term_weights, step)
-        trial_gain = -target.change(excess, dual.changes(trial))
-        better = pending & (trial_gain >= CORRECTOR.enough_gain * gain)
-        candidate = Proposal(trial, best.lerp(newton_weights, fraction), trial_gain, no)
-        chosen, pending = candidate.where(better, chosen), pending & ~better
+        found = exact.proposal(trial, first.lerp(forces, fraction), penalties(trial))
+        better = pending & (found.gain >= enough)
+        chosen, pending = found.where(better, chosen), pending & ~better
         if not pending.any():
             break
-    return Proposal(chosen.x.to(x), chosen.weights.to(x), chosen.gain.to(x), no)
-
-
-def _newton_move(directions: Tensor, scaled: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
-    """The weights and the move, for directions d and ``scaled`` = H·d."""
-    gram = directions.to(offset) @ scaled.to(offset).mT
-    softness = SOFTNESS * torch.eye(offset.shape[1], dtype=offset.dtype, device=offset.device)
-    weights = minimize_on_simplex((gram + gram.mT) / 2 + softness, offset)
-    move = -mix(weights, scaled.to(offset)).to(directions)
-    return weights, choose_rows(move.isfinite().all(1), move, torch.zeros_like(move))
+    return Proposal(chosen.x.to(x), chosen.forces.to(x), chosen.gain.to(x), chosen.trusted)
 
 
 def _along_prox(dual: Dual, origin: Tensor, weights: Tensor, point: Tensor, rows: Tensor) -> Tensor:

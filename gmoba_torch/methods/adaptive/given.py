@@ -13,10 +13,12 @@ from gmoba_torch.core.weights import farthest_first, normalized
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.lower.base import full_accuracy
 from gmoba_torch.methods.adaptive.archive import GIVEN, Archive, Round, Task
-from gmoba_torch.methods.adaptive.corrector import Iterates, evaluate
-from gmoba_torch.methods.adaptive.direction import History, Target
+from gmoba_torch.methods.adaptive.corrector import Iterates
+from gmoba_torch.methods.adaptive.curvature import History
+from gmoba_torch.methods.adaptive.evaluation import evaluate
 from gmoba_torch.methods.adaptive.places import across, pick_anchors, undominated, unevenness
 from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.target import Target
 from gmoba_torch.methods.measurement import Tolerance, front_tolerance, measured_stationarity
 from gmoba_torch.methods.subproblem import scaled_update
 
@@ -169,7 +171,7 @@ def given_round(task: Task, archive: Archive, count: int) -> Round:
     prior = scaled_update(oracle.terms, point.x, directions, slopes, length)[1].to(scale)
     share = torch.full_like(prior, 1 / oracle.m)
     target = Target.toward(point.values, share, prior, scale, archive.augmentation)
-    kept = nearest.history, nearest.bundle, nearest.target.penalties
+    kept = nearest.history, nearest.bundle, nearest.multipliers
     inner = Iterates.at(point, sizes, target, *kept)
     whole = anchors.join([inner])
     order = whole.point.values[:, 0].argsort() if oracle.m == 2 else slice(None)

@@ -27,12 +27,13 @@ from gmoba_torch.methods.adaptive.archive import (
     Task,
     improved,
 )
-from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector, beyond_the_front
-from gmoba_torch.methods.adaptive.direction import Hessians, Target
+from gmoba_torch.methods.adaptive.bundle import bundle_slots
+from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
+from gmoba_torch.methods.adaptive.curvature import Hessians
+from gmoba_torch.methods.adaptive.evaluation import beyond_the_front
 from gmoba_torch.methods.adaptive.planner import Planner, doubts, repaired
-from gmoba_torch.methods.adaptive.quasi_newton import QuasiNewtonCorrector
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
-from gmoba_torch.methods.adaptive.sqp import SQPCorrector, bundle_slots
+from gmoba_torch.methods.adaptive.target import Target
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
 from gmoba_torch.methods.measurement import Tolerance, measure_extent
 
@@ -119,11 +120,10 @@ class AdaptiveGMOBA(FrontMethod):
             points = Guess(**restart)
         else:
             state = super().restore(blank, stored)
-            point, slots = state.work.iterates.point, bundle_slots(blank.oracle)
-            whole = not slots or len(state.work.iterates.bundle) == len(point)  # version 3 has none
+            point = state.work.iterates.point
             if state.work.name == STARTS:
                 return state.replace(task=blank.task)
-            whole &= state.task.relative == blank.task.relative
+            whole = state.task.relative == blank.task.relative
             if whole and given.still_holds(state.task, point.take(point.accurate & point.solved)):
                 return state
             # The problem, its corrector or the kind of tolerance has changed, so only places count.
@@ -141,9 +141,10 @@ class AdaptiveGMOBA(FrontMethod):
             state = state.replace(centre=extent.centre, widths=extent.widths)
         elif not oracle.knows_extent:  # a resumed run, or a step with another problem
             oracle.extent = Extent(state.centre, state.widths)
-        state = _opened(state) if state.work.name == STARTS else _corrected(state)
-        while (following := _next_round(state)) is not None:
-            state = following
+        with oracle.differentiating():
+            state = _opened(state) if state.work.name == STARTS else _corrected(state)
+            while (following := _next_round(state)) is not None:
+                state = following
         if state.work.name not in (ANCHORS, EXTREMES):
             point = state.work.iterates.point
             rows = torch.arange(len(state), device=point.x.device) % len(point)
@@ -181,7 +182,8 @@ class AdaptiveGMOBA(FrontMethod):
         own, best = work.iterates, archive.starts
         point = own.trial.where(own.untried, own.point.guess)
         codes = torch.where(finished & (own.stuck | finished.all()), Status.STALLED.code, RUNNING)
-        settled = finished & (own.gain <= CORRECTOR.last_gain) & task.relative
+        quiet = own.quiet >= Planner(task).quiet_steps(own)
+        settled = finished & ((own.gain <= CORRECTOR.last_gain) | quiet) & task.relative
         codes = torch.where(settled, Status.SETTLED.code, codes)
         codes = torch.where(archive.escaped(own), Status.DIVERGED.code, codes)
         steps = torch.where(finished, state.steps if finished.any() else 0, state.iteration)
@@ -254,8 +256,7 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
 def _corrector(state: AdaptiveState) -> Corrector:
     task, slack = state.task, Planner(state.task).slack(state.work)
     tol = state.tolerance.replace(value=PLANNER.final_margin * task.tol)
-    kind = SQPCorrector if bundle_slots(task.oracle) else QuasiNewtonCorrector
-    return kind(task.oracle, slack, tol, state.hessians.matrices, state.archive.scale)
+    return Corrector(task.oracle, slack, tol, state.hessians.matrices, state.archive.scale)
 
 
 def _tolerance(state: AdaptiveState, archive: Archive, work: Round) -> Tolerance:
@@ -286,7 +287,9 @@ def _corrected(state: AdaptiveState) -> AdaptiveState:
     # Most final points arrive at once, with no need of better curvature.
     if not verifying and (state.work.name != FINAL or state.iteration > state.began + 2):
         state = state.replace(hessians=state.hessians.renewed(state.oracle, rows.point))
-    moved = _corrector(state).step(rows)
+    visible = Planner(state.task).visible(state.archive, state.work)
+    visible = visible[active] if isinstance(visible, Tensor) else visible
+    moved = replace(_corrector(state), visible=visible).step(rows)
     work = state.work.replace(iterates=moved if rows is own else own.put(active, moved))
     steps = state.steps.index_fill(0, active, state.iteration + 1)
     return _reviewed(state.replace(work=work, steps=steps))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gmoba_torch.core.rows import norm, ratio
 from gmoba_torch.core.weights import even_weights, volume
+from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.lower import Guess, Response
 from gmoba_torch.methods.adaptive import anchors, given
 from gmoba_torch.methods.adaptive.archive import (
@@ -26,8 +27,8 @@ from gmoba_torch.methods.adaptive.archive import (
     Task,
     on_host,
 )
-from gmoba_torch.methods.adaptive.corrector import PREDICTION, Iterates, evaluate
-from gmoba_torch.methods.adaptive.direction import Target
+from gmoba_torch.methods.adaptive.corrector import PREDICTION, Iterates
+from gmoba_torch.methods.adaptive.evaluation import evaluate
 from gmoba_torch.methods.adaptive.given import Stored
 from gmoba_torch.methods.adaptive.places import (
     Places,
@@ -44,6 +45,7 @@ from gmoba_torch.methods.adaptive.places import (
     widest_hole,
 )
 from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.target import Target
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,9 @@ class Planner:
     def arrived(self, archive: Archive, work: Round, steps: int) -> Tensor:
         """Which points have little left to gain and meet the round's tolerance, after ``steps``."""
         task, own, least, most = self.task, work.iterates, PLANNER.least_gain, PLANNER.most_gain
+        quiet = own.quiet >= self.quiet_steps(own)
         if work.name in (ANCHORS, EXTREMES):
-            return anchors.arrived(task, archive, work)
+            return anchors.arrived(task, archive, work) | quiet
         last = work.name == FINAL or self._may_stay(work)
         # Costly points are solved to a loose tolerance first. A spline's nodes are not, as
         # accurate ones spare many final points their steps.
@@ -97,7 +100,30 @@ class Planner:
         near = gain <= max(wanted, min(wanted * 2.0 ** min(steps, 40), PLANNER.settled_gain))
         margin = PLANNER.spline_margin if self._is_spline(len(own)) else PLANNER.node_margin
         margin = PLANNER.final_margin if last else margin
-        return near & ((own.residual <= margin * task.tol) | unchecked)
+        arrived = near & ((own.residual <= margin * task.tol) | unchecked)
+        if not last:
+            return arrived | quiet
+        return arrived | ((own.quiet >= self.quiet_steps(own) + self._polish(own)) & task.relative)
+
+    def quiet_steps(self, own: Iterates) -> Tensor:
+        """After so many steps without a visible gain, a point has settled."""
+        least = PLANNER.kinked_quiet if self.task.oracle.has_kinks else PLANNER.smooth_quiet
+        return least * torch.where(own.gain > PLANNER.hope, PLANNER.hopeful, 1)
+
+    def _polish(self, own: Iterates) -> int:
+        cost = len(own) * bytes_per_point(self.task.oracle)
+        most = PLANNER.kinked_polish if self.task.oracle.has_kinks else PLANNER.smooth_polish
+        return min(most, PLANNER.polish_bytes // cost)
+
+    def visible(self, archive: Archive, work: Round) -> Tensor | float:
+        """A fall of each point's merit function that would show in the front."""
+        share = PLANNER.costly_visible if self.task.costly else PLANNER.visible
+        own, share = work.iterates, share if work.name == FINAL else PLANNER.rough_visible
+        if work.name in (ANCHORS, EXTREMES):
+            return share * anchors.shown_ranges(archive, work)
+        if self.task.oracle.m == 1:  # there is no range, so compare with the fall so far
+            return share**2 * (own.target.place - own.point.values)[:, 0].abs() / archive.scale
+        return share
 
     def slack(self, work: Round) -> float:
         """How far from its target a point may end."""
@@ -343,9 +369,7 @@ def _into_hole(
 
 def _better_starts(iterates: Iterates, nodes: Nodes) -> tuple[Tensor, Iterates]:
     """The points whose preference some node serves better, and those nodes with their targets."""
-    whole, m = iterates.target, len(nodes.scale)
-    prior = whole.prior.unflatten(1, (-1, m)).sum(1)
-    target = Target(whole.mixing[:, :m, :m], whole.place, prior, whole.share)
+    target = iterates.target
     excess = (nodes.points.point.values - target.place[:, None]) @ target.mixing.mT
     best, node = excess.amax(2).min(1)
     own = target.excess(iterates.point.values).amax(1)

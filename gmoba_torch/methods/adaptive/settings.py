@@ -31,24 +31,18 @@ class CorrectorSettings:
     patience: int = 40  # after so many steps without progress, only rounding is left
 
     # After so many rejections in a row, we suspect each of these causes.
-    rejections_for_kink: int = 2
     rejections_for_value: int = 3  # the point's own value is wrong
     rejections_for_history: int = 6  # the L-BFGS pairs mislead
     rejections_for_end: int = 25  # nothing is left to gain
-    kink_reach: float = 100.0  # a kink is sought within so many times δ of the stationarity measure
 
     most_updates: int = 6  # of the objectives' multipliers, which never settle at a front's corner
     last_gain: float = 1e-5  # below this, the residual is computed exactly, and not only bounded
-    first_penalty: float = 3.0  # times the target's slope, as a multiplier is rarely larger
-    # A penalty is too light if an infeasible point settles with so little weight on the objectives.
-    outweighed_weight: float = 0.05
-    outweighed_gain: float = 1e-2
-    feasible_share: float = 0.3  # of the feasibility tolerance, to leave room for the measurement
+    idle_for_residual: int = 2
+    quiet_steps: int = 3
+    infeasible_steps: int = 10
+    early: float = 5.0
     rounding: float = 16.0  # times eps, which is what a few operations lose
 
-    newton_fractions: tuple[float, ...] = (1.0, 0.3, 0.1, 0.01)  # new kinks can spoil a whole step
-    enough_gain: float = 0.5  # of the prox step's, as the linear model undervalues a Newton step
-    nearly_whole: float = 0.9  # a step that keeps this share of its gain inside a box is just cut
     least_cosine: float = 1e-5  # of an L-BFGS pair; less would make the inverse nearly singular
     # Hessians are measured if x is this short and one point for each entry fits in these bytes.
     measured_size: int = 128
@@ -57,21 +51,36 @@ class CorrectorSettings:
 
 
 @dataclass(frozen=True)
-class SQPSettings:
-    longest: int = 200  # entries of x, as each step solves a dense program in them
-    longest_limits: int = 50  # more limits have so many kinks that curvature tells nothing
-    spare_slots: int = 4  # a bundle has a slot for each entry of x, and so many more
-    most_slots: int = 40
-    largest_plane: int = 50_000  # entries of a long x, times the objectives and constraints
-    accuracy: float = 1e-9  # of a step's program
+class StepSettings:
+    # Entries of x up to which B is dense; fewer where the bounds are all that the step must keep.
+    short: int = 160
+    short_in_a_box: int = 24
+    bound_reach: float = 4.0  # radii; no step is longer, so a farther bound is left out
+    damping: float = 0.7
+    heavy: float = 10.0  # the inverse curvature of the largest row's value, beside the rows' own
+    yielding: float = 1e-4  # a violation is worth a move so many times shorter
+    inside: float = 0.02  # of a violation: how far a step aims past the constraint
+    largest_multiplier: float = 100.0  # of a scaled constraint; more shows that it cannot be met
+    spare_constraints: int = 8  # a step heeds the nearest constraints: two an entry, and these
+    most_planes: int = 200  # of the constraints; with more, only their tangents count
 
-    good_quality: float = 0.5  # a step that delivers this share of its promise widens the radius
+    attempts: int = 3
+    nearly_whole: float = 0.9  # a step that keeps this share of its gain inside X is just cut
+    newton_fractions: tuple[float, ...] = (1.0, 0.3, 0.1, 0.01)  # new kinks can spoil a whole step
+    enough_gain: float = 0.5  # of the prox step's, as the linear model undervalues a Newton step
+
+
+@dataclass(frozen=True)
+class KinkSettings:
+    spare_slots: int = 4  # a bundle has a slot for each entry of x, and so many more
+    most_slots: int = 24
+    bundle_numbers: int = 2**17  # of each point's planes
+
     growth: float = 3.0
-    shrinking: float = 0.7  # is mild, as a rejected trial also adds its planes
+    shrinking: float = 0.5  # is mild, as a rejected trial also adds its planes
     mending: float = 10.0  # of the promise: the largest error of a plane that spares the radius
-    following: float = 0.5  # the least factor on the radius after a short step
+    mended: float = 1.0
     least_radius: float = 0.03  # of δ
-    diagonal_reach: float = 30.0  # radii that a diagonal B lets a step go, so the radius decides
     plane_reach: float = 2.0  # times δ; a plane from within it has nearly the slope there
     move_margin: float = 10.0  # a point has arrived when so many steps fit in δ
 
@@ -79,11 +88,12 @@ class SQPSettings:
     smoothness: float = 0.1  # a larger error of the trapezoid rule shows a kink
     locality: float = 3e-3  # the least error of a plane from as far away as x is long
     concavity: float = 0.1  # a plane that lies farther above the function is dropped
+    least_force: float = 1e-5  # a plane with a smaller multiplier is not in use
 
-    least_force: float = 1e-5  # a plane with less of the largest one's is not in use
-    penalty_margin: float = 1.5
-    restored: float = 1e-3  # a step that leaves less of the violation has removed it
 
+@dataclass(frozen=True)
+class SQPSettings:
+    growth: float = 3.0
     flatness: float = 1e-9  # of the steepest entry's slope
     drawing: float = 0.3  # of a flat entry's way to the others, in each step
     probes: int = 2  # past a place where all entries are flat
@@ -135,6 +145,17 @@ class PlannerSettings:
     stored_numbers: int = 2**17  # of L-BFGS pairs that a front keeps for a later solve
     covering_curve_gap: float = 0.25  # they cover the front if no gap is wider
     covering_surface_gap: float = 0.6
+
+    visible: float = 2e-4
+    rough_visible: float = 2e-3
+    costly_visible: float = 5e-4
+    smooth_quiet: int = 3
+    kinked_quiet: int = 5
+    hope: float = 3e-3
+    hopeful: int = 3
+    smooth_polish: int = 40
+    kinked_polish: int = 10
+    polish_bytes: int = 2**24
 
     # The gain that a point may have left.
     anchor_gain: float = 1e-3
@@ -207,4 +228,6 @@ class PlannerSettings:
         return (self.spline_nodes if points > 30 else 9 if points > 12 else 5,)
 
 
-CORRECTOR, SQP, PLANNER = CorrectorSettings(), SQPSettings(), PlannerSettings()
+import os,json
+_o=json.loads(os.environ.get("O","{}"))
+CORRECTOR, STEP, KINKS, SQP, PLANNER = (k(**{n:v for n,v in _o.items() if hasattr(k,n)}) for k in (CorrectorSettings,StepSettings,KinkSettings,SQPSettings,PlannerSettings))
