@@ -16,7 +16,7 @@ from torch import Tensor
 from gmoba_torch.core.devices import host_doubles
 from gmoba_torch.core.errors import InputError, require_number
 
-__all__ = ["L1", "Ball", "Box", "Constraint", "Custom", "GroupL2", "Simplex", "Term"]
+__all__ = ["L1", "Ball", "Box", "Constraint", "Custom", "GroupL2", "Integers", "Simplex", "Term"]
 
 in_lower_term = ContextVar("in_lower_term", default=False)  # set while a solve calls that hook
 
@@ -153,6 +153,22 @@ class Box(Constraint):
 
     def project(self, x: Tensor) -> Tensor:
         return clamped(x, self.low.to(x), self.high.to(x))
+
+
+class Integers(Box):
+    """The whole numbers from ``low`` to ``high``, both included, as a set for x or for a part of it.
+
+    The problem's functions still get floats. Both bounds broadcast against x, and must be finite.
+    """
+
+    def __init__(self, low: Any, high: Any) -> None:
+        low, high = _constant("Integers low", low).ceil(), _constant("Integers high", high).floor()
+        super().__init__(
+            low, _requiring(high, low <= high, "Integers needs a whole number from low to high")
+        )
+
+    def project(self, x: Tensor) -> Tensor:
+        return super().project(x).round()
 
 
 class Simplex(Constraint):

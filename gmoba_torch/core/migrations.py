@@ -122,13 +122,20 @@ def _restart_from_points(state: Entries) -> Entries:
     """The default solver's older design left nothing of use but its points."""
     if "walkers.point.x" not in state:
         return state
-    stage, y = state.get("stage", state.get("stage.name")), state["flat_y"]
+    stage = state.get("stage", state.get("stage.name"))
+    if stage == "starts":
+        return _restart(state, None)
+    known = "survey.known" if "stage.name" in state else "known"
+    owners = ["walkers"] if stage == "final" else ["walkers", known]
+    return _restart(state, {n: [state[f"{own}.point.{n}"] for own in owners] for n in "xyv"})
+
+
+def _restart(state: Entries, parts: dict[str, list[Any]] | None) -> Entries:
+    """A state that goes on from these ``parts`` of x, y and v, or else from its starts."""
+    y = state["flat_y"]
     points = {"x": state["flat_x"], "y": y, "v": y.new_zeros(len(y), 0, y.shape[1])}
-    if stage != "starts":
-        known = "survey.known" if "stage.name" in state else "known"
-        owners = ["walkers"] if stage == "final" else ["walkers", known]
-        owners = [owner for owner in owners if len(state[f"{owner}.point.x"])]
-        points = {n: torch.cat([state[f"{own}.point.{n}"] for own in owners]) for n in "xyv"}
+    if parts is not None:
+        points = {n: torch.cat([part for part in own if len(part)]) for n, own in parts.items()}
     kept = {name: state[name] for name in ("flat_x", "flat_y", "residual", "iteration")}
     return kept | {f"restart.{name}": rows for name, rows in points.items()}
 
@@ -147,15 +154,13 @@ def _one_state_dict(state: Entries) -> Entries:
     return state
 
 
-def _in_own_units(state: Entries) -> Entries:
-    """The default solver's tolerance was absolute, and a long move was as long as x."""
+def _restart_from_iterates(state: Entries) -> Entries:
+    """The default solver had other correctors, so again only its points are of use."""
     if "work.name" not in state:
         return state
-    lengths = {
-        own: state[f"{own}.point.x"].norm(dim=1) for own in ("work.iterates", "archive.points")
-    }
-    sizes = {f"{own}.size": length.where(length > 0, 1.0) for own, length in lengths.items()}
-    return state | sizes | {"task.relative": False}
+    owners = ["work.iterates"] + ["archive.points"] * (state["work.name"] != "final")
+    known = {n: [state[f"{own}.point.{n}"] for own in owners] for n in "xyv"}
+    return _restart(state, known if state["work.name"] != "starts" else None)
 
 
 def _marked_if_constrained(front: Entries) -> Entries:
@@ -203,7 +208,7 @@ def _evidence_from_logits(weights: Entries) -> Entries:
 
 # For each kind: the version that a step leads to.
 _STEPS: dict[str, dict[int, Callable[[Entries], Entries]]] = {
-    "solve checkpoint": {3: _restart_from_points, 4: _one_state_dict, 5: _in_own_units},
+    "solve checkpoint": {3: _restart_from_points, 4: _one_state_dict, 6: _restart_from_iterates},
     "front": {5: _marked_if_constrained},
     "source weights": {2: _evidence_from_logits},
     "experiment run": {2: _curve_with_names},

@@ -29,7 +29,7 @@ PathLike = str | os.PathLike[str]
 FORMAT_VERSIONS = {
     "front": 6,
     "initializer": 5,
-    "solve checkpoint": 5,
+    "solve checkpoint": 6,
     "training checkpoint": 1,
     "experiment run": 2,
     "comparison": 1,

@@ -21,6 +21,8 @@ MODES = ("auto", "vmap", "loop", "traced")
 FIRST_ORDER = "first order"  # one point at a time, with no trial of second derivatives
 WORKING_BYTES = 2**28
 _RACE_POINTS = 8
+_COSTLY_BYTES, _SHARING = 2**19, 8
+_LARGE_POINT = 2**21  # bytes
 _MATRICES = 6  # that a lower level with kinks holds at once
 _SPARSE_SIZE = 256  # of a dense matrix that stands for a sparse solver's memory
 _OFF_START = 1e-3  # at a start of zeros, a gradient with no graph may be 0, and so look right
@@ -85,20 +87,20 @@ def similar_oracle(known: Oracle, problem: BilevelProblem, x: Tensor, y: Tensor)
 
 def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     """The plan for a problem. x and y are one row."""
-    if mode == "loop":
-        with isolation.explaining():
-            _differentiate(oracle, Plan("loop"), x, y)
-        return _sized(oracle, Plan("loop"), x, y)
+    with isolation.explaining():
+        _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
+    looped = _sized(oracle, Plan("loop"), x, y)
+    # On a CPU, a batch of such large points gains nothing, and the race would take long.
+    if mode == "loop" or (mode == "auto" and x.is_cpu and looped.graph_bytes > _LARGE_POINT):
+        return looped
     try:
         batched = _sized(oracle, _working_vmap(oracle, x, y), x, y)
     except (RuntimeError, ValueError, TypeError) as error:
-        with isolation.explaining():
-            _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
         if mode != "auto":
             raise InputError(
                 f"vmap cannot take this problem ({error}). Use batching=loop."
             ) from error
-        return _sized(oracle, Plan("loop"), x, y)
+        return looped
     if mode == "traced":
         _require_recordable(oracle, x, y)
         batched.replay = Replay()
@@ -109,7 +111,7 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
             count = min(_RACE_POINTS, points_within(WORKING_BYTES, oracle))
             known[key] = _race(oracle, batched, x.repeat(count, 1), y.repeat(count, 1))
         mode = known[key]
-    return _sized(oracle, Plan("loop"), x, y) if mode == "loop" else batched
+    return looped if mode == "loop" else batched
 
 
 def bytes_per_point(oracle: Oracle) -> int:
@@ -121,6 +123,16 @@ def bytes_per_point(oracle: Oracle) -> int:
         size = min(size, _SPARSE_SIZE)
     dense = _MATRICES * size**2 if oracle.has_kinks else 0
     return 3 * oracle.plan.graph_bytes + 8 * (vectors + dense)
+
+
+def point_cost(oracle: Oracle) -> int:
+    """Of one more point in a batch, as the bytes that it works on. Shared data count less."""
+    return bytes_per_point(oracle) + oracle.plan.data_bytes // _SHARING
+
+
+def is_costly(oracle: Oracle) -> bool:
+    """Whether each point's arithmetic counts, beside the overhead of a batch."""
+    return point_cost(oracle) > _COSTLY_BYTES
 
 
 def points_within(budget: int, oracle: Oracle) -> int:
@@ -171,7 +183,7 @@ def _race(oracle: Oracle, batched: Plan, x: Tensor, y: Tensor) -> str:
         best_loop = min(
             best_loop, _differentiate(oracle, loop, x[:sample], y[:sample]) * len(x) / sample
         )
-        if best_batched < 0.5 * best_loop:
+        if not 0.5 < best_batched / best_loop < 3:
             break
     return "vmap" if best_batched < best_loop else "loop"
 
@@ -203,6 +215,7 @@ def _sized(oracle: Oracle, plan: Plan, x: Tensor, y: Tensor) -> Plan:
     # The sum only grows, and its second difference leaves out what a call costs at any size.
     first, second, third = total(count), total(count), total(2 * count)
     plan.graph_bytes = max(third - 2 * second + first, 0) // count
+    plan.data_bytes = max(2 * first - second, 0)
     if plan.mode == "vmap":
         with largest:
             oracle.upper(x.repeat(count, 1), y.repeat(count, 1))

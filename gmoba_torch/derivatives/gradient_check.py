@@ -39,7 +39,7 @@ class GradientCheck:
         self._objectives = [_Objective() for _ in names]
         self._marks: dict[str, Tensor] = {}  # masks that stay on the device until they are read
         self._looks, self._counts = 0, [-2, -1]
-        self._unlike_data = False
+        self._unlike_data = self._searched = False
         self._said: set[str] = set()
         self._remarks: dict[str, str] = {}
 
@@ -84,6 +84,10 @@ class GradientCheck:
         """Something else that makes the gradients doubtful, as the lower level found it."""
         self._remarks[kind] = message
 
+    def note_search(self) -> None:
+        """x was tuned by values too, so a missing gradient has done no harm."""
+        self._searched = True
+
     def note_copies(self, first: Tensor, second: Tensor) -> None:
         """The lower loss of two equal models."""
         self._unlike_data |= bool((first - second).abs() > _SAME * first.abs())
@@ -113,7 +117,7 @@ class GradientCheck:
         """By kind of fault. Unless the run is over, only what more looks are unlikely to change."""
         messages = dict(self._remarks)
         silent = self.without_gradient(1 if final else _OBJECTIVE_PATIENCE)
-        if silent:
+        if silent and not self._searched:
             messages["objectives"] = (
                 f"No gradient comes from {', '.join(silent)}, so x is not tuned for that. An "
                 "error rate, argmax, sign, round, detach(), item() or NumPy has none, and nor has "
@@ -122,6 +126,7 @@ class GradientCheck:
             )
         # Minibatches reach new entries for as long as they bring new rows.
         stale = self._counts[0] == self._counts[1] and (final or self._looks >= _PATIENCE)
+        stale &= not (self._searched and self.misleads)
         if stale and len(silent) < len(self.names) and (entries := self._entries("reached", False)):
             messages["entries"] = (
                 f"No gradient reaches {entries}, which therefore cannot be tuned. Use x in lower "

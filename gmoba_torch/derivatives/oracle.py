@@ -41,6 +41,7 @@ class Plan:
     rewriting_helped: bool = False
     stacked: bool = False  # the problem has products with stacked matrices
     graph_bytes: int = 0  # what autograd saves for each point
+    data_bytes: int = 0  # and what it saves once for all
     most_points: int = sys.maxsize
     replay: Replay | None = None
 

@@ -27,6 +27,7 @@ from gmoba_torch.prox import (
     Constraint,
     Custom,
     GroupL2,
+    Integers,
     Simplex,
     Term,
     Terms,
@@ -90,6 +91,36 @@ class NonsmoothTerms:
         return self.prox(x, x.new_zeros(len(x), self.m), x.new_ones(len(x), 1))
 
     @property
+    def has_integers(self) -> bool:
+        return any(block.whole for block in self.blocks)
+
+    def whole(self, like: Tensor) -> Tensor:
+        """Which entries [size] are whole numbers. ``project`` keeps only their bounds."""
+        mask = torch.zeros_like(like[0], dtype=torch.bool)
+        for block in self.blocks:
+            mask[block.columns] = block.whole
+        return mask
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """With those entries at the nearest whole number."""
+        return (x.round() + 0.0).where(self.whole(x), x) if self.has_integers else x
+
+    def hull(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Bounds [size] around X, which are infinite where none is known."""
+        low, high = torch.full_like(like[0], -torch.inf), torch.full_like(like[0], torch.inf)
+        for block in self.blocks:
+            region, constants = block.constraint, block._constants_like(like)
+            if type(region) is Box:
+                low[block.columns], high[block.columns] = constants[-2:]
+            elif type(region) is Simplex:
+                low[block.columns], high[block.columns] = 0, float(region.total)
+            elif type(region) is Ball:
+                low[block.columns], high[block.columns] = (
+                    constants[-1] + s * float(region.radius) for s in (-1, 1)
+                )
+        return low, high
+
+    @property
     def only_boxes(self) -> bool:
         return not self.has_regularizers and all(type(b.constraint) is Box for b in self.blocks)
 
@@ -145,6 +176,10 @@ class _Block:
         self.name = describe(layout.name, path)
         self.columns, self.shape = layout.span(path)
         self.constraint = next((term for i, term in placed if i is None), None)
+        # Whole numbers are a box and a mask. As a projection they would flatten every derivative.
+        self.whole = isinstance(self.constraint, Integers)
+        if isinstance(self.constraint, Integers):
+            self.constraint = Box(self.constraint.low, self.constraint.high)
         self.l1 = [(i, term) for i, term in placed if i is not None and type(term) is L1]
         self.others = [(i, term) for i, term in placed if i is not None and type(term) is not L1]
         if any(
@@ -343,6 +378,11 @@ class LowerTerm:
     def _require_exact(self, path: KeyPath, terms: list[Term], y: Tensor) -> None:
         (columns, shape), name = self._y_layout.span(path), describe("y", path)
         sets = [term for term in terms if isinstance(term, Constraint)]
+        if any(isinstance(term, Integers) for term in sets):
+            raise InputError(
+                f"prox.Integers is for x, as whole numbers in {name} would have no derivative. "
+                "Use prox.Box in lower_term."
+            )
         if len(terms) > 1:
             others = [term for term in terms if term not in sets]
             if (

@@ -83,7 +83,7 @@ class _Matrices:
 class ActiveSets(Solver):
     """The kind that is tried first on a small problem with kinks."""
 
-    neighbours, precision = 8, 2e-11
+    neighbours, precision, iterative = 8, 2e-11, False
 
     def __init__(self, general: Solver, quadratic: bool, constant: _Matrices | None) -> None:
         self.general, self.quadratic, self.constant = general, quadratic, constant
@@ -100,8 +100,8 @@ class ActiveSets(Solver):
         if quadratic and not matrices.regular:
             return None
         general = Programs.suiting(oracle) or Dense.suiting(oracle)
-        moved = Epigraph(oracle).start(oracle.terms.project(1.1 * x + 0.1), y)
-        return cls(general, quadratic, matrices if quadratic and matrices.hold_at(moved) else None)
+        constant = quadratic and is_quadratic(oracle, for_all_x=True)
+        return cls(general, quadratic, matrices if constant else None)
 
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
         epigraph = Epigraph(oracle)

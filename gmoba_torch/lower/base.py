@@ -149,6 +149,8 @@ class System:
     A kind overrides what differs. Nothing is computed before it is asked for.
     """
 
+    exact = False  # y and the adjoints have proved accurate, though less was asked for
+
     def __init__(self, local: Linearization) -> None:
         self.local = local
 
@@ -208,6 +210,7 @@ class Solver(ABC):
 
     # How many nearby x may have other gradients that stationarity must take in, as at a kink.
     neighbours: ClassVar[int] = 0
+    iterative: ClassVar[bool] = True  # it starts from the guesses of the adjoints
     precision: ClassVar[float] = 0.0  # the relative error of accurate values, beyond rounding
 
     quadratic = False  # f is known to be quadratic, and the lower constraints affine

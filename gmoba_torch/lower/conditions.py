@@ -39,7 +39,7 @@ def ignores_x(oracle: Oracle) -> bool:
     return torch.autograd.grad(local.residual.sum(), local.x, allow_unused=True)[0] is None
 
 
-def is_quadratic(oracle: Oracle) -> bool:
+def is_quadratic(oracle: Oracle, *, for_all_x: bool = False) -> bool:
     """Whether f's Hessian and the constraints' Jacobian have one product at near and far places."""
     generator, (x, y) = make_generator("quadratic"), oracle.start
 
@@ -47,8 +47,9 @@ def is_quadratic(oracle: Oracle) -> bool:
         return torch.randn(like.shape, generator=generator).to(like)
 
     probe, weights, images = noise(y), noise(y.new_zeros(1, oracle.lower_limits)), []
-    for reach in _REACHES:
-        local = oracle.at(oracle.terms.project(x), y + reach * (1 + y.abs()) * noise(y))
+    for reach in _REACHES[: 2 if for_all_x else None]:
+        moved = x + _REACHES[0] * (1 + x.abs()) * noise(x) if for_all_x else x
+        local = oracle.at(oracle.terms.project(moved), y + reach * (1 + y.abs()) * noise(y))
         for_limits = pull_back([local.lower_limits], [weights], [local.y])[0]
         images.append([local.transposed_product(probe[:, None]), for_limits])
     rounding = 1e3 * torch.finfo(y.dtype).eps

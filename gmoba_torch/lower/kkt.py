@@ -81,9 +81,10 @@ class Ranges:
         ranges = self.range
         end = np.where(self._above, sides.high[ranges], sides.low[ranges])
         binds = (side[ranges] == np.sign(self.factor)) & (np.abs(sides.ends - end) <= slack[ranges])
-        shares = binds / np.bincount(ranges, binds, self.size).clip(1)[ranges] / self.factor
+        ranges = ranges[binds]
+        shares = 1 / np.bincount(ranges, minlength=self.size)[ranges] / self.factor[binds]
         result = np.zeros((*values.shape[:-1], self.count))
-        result[..., self.used] = values[..., ranges] * shares
+        result[..., self.used[binds]] = values[..., ranges] * shares
         return result
 
 
@@ -151,7 +152,13 @@ class KKT:
         return lambda right, _: np.stack([ldl.solve(row) for row in right])
 
     def solve(
-        self, part: Mask, right: Array, start: Array, *, transposed: bool = False
+        self,
+        part: Mask,
+        right: Array,
+        start: Array,
+        accuracy: float = _EXACT,
+        *,
+        transposed: bool = False,
     ) -> tuple[Array, Array]:
         """The solution nearest to ``start`` [size, count], and right − matrix·solution.
 
@@ -167,7 +174,7 @@ class KKT:
         for _ in range(_REFINEMENTS):
             left = residual * part
             sizes = np.abs(left).max(1)
-            going = (sizes > _EXACT * (size + np.abs(solution).max(1))) & (sizes < 0.7 * before)
+            going = (sizes > accuracy * (size + np.abs(solution).max(1))) & (sizes < 0.7 * before)
             if not going.any():
                 break
             solution[going] += solve(left[going], transposed)
@@ -180,4 +187,4 @@ class KKT:
 
     def _times(self, rows: Array, transposed: bool) -> Array:
         matrix = self._transposed if transposed else self.matrix
-        return rows @ matrix.T if self.dense else np.stack([matrix @ row for row in rows])
+        return rows @ matrix.T if self.dense else (matrix @ rows.T).T

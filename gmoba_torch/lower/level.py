@@ -93,6 +93,8 @@ class LowerLevel:
         adjoints, regular, reached = system.solve_transposed(rhs, guess.v)
         oracle.tally.count(rhs.shape[0] * rhs.shape[1])
         gradients = direct - system.x_products(adjoints)
+        if oracle.terms.has_integers:  # no small move can change them
+            gradients = gradients.masked_fill(oracle.terms.whole(x), 0)
         if probe:
             regular = regular & system.probe(rhs)
         # NaN in the lower level must show, even where the objectives never touch it.
@@ -100,7 +102,7 @@ class LowerLevel:
         v, accurate, error = guess.v, torch.ones_like(solved), None
         if (residual := system.error()) is not None:
             v = adjoints
-            accurate = accurate if reduction is None else reduction <= accuracy
+            accurate = accurate if reduction is None or system.exact else reduction <= accuracy
             effect = dot(v, residual[:, None])  # F(y) − F(y*), to first order
             # The solver's own test can miss an error in y that the objectives would show.
             shows = effect.abs() > accuracy**0.5 * (values.abs() + system.spread(rhs))

@@ -7,7 +7,7 @@ trusted: a product or the next residual checks each solution.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -36,6 +36,8 @@ _CALL_POINTS, _MOST_COPIES = 4, 50
 _EQUILIBRATIONS, _FAR_STIFFER = 8, 100.0  # each pass takes the root of what is left
 _WARM_STEPS = 9  # what y and its adjoints take at best, from good guesses
 _PAUSE = 12  # solves that are factored at once, after new factors have not served the very next
+_ONCE = 200  # steps that the one factor of a constant J may cost
+_ROUNDING = 100  # times eps
 _MOST_KEPT = 32
 _SEARCH_SHARE = 0.3  # of a search's cost: what slow steps must have cost before it
 
@@ -58,6 +60,8 @@ class Memory:
 
     structure: Structure
     preconditioner: Preconditioner
+    constant: bool = False  # J has so far been the same everywhere
+    only: tuple[Factors, Tensor, Tensor | None] | None = None  # its factor, its image, and units
     kept: Any = None  # the latest factors, newest first
     images: Tensor | None = None  # of one fixed vector under each one's Jᵀ, [kept, ny]
 
@@ -142,12 +146,12 @@ class LinearSolver:
         cost = self.memory.structure.search_cost(self.oracle)
         return bool(self.memory.preconditioner.spent >= _SEARCH_SHARE * cost)
 
-    def factor_cost(self, local: Linearization) -> float:
-        """Of factoring each point's J."""
+    def factor_cost(self, points: int, local: Linearization) -> float:
+        """Of factoring J at so many points."""
         structure, searched = self.memory.structure, self._searched
         if searched:
             structure.search(self.oracle, local)
-        return float(structure.factor_cost(self.oracle, len(local.y), searched=searched))
+        return float(structure.factor_cost(self.oracle, points, searched=searched))
 
     def factor(self, local: Linearization, *, keep: bool) -> Tensor:
         """Make each point's factor, and give J's diagonals."""
@@ -168,7 +172,7 @@ class LinearSolver:
         shared, (points, count, _) = memory.preconditioner, residual.shape
         step = memory.structure.step_cost(self.oracle, points, count)
         inherited = self.factors is not None and self.factored is None
-        room = self.factor_cost(local) - self._slow - inherited * shared.debt
+        room = self.factor_cost(points, local) - self._slow - inherited * shared.debt
         if room <= 0 and self.factored is not local:
             if self.factored is None:
                 pause = _PAUSE if inherited and not shared.debt else 0
@@ -223,7 +227,7 @@ class LinearSolver:
         oracle = self.oracle
         copies = min(oracle.chunk, len(vectors), _MOST_COPIES) if oracle.plan.mode == "vmap" else 1
         copied = local.copies(row, copies)
-        units = 1.0 if self.units is None else self.units[row]
+        units = 1.0 if self.units is None else self.units[row % len(self.units)]
         padded = torch.cat([vectors, vectors[: -len(vectors) % copies]]) * units
         images = copied.product(padded.view(copies, -1, vectors.shape[1]))
         return images.flatten(0, 1)[: len(vectors)] * units
@@ -271,6 +275,12 @@ def _excess(stiffness: Tensor) -> Tensor:
     return (stiffness / ordinary).nan_to_num(1, 1).clamp_min(1)
 
 
+def _units(diagonals: Tensor) -> Tensor | None:
+    stiffness = diagonals.abs()
+    uneven = (stiffness.amax(1) > _FAR_STIFFER * stiffness.amin(1)).any()
+    return _excess(stiffness).rsqrt() if uneven else None
+
+
 def linear_solver(oracle: Oracle, memory: Memory, local: Linearization) -> LinearSolver:
     """The solver that suits J at this place. Its units soften the far stiffest coordinates.
 
@@ -278,13 +288,25 @@ def linear_solver(oracle: Oracle, memory: Memory, local: Linearization) -> Linea
     their residuals would hide the others'. Where there are none, S is the identity.
     """
     solver, pause = LinearSolver(oracle=oracle, memory=memory), memory.preconditioner.pause
-    cost, step = solver.factor_cost(local), memory.structure.step_cost(oracle, len(local.y), 1)
+    cost, step = (
+        solver.factor_cost(len(local.y), local),
+        memory.structure.step_cost(oracle, len(local.y), 1),
+    )
+    if memory.constant and (memory.only or solver.factor_cost(1, local) <= _ONCE * step):
+        images = local.transposed_product(_signs_like(local.y))[:, 0]
+        if memory.only is None:
+            units = _units(solver.factor(local.copies(0, 1), keep=False))
+            memory.only = solver.factors, images[0], units
+        factors, image, units = memory.only
+        rounding = _ROUNDING * torch.finfo(image.dtype).eps * norm(image)
+        memory.constant = bool((norm(images - image) <= rounding).all() & factors.regular.all())
+        if memory.constant:
+            return replace(solver, units=units, factors=factors, factored=local)
+        solver.factors = solver.factored = None
     if cost <= _WARM_STEPS * step or (pause and cost < math.inf):
-        stiffness = solver.factor(local, keep=pause == 1).abs()
+        solver.units = _units(solver.factor(local, keep=pause == 1))
         if pause:
             memory.preconditioner = memory.preconditioner.replace(pause=pause - 1)
-        if (stiffness.amax(1) > _FAR_STIFFER * stiffness.amin(1)).any():
-            solver.units = _excess(stiffness).rsqrt()
         return solver
     for count in range(_EQUILIBRATIONS):
         images = solver.scaled(local.transposed_product(solver.scaled(_signs_like(local.y))))[:, 0]

@@ -145,17 +145,24 @@ def _attempt(
 class Smooth(Solver):
     """The kind without a term or constraints: G = 0."""
 
-    def __init__(self, structure: Structure, y: Tensor, quadratic: bool) -> None:
-        self.quadratic, self.memory = quadratic, Memory(structure, Preconditioner.identity(y))
+    def __init__(self, structure: Structure, y: Tensor, quadratic: bool, constant: bool) -> None:
+        self.quadratic, self.memory = (
+            quadratic,
+            Memory(structure, Preconditioner.identity(y), constant),
+        )
 
     @classmethod
     def suiting(cls, oracle: Oracle) -> Solver | None:
         if oracle.has_kinks:
             return None
-        return cls(Structure(oracle), oracle.start[1], is_quadratic(oracle))
+        quadratic = is_quadratic(oracle)
+        constant = quadratic and is_quadratic(oracle, for_all_x=True)
+        return cls(Structure(oracle), oracle.start[1], quadratic, constant)
 
     def fresh(self) -> Self:
-        return type(self)(self.memory.structure, self.preconditioner.matrix, self.quadratic)
+        return type(self)(
+            self.memory.structure, self.preconditioner.matrix, self.quadratic, self.memory.constant
+        )
 
     @property
     def preconditioner(self) -> Preconditioner:
@@ -185,7 +192,9 @@ class Smooth(Solver):
         forcing = 0.5 * torch.fmax(reduction, ratio(enough, slope).clamp_max(0.2))
         wanted = Tolerances(reduction, enough, True, forcing.clamp_min(least), least)
         local, solved = newton(partial(oracle.at, x), local, linear, wanted)
-        return Solution(local.y.detach(), solved, _Jacobian(local, linear, y, reduction))
+        return Solution(
+            local.y.detach(), solved, _Jacobian(local, linear, y, reduction, self.quadratic)
+        )
 
 
 @dataclass
@@ -196,6 +205,7 @@ class _Jacobian(System):
     linear: LinearSolver
     start: Tensor
     reduction: Tensor
+    quadratic: bool
     _for_x: Tensor | None = None
 
     def solve_transposed(self, rhs: Tensor, guess: Tensor | None = None) -> Adjoints:
@@ -210,7 +220,7 @@ class _Jacobian(System):
             residual = rhs - for_y
             left, whole = norm(linear.scaled(residual)), norm(linear.scaled(rhs))
             if (exact := (left <= accuracy * whole).all(1)).all():
-                self._for_x = for_x
+                self._for_x, self.exact = for_x, self.quadratic
                 return Adjoints(v, exact, exact)
             left = torch.fmin(left, whole)
         else:

@@ -34,6 +34,7 @@ _INFEASIBLE_PROGRAMS = 4  # one proves the constraints infeasible, and a few mor
 _LARGEST = 1_000_000  # entries of y and constraints together
 _INWARD = 1e-3  # how far a start moves off a bound at which f has no gradient
 _INTERIOR_SLACK = 100.0  # the factor on the error that an interior point may have
+_ADJOINT_ACCURACY = 2e-8
 _FLAT_REACH = 0.1  # of y's size: how far another solution is sought
 _ROUNDING = 200  # times eps: what a product through autograd may lose
 
@@ -114,7 +115,7 @@ class _Point:
 class Programs(Solver):
     """The kind for polyhedral terms and constraints, if f is quadratic or y is long."""
 
-    neighbours, precision = 8, 2e-9
+    neighbours, precision, iterative = 8, 2e-9, False
 
     def __init__(self, quadratic: bool) -> None:
         self.quadratic, self.reader = quadratic, _Reader()
@@ -279,7 +280,7 @@ def _adjoints(program: QuadraticProgram, at: Optimum, slopes: Array) -> tuple[Ar
     # program's own cost, only the multipliers are right, so the solve starts from those.
     along = at.gradient @ right[:size] / (at.gradient @ at.gradient or 1.0)
     start = -np.outer(along, at.forces * (part & ~variables[:, 0])).T
-    solution, residual = program.kkt.solve(part, right, start, transposed=True)
+    solution, residual = program.kkt.solve(part, right, start, _ADJOINT_ACCURACY, transposed=True)
     forces = np.where(variables, residual, solution) * (at.side != 0)[:, None]
     w = program.ranges.shared_out(forces.T / program.range_units, at.side, *at.sides)
     free = np.linalg.norm((residual * part[:, None])[:size], axis=0)

@@ -125,7 +125,10 @@ class QuadraticProgram:
         side = np.select([values >= high - slack, (values <= low + slack) | equal], [1, -1], 0)
         steps = _FLAT_STEPS if self._flat else _ACTIVE_SET_STEPS
         point = np.append(u, 0 * values[self.size :])
-        solution, exact = self._active_set(q, low, high, side, point, steps), True
+        solution, exact = (
+            self._active_set(q, low, high, side, point, 1 if self._flat else steps),
+            True,
+        )
         if solution is None:
             ending, side, point, forces = self._interior_point(q, low, high)
             if ending != Ending.SOLVED:

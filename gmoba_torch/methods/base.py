@@ -154,6 +154,7 @@ class Outcome(Rows):
     doubts: tuple[str, ...] = ()  # reasons to think that the front is incomplete
     tolerance: Tolerance | None = None  # with the front's scale, if the run has found that
     undefined: Guess | None = None  # places past the front's ends where a gradient is NaN
+    searched: bool = False  # a search by values has run
     cautions: tuple[str, ...] = ()  # further warnings for the user
 
 
@@ -166,6 +167,7 @@ class Method:
     * "regularizers", "constraint": the g_i, and the set X.
     * "conditions": ``lower_equation``, ``lower_term`` and the constraints of both levels, as
       ``lower_level`` gives y.
+    * "integers": every x that it returns has whole numbers where X asks for them.
     * "preferences": each point follows its own.
     * "objectives": a step leaves them in the state, which spares a stop rule their evaluation.
     * "tracing": a step goes through ``Oracle.single_loop``, and so can be recorded.
@@ -263,6 +265,7 @@ class Method:
             )
         for needed, present, what, remedy in (
             ("conditions", oracle.conditions, " or ".join(oracle.conditions), "AdaptiveGMOBA"),
+            ("integers", oracle.terms.has_integers, "prox.Integers", "AdaptiveGMOBA"),
             ("tracing", oracle.plan.replay, "a traced step", "GMOBA or batching=auto"),
             ("regularizers", oracle.terms.has_regularizers, "regularizers", _GENERAL),
             ("constraint", oracle.terms.has_constraint, "a constraint", _GENERAL),

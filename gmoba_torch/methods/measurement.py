@@ -15,6 +15,7 @@ At a kink, the sum may mix the gradients at x and at points within δ of it (Gol
 add the normals of constraints that bind within δ. Each next point is sought where it then leads.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -37,6 +38,7 @@ from gmoba_torch.core.rows import (
     unit_length,
 )
 from gmoba_torch.core.status import RUNNING, Status
+from gmoba_torch.derivatives.batching import bytes_per_point, is_costly
 from gmoba_torch.derivatives.layout import Extent
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
@@ -47,6 +49,7 @@ from gmoba_torch.problem import draws_starts
 
 _DRAWS = 8  # of initial_point, for its spread
 _BEND, _BEND_TRIALS = 0.3, 10  # a move is long if it changes a gradient by this share
+_BRACKET = 2.0  # where points are costly, that move is known well enough to this factor
 _FAR = 1e10  # times x's length, which reaches the end of any bounded X
 _REDUCTION = 1e-3  # of y's error, in solves that only give units
 _ROUNDING = 32  # times eps
@@ -155,6 +158,8 @@ def _by_curvature(oracle: Oracle, start: Guess) -> Extent:
             short, long = short.where(bend > 1, lengths), long.where(bend <= 1, lengths)
             # X may end before the gradient bends. A straight and endless way gives no length.
             settled = ((bend - 1).abs() < _REDUCTION) | (short == room)
+            if is_costly(oracle):
+                settled |= (bend.log().abs() < math.log(_BRACKET)) | (long < _BRACKET**2 * short)
             bounded = long.isfinite() | (settled & (lengths < _FAR**0.9 * guessed))
             found = lengths.where(bounded & (lengths > 0), torch.nan)
             if settled.all():
@@ -171,7 +176,7 @@ _NORMAL_WEIGHT = 100.0  # times the longest gradient: the largest multiplier tha
 _RESCUES = 30
 _SHORT = 200  # entries of x
 _PATIENCE = 4  # further neighbours that are tried while the move hardly shrinks
-_MOST_NEIGHBOURS = 100
+_MOST_NEIGHBOURS, _NEIGHBOUR_BYTES = 100, 2**23
 
 
 def _normals(point: Response, reach: Tensor) -> Tensor:
@@ -233,22 +238,27 @@ def _nearest_in_hull(
     return (oracle.terms.project(x - tol.length * direction) - x) / tol.length
 
 
-def steepest_move(
-    oracle: Oracle, point: Response, tol: Tolerance, reach: Tensor | None = None
+def _steepest_move(
+    oracle: Oracle, point: Response, tol: Tolerance
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The update's move [points, nx], whose length is the stationarity in the units of ``tol``,
     and the gradients and normals that it mixes.
 
-    It looks at neighbours, ``reach`` or else δ away, until the move is within ``tol`` or holds.
+    It looks at neighbours, δ away, until the move is within ``tol`` or holds.
     """
     x = point.x.to(widest_float(point.x.device))
-    reach = (tol.neighbourhood(point.x) if reach is None else reach)[:, None]
+    reach = tol.neighbourhood(point.x)[:, None]
     gradients, normals = point.gradients.to(x).nan_to_num(0, 0, 0), _normals(point, reach).to(x)
     move = _update(oracle, x, gradients, normals, tol)
     going, idle = (norm(move) > tol.value) & point.solved, torch.zeros_like(x[:, 0])
     short = _is_short(oracle, x)
     count = lower_level(oracle).solver.neighbours
-    for _ in range(min(count + 6 * x.shape[1], _MOST_NEIGHBOURS) if short and count else count):
+    count = min(count + 6 * x.shape[1], _MOST_NEIGHBOURS) if short and count else count
+    if (
+        tol.near
+    ):  # the default must not take longer to show that a point has converged than to find it
+        count = min(count, _NEIGHBOUR_BYTES // (max(int(going.sum()), 1) * bytes_per_point(oracle)))
+    for _ in range(count):
         if not len(rows := going.nonzero()[:, 0]):
             break
         beside = oracle.terms.project(
@@ -275,7 +285,7 @@ def measured_stationarity(oracle: Oracle, point: Response, tol: Tolerance) -> tu
     """‖d_ℓ(x)‖ [points] at accurately solved points, across any kinks and constraints: in the units
     of ``tol``, and in the problem's own."""
     if point.limits is not None or lower_level(oracle).solver.neighbours:
-        move, gradients, normals = steepest_move(oracle, point, tol)
+        move, gradients, normals = _steepest_move(oracle, point, tol)
         if not tol.near:
             return norm(move), norm(move)
         plain = tol.replace(slopes=torch.ones_like(tol.slopes), length=1.0)

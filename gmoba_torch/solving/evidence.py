@@ -12,6 +12,7 @@ from torch import Tensor
 from gmoba_torch.core.budget import OutOfBudgetError
 from gmoba_torch.core.status import CUT_SHORT, RUNNING, Status
 from gmoba_torch.core.weights import normalized
+from gmoba_torch.derivatives.batching import is_costly
 from gmoba_torch.derivatives.checks import hook_names, mismatches
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.adaptive.places import widest_hole
@@ -73,16 +74,22 @@ def checked(
     resting = codes.new_tensor([status.code for status in _RESTING_ON_DERIVATIVES])
     codes, chosen = codes.clone(), torch.isin(codes, resting)
     # A wrong derivative can also keep a run from ending. One such point is enough to show it.
-    unfinished = codes == Status.MAX_STEPS.code
+    unfinished, settled = (codes == own.code for own in (Status.MAX_STEPS, Status.SETTLED))
     chosen |= unfinished & (unfinished.cumsum(0) == 1) & stepped
-    for rows in chosen.nonzero()[:, 0].split(oracle.chunk) if chosen.any() else ():
-        try:
-            wrong = mismatches(oracle, x[rows], y[rows])
-        except OutOfBudgetError:
-            codes[rows] = codes[rows].where(~finished(codes[rows]), Status.TIME_LIMIT.code)
-        else:
-            codes[rows] = codes[rows].where(~wrong.any(1), Status.DERIVATIVE_MISMATCH.code)
-            faults |= wrong.any(0)
+    # A settled point claims no stationarity, so costly ones are checked only if two show a fault.
+    counts = settled.cumsum(0)
+    later = settled & (counts > 1) & (counts < counts[-1]) & is_costly(oracle)
+    for marked in (chosen & ~later, later):
+        for rows in marked.nonzero()[:, 0].split(oracle.chunk) if marked.any() else ():
+            try:
+                wrong = mismatches(oracle, x[rows], y[rows])
+            except OutOfBudgetError:
+                codes[rows] = codes[rows].where(~finished(codes[rows]), Status.TIME_LIMIT.code)
+            else:
+                codes[rows] = codes[rows].where(~wrong.any(1), Status.DERIVATIVE_MISMATCH.code)
+                faults |= wrong.any(0)
+        if not faults.any():
+            break
     upper, limits = faults[: oracle.m].tolist(), bool(faults[oracle.m : oracle.columns].any())
     first, second, *others = faults[oracle.columns :].tolist()
     culprits = [
@@ -119,7 +126,7 @@ def front_warnings(front: Front, goal: Goal, outcome: Outcome, *, together: bool
             "init."
         )
     spreads = together and goal.preferences is None and goal.max_steps > 0
-    if spreads and (hole := _hole(front)):
+    if spreads and not outcome.searched and (hole := _hole(front)):
         messages.append(hole)
     return [*messages, *outcome.cautions]
 
@@ -140,15 +147,16 @@ def _has_dominated(front: Front) -> bool:
 
 
 def _hole(front: Front) -> str:
-    """A sentence on the widest gap between converged points, if it is a hole."""
-    values, m = front.objectives[front.converged].cpu().double(), len(front.names)
+    """A sentence on the widest gap between finished points, if it is a hole."""
+    ended = finished(torch.tensor([status.code for status in front.status]))
+    values, m = front.objectives.cpu().double()[ended], len(front.names)
     if m == 1 or len(values) < len(front) / 2:
         return ""
     if (hole := widest_hole(normalized(values), _HOLE)) is None:
         return ""
     first, second = (", ".join(f"{v:.4g}" for v in values[row].tolist()) for row in hole[:2])
     return (
-        f"The front has a hole: no converged point lies between ({first}) and ({second}), which is "
+        f"The front has a hole: no finished point lies between ({first}) and ({second}), which is "
         f"{hole[2]:.0%} of an objective's range. The true front may be in pieces. If not, "
         "solve again with init=front, with more points, or with another seed."
     )

@@ -50,6 +50,7 @@ class RunInfo:
     notes: dict[str, str] = field(default_factory=dict, hash=False)  # on others, by status
     tol_given: bool = True  # else it follows from the front's scale
     constrained: bool = False  # a blend of its points could break a constraint at either level
+    searched: bool = False  # a search by values ran, as gradients did not suffice
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -90,6 +90,7 @@ def measured_front(
             note,
             notes,
             tol_given=not goal.relative,
+            searched=outcome.searched,
             constrained=oracle.columns > oracle.m
             or oracle.lower_limits > 0
             or bool(term and term.has_set),
@@ -105,7 +106,7 @@ def _best_measured(
     given = None
     # The paper's methods and their rivals return their own iterates, as they were published.
     if start.given and isinstance(method, FrontMethod) and goal.max_steps and oracle.m > 1:
-        given = Guess.cold(oracle, start.x, start.y)
+        given = Guess(start.x, start.y, outcome.v.new_zeros(len(start.x), *outcome.v.shape[1:]))
     found = best_points(oracle, outcome, goal, given)
     if outcome.undefined is not None and goal.preferences is None:
         # Each takes the nearest point's place, so that the front shows where it is cut off.
@@ -134,8 +135,17 @@ def _checked(
         oracle.check.note_x(found.gradients.nan_to_num(0).abs().sum((0, 1)))
         with suppress(OutOfBudgetError):
             probe_gradients(oracle, outcome.x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0))
-        if oracle.check.misleads:  # with a gradient of 0, every point would count as stationary
+        # With a gradient of 0, every point would count as stationary.
+        if outcome.searched and not notes[Status.DERIVATIVE_MISMATCH]:
+            oracle.check.note_search()
+            if oracle.check.misleads:
+                codes = codes.where(
+                    ~finished(codes) & (codes != Status.STALLED.code), Status.SETTLED.code
+                )
+        elif oracle.check.misleads:
             codes = codes.where(~finished(codes), Status.DERIVATIVE_MISMATCH.code)
+    if oracle.terms.has_integers:  # they have no stationarity
+        codes = codes.where(~finished(codes), Status.SETTLED.code)
     if goal.max_steps == 0 and not start.predicted:
         y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
         # The evidence is for the solved y, so it does not hold for a start with another.

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
-from gmoba_torch.core.rows import norm
-from gmoba_torch.core.weights import even_weights
+from gmoba_torch.core.rows import norm, ratio
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
@@ -16,13 +15,11 @@ from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,
     EXTREMES,
     Archive,
-    Nodes,
     Round,
     Task,
     on_host,
 )
-from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
-from gmoba_torch.methods.adaptive.evaluation import evaluate
+from gmoba_torch.methods.adaptive.corrector import Iterates
 from gmoba_torch.methods.adaptive.places import pick_anchors
 from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.methods.adaptive.target import Target
@@ -70,7 +67,8 @@ def without_outliers(starts: Response) -> Response:
     """Without the starts that are far steeper than most, which would set the units for all."""
     slopes = norm(starts.gradients)
     usual = slopes.where(starts.usable[:, None], torch.inf).quantile(0.25, 0, interpolation="lower")
-    return starts.take(~((slopes > PLANNER.outlier * usual) & (usual > 0)).any(1))
+    kept = ~((slopes > PLANNER.outlier * usual) & (usual > 0)).any(1)
+    return starts.take(kept) if (kept & starts.usable).any() else starts
 
 
 def measured_by(oracle: Oracle, archive: Archive, starts: Response) -> Archive:
@@ -95,8 +93,10 @@ def anchor_round(task: Task, starts: Response, scale: Tensor, count: int) -> Rou
     """``count`` tries at each anchor, and last one for the middle: a blend of the anchors can lie
     in a worse basin."""
     good = starts.take(starts.usable)
-    best = good.take(good.values.argsort(dim=0, stable=True)[:count].flatten())
-    middle = good.take((good.values / scale).sum(1).argmin()[None])
+    # A start far outside the constraints often owes its good values to that.
+    values = good.values / scale + ratio(good.violation, good.violation.max())[:, None]
+    best = good.take(values.argsort(dim=0, stable=True)[:count].flatten())
+    middle = good.take(values.sum(1).argmin()[None])
     share = torch.eye(len(scale)).to(scale).repeat(len(best) // len(scale), 1)
     target = Target.toward(best.values, share, share, scale, 0.0)
     target = target.join([Target.even(middle.values, scale)])
@@ -110,10 +110,9 @@ def _by_anchor(iterates: Iterates) -> Tensor:
 
 
 def _disagree(iterates: Iterates, ranges: Tensor) -> bool:
-    """Whether tries at one anchor lie in different places."""
-    values, own, others = _by_anchor(iterates), PLANNER.own_disagreement, PLANNER.other_disagreement
-    allowed = torch.full(values.shape[1:], others).fill_diagonal_(own).to(ranges)
-    return bool(((values - values.nanmedian(0).values).abs() > allowed * ranges).any())
+    """Whether tries at one anchor have ended at different values of its objective."""
+    values = _by_anchor(iterates).diagonal(dim1=1, dim2=2)
+    return bool(((values - values.nanmedian(0).values).abs() > PLANNER.disagreement * ranges).any())
 
 
 def _ranges(archive: Archive, work: Round) -> Tensor:
@@ -149,7 +148,6 @@ def arrived(task: Task, archive: Archive, work: Round) -> Tensor:
 
 def after_anchors(task: Task, archive: Archive, iterates: Iterates, done: Tensor) -> Archive:
     """With the anchors, their ranges, and whether tries at one settled in different places."""
-    archive = archive.replace(anchor_searches=archive.anchor_searches + 1)
     if escaped := bool(archive.escaped(iterates).any()):
         # An objective is unbounded below, so the front has no end there: stop at a finite slope.
         starts = archive.starts.take(archive.starts.usable)
@@ -158,11 +156,8 @@ def after_anchors(task: Task, archive: Archive, iterates: Iterates, done: Tensor
     archive = archive.adding(iterates)
     scale = archive.nodes(0.0, math.inf).scale
     # Tries that the budget has cut short differ anyway.
-    if not escaped and done.float().mean() > 0.5 and _disagree(iterates, scale):
-        pool = archive.points.point.values
-        scale = torch.maximum(scale, PLANNER.tries_extent * (pool.amax(0) - pool.amin(0)))
-        archive = archive.found_multimodal()
-    return archive.replace(scale=scale)
+    disputed = not escaped and bool(done.float().mean() > 0.5) and _disagree(iterates, scale)
+    return archive.replace(scale=scale, disputed=disputed)
 
 
 def own_starts(oracle: Oracle, like: Guess, count: int) -> list[Guess]:
@@ -173,61 +168,15 @@ def own_starts(oracle: Oracle, like: Guess, count: int) -> list[Guess]:
     return [Guess(x, y, like.v.new_zeros(count, *like.v.shape[1:]))]
 
 
-def _restarts(task: Task, archive: Archive, count: int) -> Guess:
-    """The problem's own starts or, where it has only a few, those scattered over X."""
-    oracle, starts = task.oracle, nudged(task.oracle, archive.starts.guess, count)
-    for own in own_starts(oracle, starts, count):
-        if (own.x != own.x[0]).any():
-            return own
-    generator = make_generator(oracle.seed, "scatter")
-    far = torch.randn(starts.x.shape, generator=generator).to(starts.x)
-    share = torch.rand(starts.x.shape, generator=generator).to(starts.x)
-    reach = oracle.extent.entry_sizes(starts.x)
-    if oracle.terms.only_boxes:
-        low, high = oracle.terms.bounds(starts.x)
-        reach = reach.where(~(high - low).isfinite(), high - low)
-    far = oracle.terms.project(starts.x + PLANNER.scatter * reach * far)
-    return starts.replace(x=oracle.terms.project(starts.x.lerp(far, share)))
-
-
-def extreme_round(task: Task, archive: Archive, last: Iterates) -> Round:
+def extreme_round(archive: Archive, last: Iterates) -> Round:
     """The anchors, augmented. For m > 2, further points minimise all objectives but one, which
-    finds how far the front reaches in it. A multimodal front gets restarts all over."""
-    m, scale, augmentation = task.oracle.m, archive.scale, PLANNER.extreme_augmentation
+    finds how far the front reaches in it."""
+    m, scale, augmentation = len(archive.scale), archive.scale, PLANNER.extreme_augmentation
     rows = pick_anchors(on_host(archive.points.point.values, scale), augmentation)
     anchors = archive.points.take(rows.to(scale.device)).anchored(scale, augmentation)
-    eye, spare = torch.eye(m).to(scale), task.spare if archive.multimodal else 0
-    all_but_one = ((1 - eye) / (m - 1))[: m if m > 2 else 0]
-    shares = torch.cat([all_but_one, eye.repeat(spare // (2 * m), 1)])
-    places = even_weights(spare // 2, m).to(scale) if spare > 1 else shares[:0]
-    position = torch.cat([torch.zeros_like(shares), places])
-    shares = torch.cat([shares, torch.full_like(places, 1 / m)])
-    if not len(shares) or archive.escaped(last).any():
+    if m == 2 or archive.escaped(last).any():
         return Round(EXTREMES, anchors)
-    ideal = archive.nodes(0.0, math.inf).ideal
-    target = Target.toward(ideal + position * scale, shares, shares, scale, augmentation)
-    if archive.multimodal:
-        # The tries may have shown too little of an objective's range. In such units it would
-        # outweigh the others and never grow, so these searches are repeated in the starts' units.
-        again = all_but_one.repeat(PLANNER.second_extremes, 1)
-        slopes = _slope_scale(task.oracle, archive.starts.take(archive.starts.usable))
-        target = target.join([Target.toward(ideal + 0 * again, again, again, slopes, augmentation)])
-        point = evaluate(task.oracle, _restarts(task, archive, len(target)), False, first=True)
-        return Round(EXTREMES, anchors.join([task.iterates(point, target)]))
-    middle = last.take(torch.full((len(shares),), -1, device=scale.device))
+    shares, ideal = (1 - torch.eye(m).to(scale)) / (m - 1), archive.nodes(0.0, math.inf).ideal
+    target = Target.toward(ideal.expand(m, -1), shares, shares, scale, augmentation)
+    middle = last.take(torch.full((m,), -1, device=scale.device))
     return Round(EXTREMES, anchors.join([middle.redirected(target)]))
-
-
-def beyond_the_ends(task: Task, archive: Archive, nodes: Nodes) -> Iterates:
-    """Restarts for the two anchors, past each on the line from the other.
-
-    A front in pieces may go on there, where no blend of its known points leads.
-    """
-    ends = nodes.points.take(nodes.anchors.to(nodes.scale.device))
-    ends = ends.anchored(nodes.scale, archive.augmentation)
-    found = []
-    for share in PLANNER.beyond:
-        x = task.oracle.terms.project(ends.point.x.lerp(ends.point.x.flip(0), -share))
-        moved = ends.replace(trial=ends.trial.replace(x=x), kind=0 * ends.kind + RESTART)
-        found.append(moved.take((x != ends.point.x).any(1)))
-    return found[0].join(found[1:])

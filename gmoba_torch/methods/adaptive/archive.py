@@ -13,21 +13,23 @@ from torch import Tensor
 
 from gmoba_torch.core.rows import Rows, mix, norm, ratio
 from gmoba_torch.core.weights import normalized
-from gmoba_torch.derivatives.batching import bytes_per_point
+from gmoba_torch.derivatives.batching import is_costly, point_cost
 from gmoba_torch.derivatives.oracle import Oracle
-from gmoba_torch.lower import Guess, Response
+from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import Bundle, bundle_slots
-from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
+from gmoba_torch.methods.adaptive.corrector import Iterates
 from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.places import Places, across, pick_anchors, thinned, undominated
+from gmoba_torch.methods.adaptive.search import Search
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
 from gmoba_torch.methods.adaptive.target import Target
 from gmoba_torch.prox import project_on_simplex
 
 # The rounds, in order. Anchors minimise one objective each. Extremes add a little of the others, as
-# a minimum may be needlessly bad in them, and look for the front's extent and for other basins.
+# a minimum may be needlessly bad in them. Only a problem that needs it has a search and a polish.
 STARTS, ANCHORS, EXTREMES = "starts", "anchors", "extremes"
 GIVEN, COARSE, FINAL = "given", "coarse", "final"
+SEARCHING, POLISH = "search", "polish"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +52,37 @@ class Task(Rows):
     rank: int = 0
     ranks: int = 1
     relative: bool = False
+    checked: bool = True  # whether missing gradients are sought
+
+    @property
+    def cost(self) -> int:
+        return point_cost(self.oracle)
 
     @property
     def spare(self) -> int:
         """How many points cost little more than a few, by the working memory of one."""
-        return min(PLANNER.most_spare, PLANNER.cache_bytes // bytes_per_point(self.oracle))
+        return min(PLANNER.most_spare, PLANNER.cache_bytes // self.cost)
 
     @property
     def costly(self) -> bool:
-        return self.spare < PLANNER.fewest_spare
+        return is_costly(self.oracle)
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the front may have fewer points than were asked for."""
+        return self.oracle.terms.has_integers or self.oracle.check.misleads
 
     @property
     def own(self) -> slice:
         """This process's share of the final points."""
         return slice(self.rank, None, self.ranks)
+
+    def guess(self, x: Tensor, y: Tensor) -> Guess:
+        """With adjoints of 0, or with none if the lower level has no use for a guess of them."""
+        cold = Guess.cold(self.oracle, x, y)
+        return (
+            cold if lower_level(self.oracle).solver.iterative else cold.replace(v=cold.v[..., :0])
+        )
 
     def iterates(self, point: Response, target: Target) -> Iterates:
         history = History.empty(point.joined().gradients, self.history)
@@ -78,12 +97,13 @@ class Archive(Rows):
     given: Guess  # starts that look like a front, in case they prove to be near this one
     scale: Tensor  # each objective's range over the front, [m]
     failed: Tensor  # the targets at which no front was found, [targets, m]
-    # Anchors that are not unique, local fronts or breaks were seen, so the search is wide.
-    multimodal: bool = False
-    unexplored: bool = False  # the last coarse front was still finding new parts
+    search: Search
+    multimodal: bool = False  # local fronts or breaks were seen
+    disputed: bool = False  # searches for one anchor ended in different places
+    probed: bool = False
+    trials: int = 0  # the corrector's, so far
     augmentation: float = PLANNER.final_augmentation
     bound: float = math.inf  # an x longer than this has diverged
-    anchor_searches: int = 0
     uneven: float = PLANNER.evenness  # how unevenly given starts may end, and still stay
 
     def found_multimodal(self) -> "Archive":
@@ -195,12 +215,9 @@ class Nodes:
         aimed = (iterates.target.share > 0).all(1).cpu()
         return aimed & (~(astray.norm(dim=1) <= PLANNER.off_target) | self.beats(iterates))
 
-    def predicted(
-        self, task: Task, archive: Archive, at: Places, restart: bool = False, held: bool = True
-    ) -> Iterates:
+    def predicted(self, task: Task, archive: Archive, at: Places, held: bool = True) -> Iterates:
         """An iterate for each place: the nearest node, about to try a blend of the nodes.
 
-        With ``restart`` it takes the blend even if that is worse, and so may find another basin.
         On a surface, places at an objective's least value are ``held`` to that boundary.
         """
         points, point, scale = self.points, self.points.point, self.scale
@@ -219,5 +236,4 @@ class Nodes:
         trial = Guess(task.oracle.terms.project(x), y, v)
         # Rounded, so that a place midway between two nodes takes the same one in any units.
         nearest = at.linear.round(decimals=4).argmax(1).to(scale.device)
-        found = points.take(nearest).redirected(target, trial)
-        return found.replace(kind=torch.full_like(found.kind, RESTART)) if restart else found
+        return points.take(nearest).redirected(target, trial)

@@ -20,8 +20,7 @@ from gmoba_torch.methods.adaptive.bundle import Bundle
 from gmoba_torch.methods.adaptive.curvature import History
 from gmoba_torch.methods.adaptive.direction import Model, Proposal, propose
 from gmoba_torch.methods.adaptive.evaluation import evaluate, spans_of
-from gmoba_torch.methods.adaptive.plateaus import drawn_off_plateaus, past_plateaus
-from gmoba_torch.methods.adaptive.settings import CORRECTOR, KINKS, SQP, STEP
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, KINKS, STEP
 from gmoba_torch.methods.adaptive.target import SOFTNESS, Target, penalty_change
 from gmoba_torch.methods.measurement import Tolerance
 from gmoba_torch.methods.subproblem import stationarity, stationarity_bound
@@ -103,7 +102,9 @@ class Iterates(Rows):
 
     @property
     def stuck(self) -> Tensor:
-        ended = (self.rejections >= CORRECTOR.rejections_for_end) | (self.idle >= CORRECTOR.patience)
+        ended = (self.rejections >= CORRECTOR.rejections_for_end) | (
+            self.idle >= CORRECTOR.patience
+        )
         return ended | ((self.quiet >= CORRECTOR.infeasible_steps) & ~self.point.feasible)
 
 
@@ -329,21 +330,13 @@ class Corrector:
                 gain * ~spent,
                 bundle.replace(used=used[:, 1:]),
             )
-            if self.oracle.terms.polyhedral and SQP.probes:
-                early = (gain > SQP.drawing_gain) & (iterates.rejections == 0)
-                x = drawn_off_plateaus(
-                    x, point.joined().gradients, *self.oracle.terms.bounds(x), early
-                )
-                beyond, probing = past_plateaus(iterates, self.scale)
-                x, gain = (
-                    self.oracle.terms.project(choose_rows(probing, beyond, x)),
-                    gain.where(~probing, torch.inf),
-                )
 
         # The multiplier update of the augmented Lagrangian, once the point has nearly settled.
         miss = SOFTNESS * norm(weights - target.prior)
         off = (miss > self.slack) & (iterates.updates < CORRECTOR.most_updates)
-        update = off & ((gain < CORRECTOR.early * miss.square()) | (iterates.quiet >= CORRECTOR.quiet_steps))
+        update = off & (
+            (gain < CORRECTOR.early * miss.square()) | (iterates.quiet >= CORRECTOR.quiet_steps)
+        )
         improved = residual < CORRECTOR.progress * iterates.least_residual
         planned = iterates.replace(
             trial=Guess(x, point.y, point.v),
@@ -357,7 +350,9 @@ class Corrector:
             force=force,
             residual=residual,
             least_residual=torch.where(improved, residual, iterates.least_residual),
-            quiet=iterates.quiet.where(~update, iterates.quiet.clamp_max(CORRECTOR.quiet_steps - 2)),
+            quiet=iterates.quiet.where(
+                ~update, iterates.quiet.clamp_max(CORRECTOR.quiet_steps - 2)
+            ),
             idle=iterates.idle * ~improved,
             updates=iterates.updates + update,
         )

@@ -14,13 +14,14 @@ from gmoba_torch.derivatives.layout import Extent
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.lower.preconditioner import Preconditioner
-from gmoba_torch.methods.adaptive import given
+from gmoba_torch.methods.adaptive import exploration, given
 from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,
     COARSE,
     EXTREMES,
     FINAL,
     GIVEN,
+    SEARCHING,
     STARTS,
     Archive,
     Round,
@@ -32,12 +33,14 @@ from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
 from gmoba_torch.methods.adaptive.curvature import Hessians
 from gmoba_torch.methods.adaptive.evaluation import beyond_the_front
 from gmoba_torch.methods.adaptive.planner import Planner, doubts, repaired
+from gmoba_torch.methods.adaptive.search import Population, Search
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
 from gmoba_torch.methods.adaptive.target import Target
 from gmoba_torch.methods.base import FrontMethod, Goal, Outcome, State
 from gmoba_torch.methods.measurement import Tolerance, measure_extent
 
 _SHORTEST_HISTORY = 3
+_LONG_HISTORY, _HISTORY_NUMBERS = 12, 2**13  # the pairs of a long x would cost more than they spare
 # For all points' histories. A budget of memory holds eight, as a step copies them, but one that is
 # too small to matter changes nothing.
 _HISTORY_BYTES, _NEGLIGIBLE_BYTES = 2**28, 2**24
@@ -77,7 +80,7 @@ class AdaptiveGMOBA(FrontMethod):
 
     history: int = 50
 
-    supports = FrontMethod.supports | {"conditions"}
+    supports = FrontMethod.supports | {"conditions", "integers"}
     default_steps = 3000
     default_seconds = 240.0
 
@@ -89,20 +92,33 @@ class AdaptiveGMOBA(FrontMethod):
         room = min(_HISTORY_BYTES, max((goal.memory or 8 * _HISTORY_BYTES) // 8, _NEGLIGIBLE_BYTES))
         pair_bytes = goal.points * (m + 1) * x.shape[1] * x.element_size()
         length = min(self.history, max(_SHORTEST_HISTORY, room // pair_bytes))
+        length = min(length, max(_LONG_HISTORY, _HISTORY_NUMBERS // x.shape[1]))
         wanted = x.new_zeros(0, m) if goal.preferences is None else goal.preferences.to(x)
         ranks = goal.rank, goal.ranks
-        task = Task(oracle, goal.points, goal.tol, wanted, length, *ranks, goal.relative)
-        starts, no = Guess.cold(oracle, x, state.flat_y), x[:0, 0].bool()
+        task = Task(
+            oracle,
+            goal.points,
+            goal.tol,
+            wanted,
+            length,
+            *ranks,
+            goal.relative,
+            goal.check_derivatives,
+        )
+        starts, no = task.guess(x, state.flat_y), x[:0, 0].bool()
         none, values, slopes = starts.take(slice(0)), wanted[:0], x.new_zeros(0, m, x.shape[1])
         point = Response(none.x, none.y, none.v, values, slopes, no, no, accurate=no)
         empty = task.iterates(point, Target.even(values, x.new_ones(m)))
-        if goal.adjoint is not None and goal.adjoint.numel():  # one adjoint stands for each
+        search = Search(Population.of(point), values, ones := x.new_ones(m))
+        if (
+            goal.adjoint is not None and goal.adjoint.numel() and starts.v.numel()
+        ):  # one adjoint stands for each
             v = goal.adjoint.view(len(x), -1, starts.y.shape[1])
             starts = starts.replace(v=starts.v + v)
         return state.extended(
             AdaptiveState,
             task=task,
-            archive=Archive(empty, point, starts if goal.given else none, x.new_ones(m), values),
+            archive=Archive(empty, point, starts if goal.given else none, ones, values, search),
             work=Round(STARTS, empty),
             done=no,
             steps=no.long(),
@@ -145,7 +161,7 @@ class AdaptiveGMOBA(FrontMethod):
             state = _opened(state) if state.work.name == STARTS else _corrected(state)
             while (following := _next_round(state)) is not None:
                 state = following
-        if state.work.name not in (ANCHORS, EXTREMES):
+        if state.work.name not in (ANCHORS, EXTREMES, SEARCHING):
             point = state.work.iterates.point
             rows = torch.arange(len(state), device=point.x.device) % len(point)
             state = state.replace(flat_x=point.x[rows], flat_y=point.y[rows])
@@ -157,7 +173,7 @@ class AdaptiveGMOBA(FrontMethod):
 
     def progress(self, state: AdaptiveState) -> str:
         left = state.work.iterates.gain[~state.done]
-        last = state.work.name not in (STARTS, ANCHORS, EXTREMES) and not state.archive.multimodal
+        last = state.work.name in (COARSE, GIVEN) and not state.archive.multimodal
         settled = (last or state.work.name == FINAL) and (left <= PLANNER.settled_gain).all()
         count = f"{state.work.name} points {int(state.done.sum())}/{len(state.done)}"
         return f"front {'settled' if settled else 'moving'}, {count}"
@@ -168,7 +184,13 @@ class AdaptiveGMOBA(FrontMethod):
             rows = torch.arange(task.points, device=state.flat_x.device)[task.own]
             codes, rows = torch.full_like(rows, RUNNING), rows * len(state) // task.points
             v = archive.given.v if len(archive.given) else state.zero_adjoints()
-            return Outcome(state.flat_x[rows], state.flat_y[rows], v[rows], codes, 0 * codes)
+            return Outcome(
+                task.oracle.terms.rounded(state.flat_x[rows]),
+                state.flat_y[rows],
+                v[rows],
+                codes,
+                0 * codes,
+            )
         finished, reasons = state.done & (task.tol > 0), tuple[str, ...]()
         seen = archive.seen(work.iterates)
         tolerance = state.tolerance if work.name == FINAL and finished.all() else None
@@ -176,11 +198,11 @@ class AdaptiveGMOBA(FrontMethod):
             reasons, seen = doubts(task, archive, work.iterates), seen.take(slice(0))
         elif work.name != FINAL:
             reasons = ("the run was interrupted or out of budget early on, so continue it",)
-            archive = Planner(task).tell(archive, work, state.done)
-            work = Planner(task).ask(archive, work, hurry=True, settled=False)
+            archive, work = Planner(task).next(archive, work, state.done & False, hurry=True)
             finished = torch.zeros_like(work.iterates.usable)
         own, best = work.iterates, archive.starts
         point = own.trial.where(own.untried, own.point.guess)
+        point = point.replace(x=task.oracle.terms.rounded(point.x))
         codes = torch.where(finished & (own.stuck | finished.all()), Status.STALLED.code, RUNNING)
         quiet = own.quiet >= Planner(task).quiet_steps(own)
         settled = finished & ((own.gain <= CORRECTOR.last_gain) | quiet) & task.relative
@@ -194,7 +216,8 @@ class AdaptiveGMOBA(FrontMethod):
             best = state.incumbents
         found = Outcome(point.x, point.y, point.v, codes, steps, doubts=reasons, starts=best)
         undefined = beyond_the_front(task.oracle, own.point.take(own.usable), archive.scale)
-        return found.replace(tolerance=tolerance, undefined=undefined)
+        searched = archive.search.generations > 0
+        return found.replace(tolerance=tolerance, undefined=undefined, searched=searched)
 
     def kept(self, state: AdaptiveState) -> dict[str, Any]:
         own = state.work.iterates
@@ -230,7 +253,7 @@ def _ends_and_middle(points: Response, scale: Tensor) -> Response:
 def _opened(state: AdaptiveState) -> AdaptiveState:
     """The first archive and round. Starts that are the answer already are only measured."""
     task, archive, earlier = state.task, state.archive, state.goal.earlier
-    starts = archive.given or Guess.cold(task.oracle, state.flat_x, state.flat_y)
+    starts = archive.given or task.guess(state.flat_x, state.flat_y)
     if len(archive.given):
         values = task.oracle.objectives(starts.x, starts.y)
         if solved := given.already_solved(task, starts, values, earlier):
@@ -244,6 +267,7 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
             archive = archive.without_given()
         if not given.has_changed_little(values, earlier, PLANNER.trusted_fall):
             earlier = {}  # another problem's curvature would mislead
+        archive = archive.replace(probed=bool(earlier))  # as it was for that front
         if earlier.get("placed", True):
             uneven = PLANNER.grown * earlier.get("uneven", 0)
             archive = archive.replace(uneven=max(archive.uneven, uneven))
@@ -262,7 +286,7 @@ def _corrector(state: AdaptiveState) -> Corrector:
 def _tolerance(state: AdaptiveState, archive: Archive, work: Round) -> Tolerance:
     """For a new round. Until the anchors are known, the starts' slopes stand for the ranges."""
     task, known = state.task, archive.points.point
-    if not task.relative or (work.name == FINAL and work.level):
+    if not task.relative or (work.name == FINAL and work.level and state.tolerance.near):
         return state.tolerance
     if work.name in (ANCHORS, EXTREMES) or not len(known):
         size = float(work.iterates.size.nan_to_num(0, 0).max()) or 1.0
@@ -273,6 +297,8 @@ def _tolerance(state: AdaptiveState, archive: Archive, work: Round) -> Tolerance
 def _entered(state: AdaptiveState, archive: Archive, work: Round) -> AdaptiveState:
     own, began, tolerance = work.iterates, state.iteration + 1, _tolerance(state, archive, work)
     state = state.replace(archive=archive, work=work, began=began, tolerance=tolerance)
+    if work.name == SEARCHING:
+        return state.replace(done=torch.zeros_like(own.usable), steps=0 * own.idle)
     work = work.replace(iterates=_corrector(state).begin(own))
     return _reviewed(state.replace(work=work, steps=torch.full_like(own.idle, began)))
 
@@ -280,6 +306,8 @@ def _entered(state: AdaptiveState, archive: Archive, work: Round) -> AdaptiveSta
 def _corrected(state: AdaptiveState) -> AdaptiveState:
     """One step of the corrector for the points that have not finished."""
     own, active = state.work.iterates, (~state.done).nonzero()[:, 0]
+    if state.work.name == SEARCHING:
+        return state.replace(archive=exploration.advanced(state.task, state.archive, state.work))
     if not len(active):
         return state
     rows = own if len(active) == len(own) else own.take(active)
@@ -287,12 +315,13 @@ def _corrected(state: AdaptiveState) -> AdaptiveState:
     # Most final points arrive at once, with no need of better curvature.
     if not verifying and (state.work.name != FINAL or state.iteration > state.began + 2):
         state = state.replace(hessians=state.hessians.renewed(state.oracle, rows.point))
-    visible = Planner(state.task).visible(state.archive, state.work)
+    visible = Planner(state.task).visible(state.archive, state.work, state.done)
     visible = visible[active] if isinstance(visible, Tensor) else visible
     moved = replace(_corrector(state), visible=visible).step(rows)
     work = state.work.replace(iterates=moved if rows is own else own.put(active, moved))
     steps = state.steps.index_fill(0, active, state.iteration + 1)
-    return _reviewed(state.replace(work=work, steps=steps))
+    archive = state.archive.replace(trials=state.archive.trials + len(active))
+    return _reviewed(state.replace(work=work, steps=steps, archive=archive))
 
 
 def _rescaled(state: AdaptiveState) -> AdaptiveState | None:
@@ -319,6 +348,7 @@ def _reviewed(state: AdaptiveState) -> AdaptiveState:
     if state.work.name == FINAL and done.all():
         # Nothing counts until it holds with y and v solved accurately. One batch checks them all.
         unverified = arrived & own.usable & ~own.point.accurate
+        unverified &= not (state.task.costly and state.task.relative)
         state = state.replace(work=state.work.replace(iterates=own.verifying(unverified)))
         done &= ~unverified
     return state.replace(done=done)
@@ -336,18 +366,10 @@ def _next_round(state: AdaptiveState) -> AdaptiveState | None:
         open_to_repair = settled and moved and spent < PLANNER.repairs_share
         again = repaired(state.task, state.archive, work) if open_to_repair else None
         return again and _entered(state, *again)
-    # A wide search does not wait for its last few points.
-    waited = (state.iteration - state.began) * state.archive.multimodal
-    arrived = state.done.float().mean()
-    most = any(waited >= wait.steps and arrived >= wait.done for wait in PLANNER.waits)
     shares = {ANCHORS: PLANNER.anchors_share, EXTREMES: PLANNER.extremes_share}
     late = spent >= shares.get(work.name, PLANNER.coarse_share)
-    if not (settled or most or (late and state.iteration >= state.began)):
+    settled = not state.archive.search.going if work.name == SEARCHING else settled
+    if not (settled or (late and state.iteration >= state.began)):
         return None
-    planner, hurry = Planner(state.task), spent >= PLANNER.coarse_share
-    archive = planner.tell(state.archive, work, state.done)
-    if archive.multimodal and not hurry and work.name in (COARSE, GIVEN):
-        # One value that is too good, from a roughly solved y, would hide a whole part of the front.
-        work = work.replace(iterates=_corrector(state).verified(work.iterates))
-        archive = planner.tell(state.archive, work, state.done)
-    return _entered(state, archive, planner.ask(archive, work, hurry=hurry, settled=settled))
+    hurry = spent >= PLANNER.coarse_share
+    return _entered(state, *Planner(state.task).next(state.archive, work, state.done, hurry=hurry))

@@ -172,7 +172,7 @@ def candidates(values: Tensor, failed: Tensor, count: int, wide: bool = False) -
     corners[:, 0] = base
     # Fewer corners put candidates on edges and faces, so that the boundary is reached.
     used = np.arange(m) < random.integers(2, m + 1, size=(total, 1))
-    bridges = int(total * (PLANNER.exploring_bridges if wide else PLANNER.bridges))
+    bridges = int(total * (PLANNER.far_bridges if wide else PLANNER.bridges))
     links = np.stack(minimum_spanning_tree(distances.numpy() + 1).nonzero(), 1)
     pairs = random.integers(nodes, size=(bridges, 2)) if wide else np.resize(links, (bridges, 2))
     corners[-bridges:, :2], used[-bridges:, 2:] = torch.as_tensor(pairs), False
@@ -216,25 +216,11 @@ def beside(values: Tensor, failed: Tensor, taken: Tensor, count: int, part: slic
     return _places(values, found, (chosen[len(taken) :] - len(taken)).clamp_min(0))
 
 
-def in_holes(values: Tensor, failed: Tensor, count: int) -> Places:
-    """Probes as far as can be from every node, and from every target that failed."""
-    found, known = candidates(values, failed, count, wide=True), torch.cat([values, failed])
-    return _places(values, found, farthest_from(across(known), across(found[0]), count))
-
-
 def toward_places(values: Tensor, position: Tensor, share: Tensor) -> Places:
     """Places at given positions, each starting from the nearest blend of nodes."""
     found = candidates(values, position[:0], len(position), wide=True)
     nearest = torch.cdist(across(position), across(found[0])).argmin(1)
     return _places(values, found, nearest).replace(position=position, share=share)
-
-
-def all_around(values: Tensor, count: int) -> Places:
-    """Probes in evenly spread directions from the ideal, out to the front's likely boundary."""
-    weights, p = even_weights(count, values.shape[1]), _power(values)
-    radius = values.clamp_min(0).norm(p, dim=1).median()
-    position = radius * weights / weights.norm(p, dim=1, keepdim=True)
-    return toward_places(values, position, torch.full_like(weights, 1 / values.shape[1]))
 
 
 def for_preferences(values: Tensor, anchors: Tensor, wanted: Tensor) -> Places:

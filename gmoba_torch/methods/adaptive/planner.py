@@ -11,16 +11,17 @@ import torch
 from torch import Tensor
 
 from gmoba_torch.core.rows import norm, ratio
-from gmoba_torch.core.weights import even_weights, volume
-from gmoba_torch.derivatives.batching import bytes_per_point
+from gmoba_torch.core.weights import even_weights
 from gmoba_torch.lower import Guess, Response
-from gmoba_torch.methods.adaptive import anchors, given
+from gmoba_torch.methods.adaptive import anchors, exploration, given
 from gmoba_torch.methods.adaptive.archive import (
     ANCHORS,
     COARSE,
     EXTREMES,
     FINAL,
     GIVEN,
+    POLISH,
+    SEARCHING,
     Archive,
     Nodes,
     Round,
@@ -32,19 +33,17 @@ from gmoba_torch.methods.adaptive.evaluation import evaluate
 from gmoba_torch.methods.adaptive.given import Stored
 from gmoba_torch.methods.adaptive.places import (
     Places,
-    all_around,
     along_curve,
     beside,
     farthest_from,
     for_preferences,
     gaps,
-    in_holes,
     over_surface,
     undominated,
     unevenness,
     widest_hole,
 )
-from gmoba_torch.methods.adaptive.settings import PLANNER
+from gmoba_torch.methods.adaptive.settings import CORRECTOR, PLANNER
 from gmoba_torch.methods.adaptive.target import Target
 
 
@@ -62,6 +61,13 @@ class Planner:
             if own and given.is_no_better(task, starts.take(slice(-1, None)), own[0]):
                 archive, starts = archive.without_given(), own[0]
         chosen = starts.take(task.own) if m == 1 else starts
+        if oracle.terms.has_integers:
+            point = evaluate(
+                oracle, chosen.replace(x=oracle.terms.rounded(chosen.x)), False, first=True
+            )
+            archive = anchors.measured_by(oracle, archive, point).without_given()
+            own = task.iterates(point, Target.even(point.values, archive.scale))
+            return exploration.from_starts(task, archive.replace(probed=True), own)
         if m > 1 and not len(archive.given):
             count = 1 if starts.v.any() else anchors.tries(oracle)  # a learnt start has its basin
             chosen = anchors.nudged(oracle, starts, m * count)
@@ -88,7 +94,7 @@ class Planner:
         last = work.name == FINAL or self._may_stay(work)
         # Costly points are solved to a loose tolerance first. A spline's nodes are not, as
         # accurate ones spare many final points their steps.
-        rough = task.costly and not last and not self._is_spline(len(own))
+        rough = (task.costly and not last and not self._is_spline(len(own))) or work.name == POLISH
         # At a kink, the residual falls only in the last steps, which a node can do without.
         unchecked = rough or (task.oracle.has_kinks and not last)
         least = most if rough else PLANNER.costly_gain if task.costly else least
@@ -103,19 +109,25 @@ class Planner:
         arrived = near & ((own.residual <= margin * task.tol) | unchecked)
         if not last:
             return arrived | quiet
-        return arrived | ((own.quiet >= self.quiet_steps(own) + self._polish(own)) & task.relative)
+        polish = self._polish(own) * (
+            (own.gain <= CORRECTOR.last_gain) | (not task.oracle.has_kinks)
+        )
+        return arrived | ((own.quiet >= self.quiet_steps(own) + polish) & task.relative)
 
     def quiet_steps(self, own: Iterates) -> Tensor:
         """After so many steps without a visible gain, a point has settled."""
         least = PLANNER.kinked_quiet if self.task.oracle.has_kinks else PLANNER.smooth_quiet
-        return least * torch.where(own.gain > PLANNER.hope, PLANNER.hopeful, 1)
+        least -= self.task.costly * (1 + self.task.oracle.has_kinks)
+        return least * torch.where(
+            own.gain > PLANNER.hope * (1 + 2 * self.task.costly), PLANNER.hopeful, 1
+        )
 
     def _polish(self, own: Iterates) -> int:
-        cost = len(own) * bytes_per_point(self.task.oracle)
+        cost = len(own) * self.task.cost
         most = PLANNER.kinked_polish if self.task.oracle.has_kinks else PLANNER.smooth_polish
-        return min(most, PLANNER.polish_bytes // cost)
+        return min(most, PLANNER.polish_bytes // cost) * (not self.task.costly)
 
-    def visible(self, archive: Archive, work: Round) -> Tensor | float:
+    def visible(self, archive: Archive, work: Round, done: Tensor) -> Tensor | float:
         """A fall of each point's merit function that would show in the front."""
         share = PLANNER.costly_visible if self.task.costly else PLANNER.visible
         own, share = work.iterates, share if work.name == FINAL else PLANNER.rough_visible
@@ -123,7 +135,7 @@ class Planner:
             return share * anchors.shown_ranges(archive, work)
         if self.task.oracle.m == 1:  # there is no range, so compare with the fall so far
             return share**2 * (own.target.place - own.point.values)[:, 0].abs() / archive.scale
-        return share
+        return share * (len(own) / max(int((~done).sum()), 1)) ** PLANNER.straggling
 
     def slack(self, work: Round) -> float:
         """How far from its target a point may end."""
@@ -159,7 +171,7 @@ class Planner:
         augmentation = PLANNER.tie_augmentation if rough else archive.augmentation
         return archive.nodes(augmentation, PLANNER.fine_node_gap if fine else PLANNER.node_gap)
 
-    def tell(self, archive: Archive, last: Round, done: Tensor) -> Archive:
+    def _tell(self, archive: Archive, last: Round, done: Tensor) -> Archive:
         """The archive with a round's points, and with what they show of the front."""
         task, own, m = self.task, last.iterates, self.task.oracle.m
         if last.name == ANCHORS:
@@ -181,30 +193,44 @@ class Planner:
         if surprised and not archive.multimodal and (spread or m > 2):
             archive = archive.found_multimodal()
             nodes = self._nodes(archive, last)
-        unexplored = spread and archive.multimodal
-        if unexplored:
+        if spread and archive.multimodal:
             missed = (nodes.missed(own) & done.cpu()).to(done.device)
-            if before.multimodal and last.level % 2:  # a restart's miss may be the start's fault
-                unexplored = bool(missed.any())
-            else:
-                archive = archive.failing(own.target.place[missed])
-                earlier = volume(nodes.normalized(before.points.point.values))
-                grew = volume(nodes.values) > (1 + PLANNER.exploration_gain) * earlier
-                unexplored = grew or not before.multimodal
-        return archive.replace(points=nodes.points, scale=nodes.scale, unexplored=unexplored)
+            archive = archive.failing(own.target.place[missed])
+        return archive.replace(points=nodes.points, scale=nodes.scale)
 
-    def ask(self, archive: Archive, last: Round, *, hurry: bool, settled: bool) -> Round:
-        """The next round or, in a ``hurry``, the final one. The last may have ``settled``."""
+    def next(
+        self, archive: Archive, last: Round, done: Tensor, *, hurry: bool
+    ) -> tuple[Archive, Round]:
+        """The archive after a round, and the next round or, in a ``hurry``, the final one."""
+        task, settled = self.task, bool(done.all())
+        if last.name in (SEARCHING, POLISH):
+            archive, work = exploration.after(task, archive, last, hurry=hurry)
+            if work is not None or task.oracle.m == 1:
+                return archive, work or Round(FINAL, last.iterates, level=1)
+            last = last.replace(name=COARSE, level=1)
+            return archive, self._ask(
+                archive, last, hurry=hurry or archive.multimodal, settled=True
+            )
+        archive = self._tell(archive, last, done)
+        work = self._ask(archive, last, hurry=hurry, settled=settled)
+        ripe = work.name == FINAL or last.name in (COARSE, GIVEN)
+        if hurry or archive.probed or not ripe:
+            return archive, work
+        flat, archive = not self._nodes(archive, last).real.all(), archive.replace(probed=True)
+        return exploration.probed(task, archive, last.iterates, flat=flat) or (archive, work)
+
+    def _ask(self, archive: Archive, last: Round, *, hurry: bool, settled: bool) -> Round:
         task, sizes = self.task, self._coarse_sizes()
         if last.name == ANCHORS and not hurry:
             if not len(archive.given):
-                return anchors.extreme_round(task, archive, last.iterates)
+                return anchors.extreme_round(archive, last.iterates)
             # A smooth front's other points start best from a spline, unless each step is costly.
             stay = len(archive.given) == task.points and (task.costly or archive.multimodal)
             return given.given_round(task, archive, task.points if stay else sizes[-1])
         nodes, values = self._nodes(archive, last), last.iterates.point.values
         if not nodes.real.any() and settled and task.tol > 0 and not len(task.preferences):
-            return self._one_point(archive, nodes, hurry)
+            only = nodes.points.take(slice(1))  # no objectives conflict
+            return Round(FINAL, only.redirected(Target.even(only.point.values, nodes.scale)))
         may_stay = self._may_stay(last) and settled
         if may_stay and unevenness(nodes.normalized(values)) <= archive.uneven:
             return last.replace(name=FINAL)
@@ -213,48 +239,17 @@ class Planner:
         widest = max(widest, 2 * float(found.median()))
         covered = last.name == GIVEN and len(found) >= sizes[0] - 1 and found.max() < widest
         # Where points are costly, a coarse front must be much smaller than the final one to pay.
-        spared = task.costly and not archive.multimodal and task.points <= sizes[0]
-        enough = last.level >= len(sizes) or spared or covered
-        if hurry or (
-            enough and not (archive.unexplored and last.level < PLANNER.most_explorations)
-        ):
+        spared = task.costly and task.points <= sizes[0]
+        if hurry or last.level >= len(sizes) or spared or covered:
             return self._final(archive, nodes, may_stay=may_stay)
-        places = self._probes(archive, nodes, last.level, sizes[min(last.level, len(sizes) - 1)])
-        # Coarse fronts take turns: one restarts to find basins, the next descends from the nodes.
-        restart = archive.multimodal and last.level % 2 == 0
-        iterates = nodes.predicted(task, archive, places, restart=restart)
-        if restart and task.oracle.m == 2 and not task.costly:
-            iterates = iterates.join([anchors.beyond_the_ends(task, archive, nodes)])
-        return Round(COARSE, iterates, last.level + 1)
-
-    def _one_point(self, archive: Archive, nodes: Nodes, hurry: bool) -> Round:
-        """Where no objectives conflict. The anchors may have stopped on a saddle, so they are
-        sought once more from around the point."""
-        only, oracle = nodes.points.take(slice(1)), self.task.oracle
-        if archive.anchor_searches == 1 and not hurry:
-            count = anchors.tries(oracle)
-            starts = anchors.nudged(oracle, only.point.guess, oracle.m * count)
-            around = evaluate(oracle, starts, False, first=True)
-            if around.usable.any():
-                return anchors.anchor_round(self.task, around, archive.scale, count)
-        return Round(FINAL, only.redirected(Target.even(only.point.values, nodes.scale)))
-
-    def _probes(self, archive: Archive, nodes: Nodes, level: int, count: int) -> Places:
-        """The next coarse front. A multimodal one is probed also where none was found before."""
-        values, m, spare = nodes.values, self.task.oracle.m, self.task.spare
-        failed, multimodal = nodes.normalized(archive.failed), archive.multimodal
+        values, count, m = nodes.values, sizes[last.level], task.oracle.m
         if m == 2:
-            if multimodal:  # another count in each round puts the probes at new places
-                count = max(count, spare * (level + 1) // PLANNER.most_explorations) + level
-            return along_curve(values, failed[:0], count)
-        if not multimodal and level:
-            return over_surface(values, failed, nodes.anchors, count)
-        if not multimodal:
-            return for_preferences(values, nodes.anchors, even_weights(count, m))
-        count = max(count, spare)
-        around = count if level <= 1 else 0
-        parts = [all_around(values, around - level * m)] if around > (level + 1) * m else []
-        return in_holes(values, failed, count // 2 if parts else count).join(parts)
+            places = along_curve(values, values[:0], count)
+        elif last.level:
+            places = over_surface(values, nodes.normalized(archive.failed), nodes.anchors, count)
+        else:
+            places = for_preferences(values, nodes.anchors, even_weights(count, m))
+        return Round(COARSE, nodes.predicted(task, archive, places), last.level + 1)
 
     def _final(self, archive: Archive, nodes: Nodes, *, may_stay: bool) -> Round:
         task, failed = self.task, nodes.normalized(archive.failed)
@@ -283,10 +278,18 @@ def repaired(task: Task, archive: Archive, last: Round) -> tuple[Archive, Round]
     """
     iterates, pool = last.iterates, archive.seen(last.iterates)
     if task.oracle.m == 1:
-        return None if last.level else (archive, _extrapolated(task, archive, last))
+        if not last.level:
+            return archive, _extrapolated(task, archive, last)
+        flat = not iterates.point.gradients.any()
+        probing = archive.replace(probed=True), iterates
+        return None if archive.probed else exploration.probed(task, *probing, flat=flat)
     if last.level >= PLANNER.repairs or not len(pool):
         return None
     wasted = _wasted(task, archive, iterates, pool)
+    if archive.search.polishes and (
+        task.discrete or len(archive.search.population.front(archive.scale)) >= task.points
+    ):
+        return None if len(task.preferences) else exploration.refilled(task, archive, last, wasted)
     values = on_host(iterates.point.values, archive.scale)
     spreads = task.ranks == 1 and not (len(task.preferences) or wasted.any())
     hole = widest_hole(values, PLANNER.filled_hole) if spreads else None
@@ -380,7 +383,13 @@ def _better_starts(iterates: Iterates, nodes: Nodes) -> tuple[Tensor, Iterates]:
 def doubts(task: Task, archive: Archive, iterates: Iterates) -> tuple[str, ...]:
     """Why the finished front looks incomplete, if it does."""
     values, m, found = iterates.point.values[iterates.usable], task.oracle.m, []
-    if m == 1 or len(task.preferences) or task.points < max(m, 2) * task.ranks or not len(values):
+    if (
+        m == 1
+        or len(task.preferences)
+        or task.discrete
+        or task.points < max(m, 2) * task.ranks
+        or not len(values)
+    ):
         return ()
     repeats = _repeats(on_host(values, archive.scale), task.points)
     if (flat := values.amax(0) - values.amin(0) <= archive.noise(values)).any():
@@ -389,7 +398,7 @@ def doubts(task: Task, archive: Archive, iterates: Iterates) -> tuple[str, ...]:
     elif repeats.float().mean() > PLANNER.many_repeats:
         found.append("many of its points are equal")
     starts = archive.starts.values[archive.starts.usable & archive.starts.feasible]
-    beaten = starts < values.amin(0) - PLANNER.own_disagreement * archive.scale
+    beaten = starts < values.amin(0) - PLANNER.disagreement * archive.scale
     if task.ranks == 1 and beaten.any():
         found.append("a start beats one of its anchors")
     return tuple(found)

@@ -92,20 +92,36 @@ class KinkSettings:
 
 
 @dataclass(frozen=True)
-class SQPSettings:
-    growth: float = 3.0
-    flatness: float = 1e-9  # of the steepest entry's slope
-    drawing: float = 0.3  # of a flat entry's way to the others, in each step
-    probes: int = 2  # past a place where all entries are flat
-    drawing_gain: float = 1e-5  # a point with less left to gain is let alone
+class SearchSettings:
+    # Probes, as a share of the corrector's trials so far. Each costs less than half of one.
+    probes: float = 0.25
+    costly_probes: float = 0.1
+    fewest_probes: int = 4
+    # A probe that gains this much is a sign. A rough point's own error must not be one.
+    sign: float = 0.01
+    costly_sign: float = 0.03
+    flat_sign: float = 1e-3
+    reach: float = 2.0  # times an entry's size, where it has no bounds
+    flat_reach: float = 30.0
+    flat_share: float = 1e-6  # of the population's spread: a front's range below it is none
+    reduction: float = 1e-4  # of the error of a parent's y
 
-
-@dataclass(frozen=True)
-class Wait:
-    """A wide search ends its round after so many steps, if this share of its points is done."""
-
-    steps: int
-    done: float
+    population: int = 160
+    costly_population: int = 24
+    largest_population: int = 1000
+    # A first stretch has as many generations as would fill these bytes.
+    patience_bytes: int = 2**25
+    least_patience: int = 4
+    smooth_patience: int = 25
+    most_patience: int = 40
+    stretch: float = 0.5  # of the generations so far
+    least_gain: float = 2e-3  # of a stretch, for another to follow
+    ends: float = 0.3  # the weight of the ends in that gain
+    fruitful: float = 0.02  # after a stretch that gained so much, it goes on from polished points
+    polishes: int = 3
+    polished_each: int = 3  # for each point that was asked for
+    least_polished: int = 20
+    first_radius: float = 0.02  # of x's size, as a member's basin may be narrow
 
 
 @dataclass(frozen=True)
@@ -119,7 +135,6 @@ class PlannerSettings:
     # The starts.
     nudge: float = 0.02  # of each entry's size: enough to leave a saddle, but not the basin
     outlier: float = 1e6  # times the starts' usual slope; such a start lies near an overflow
-    scatter: float = 3.0  # times an entry's size, which reaches across most boxes
     # Points that need little working memory cost almost nothing more in a batch.
     tiny_bytes: int = 2**13
     tiny_tries: int = 16  # at each anchor
@@ -128,14 +143,8 @@ class PlannerSettings:
     try_evaluations: int = 120  # about what one needs to arrive
     cache_bytes: int = 2**22  # of a CPU; restarts that fit in it are spare
     most_spare: int = 100
-    fewest_spare: int = 8  # with fewer, each point's arithmetic counts, and tolerances are looser
 
-    # Tries at an anchor have found different minima if they differ by this.
-    own_disagreement: float = 0.02  # in the anchor's own objective
-    other_disagreement: float = 0.2
-    tries_extent: float = 0.3  # the ranges are then at least this share of all tries' extent
-    second_extremes: int = 2  # further searches for each extreme of a multimodal surface
-    beyond: tuple[float, ...] = (0.1, 0.2, 0.3, 0.45)  # restarts past a curve's ends, by its length
+    disagreement: float = 0.02  # tries at an anchor that differ by this have found other minima
 
     # Given starts.
     trusted_fall: float = 0.15  # they are near the front if correcting them gains less than this
@@ -148,9 +157,10 @@ class PlannerSettings:
 
     visible: float = 2e-4
     rough_visible: float = 2e-3
-    costly_visible: float = 5e-4
+    costly_visible: float = 1e-3
     smooth_quiet: int = 3
     kinked_quiet: int = 5
+    straggling: float = 0.5
     hope: float = 3e-3
     hopeful: int = 3
     smooth_polish: int = 40
@@ -178,7 +188,6 @@ class PlannerSettings:
     extremes_share: float = 0.35
     coarse_share: float = 0.6
     repairs_share: float = 0.8
-    waits: tuple[Wait, ...] = (Wait(12, 0.9), Wait(25, 0.75), Wait(60, 0.0))
 
     # The coarse fronts.
     spline_nodes: int = 17  # with these, a quintic spline starts the final points almost converged
@@ -191,14 +200,12 @@ class PlannerSettings:
     most_nodes: int = 300  # blends are dense in the nodes
     swing: float = 0.25  # of the nodes' span; a spline farther from the chord is ringing
 
-    # Signs of a multimodal front, and its search.
+    # Signs of a multimodal front, and its places.
     grown: float = 1.25  # a range that grows by this factor was not shown by the anchors
     off_target: float = 0.01  # well above the error of a point that has arrived
     tied: float = 1e-4  # values this near are equal
     repeat: float = 0.02  # of an even spacing; a nearer point adds nothing
     many_repeats: float = 0.2  # this share of repeated points is no accident
-    exploration_gain: float = 0.002  # coarse fronts go on while each adds this much hypervolume
-    most_explorations: int = 4
     floor: float = 0.005  # a target this near an objective's least value is held to it
     floor_weight: float = 20.0  # by this factor on that objective
     wide_gap: float = 1.5  # times the usual one; a miss in a narrower gap was only a bad start
@@ -218,7 +225,7 @@ class PlannerSettings:
     candidates_each: int = 25
     most_candidates: int = 20_000
     bridges: float = 0.1  # the share of them that lies between distant nodes
-    exploring_bridges: float = 0.5
+    far_bridges: float = 0.5
     powers: tuple[float, ...] = (0.5, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0)  # of a surface, as in AGE-MOEA
 
     def curve_sizes(self, points: int) -> tuple[int, ...]:
@@ -228,6 +235,11 @@ class PlannerSettings:
         return (self.spline_nodes if points > 30 else 9 if points > 12 else 5,)
 
 
-import os,json
-_o=json.loads(os.environ.get("O","{}"))
-CORRECTOR, STEP, KINKS, SQP, PLANNER = (k(**{n:v for n,v in _o.items() if hasattr(k,n)}) for k in (CorrectorSettings,StepSettings,KinkSettings,SQPSettings,PlannerSettings))
+import json
+import os
+
+_o = json.loads(os.environ.get("O", "{}"))
+CORRECTOR, STEP, KINKS, SEARCH, PLANNER = (
+    k(**{n: v for n, v in _o.items() if hasattr(k, n)})
+    for k in (CorrectorSettings, StepSettings, KinkSettings, SearchSettings, PlannerSettings)
+)
