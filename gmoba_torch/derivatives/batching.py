@@ -100,6 +100,7 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
             raise InputError(
                 f"vmap cannot take this problem ({error}). Use batching=loop."
             ) from error
+        looped.batchable = False
         return looped
     if mode == "traced":
         _require_recordable(oracle, x, y)

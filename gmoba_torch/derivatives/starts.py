@@ -9,8 +9,9 @@ from gmoba_torch.core import devices
 from gmoba_torch.core.budget import UNLIMITED, Limit
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives.batching import batched_oracle
-from gmoba_torch.derivatives.layout import Layout, leaves
+from gmoba_torch.derivatives.layout import Layout, describe, leaves
 from gmoba_torch.derivatives.oracle import Oracle
+from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.problem import BilevelProblem, Variable, draws_starts, placement, require_problem
 
 
@@ -36,6 +37,20 @@ def _tensors(x: Variable, y: Variable) -> list[Tensor]:
     return [tensor for _, tensor in (*leaves(x, "x"), *leaves(y, "y"))]
 
 
+def _require_floats(problem: BilevelProblem, layout: Layout, x: Variable) -> None:
+    """Whole numbers in x would silently become fractions, unless X keeps them whole."""
+    for path, tensor in leaves(x, "x"):
+        if not tensor.is_floating_point():
+            whole = NonsmoothTerms(None, problem.constraint, layout, 1).whole(
+                torch.empty(1, layout.size)
+            )
+            if not whole[layout.span(path)[0]].all():
+                raise InputError(
+                    f"initial_point gives {describe('x', path)} as {tensor.dtype}. If it must stay "
+                    "whole, give it the constraint prox.Integers(low, high). If not, make it a float."
+                )
+
+
 def one_start(
     problem: BilevelProblem, seed: int, given: Sequence[Tensor] = ()
 ) -> tuple[tuple[Layout, Layout], Tensor, Tensor]:
@@ -43,6 +58,7 @@ def one_start(
     ((x, y),) = _draw(problem, 1, seed)
     layouts = Layout.of(x, "x"), Layout.of(y, "y")
     like = placement(problem, [*given, *_tensors(x, y)])
+    _require_floats(problem, layouts[0], x)
     return layouts, _rows(layouts[0], [x], like), _rows(layouts[1], [y], like)
 
 

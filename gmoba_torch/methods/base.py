@@ -155,6 +155,7 @@ class Outcome(Rows):
     tolerance: Tolerance | None = None  # with the front's scale, if the run has found that
     undefined: Guess | None = None  # places past the front's ends where a gradient is NaN
     searched: bool = False  # a search by values has run
+    fillable: bool = False  # it has found points in any gap that the final ones leave
     cautions: tuple[str, ...] = ()  # further warnings for the user
 
 

@@ -9,6 +9,7 @@ from importlib import import_module
 import moocore
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import RBFInterpolator
 
 from gmoba_torch.core.rows import Array
 
@@ -18,6 +19,7 @@ _CROSSED, _RESAMPLED = 0.6, 0.25  # shares of the offspring; the rest are only m
 _CROSSOVER_INDEX, _MUTATION_INDICES = 15.0, (5.0, 20.0, 20.0, 100.0)  # a larger one stays nearer
 _NEIGHBOURS = 8
 _PAST_BOUNDS = 0.08  # of the box, so that a draw sometimes lands on a bound
+_CANDIDATES, _SMOOTHING, _NOVELTY = 200, 1e-3, 0.3  # of ``promising``
 _SHORTEST = 0.01  # of the box: the least move of all entries at once
 
 
@@ -85,3 +87,24 @@ def offspring(
         children[rows] = pm.mut_pm(*own, random_state=random)
     children[mutated:] = resampled(children[mutated:], low, high, random)
     return first, children
+
+
+def promising(
+    x: Array, values: Array, low: Array, high: Array, random: np.random.Generator
+) -> Array:
+    """Offspring of the trials so far, best first, for trials so costly that each should be chosen.
+
+    A smoothed radial basis function predicts their objectives. They are ranked by how far those lie
+    below the front, plus their distance from all trials (Regis and Shoemaker, 2007).
+    """
+    ends = values[values.argmin(0)] if values.shape[1] > 1 else values
+    values = (values - values.min(0)) / np.where(np.ptp(ends, axis=0) > 0, np.ptp(ends, axis=0), 1)
+    order = ranking(values, np.zeros(len(x)), 0.0, max(len(x) // 3, 2))
+    children = offspring(x[order], values[order], low, high, _CANDIDATES, random)[1]
+    known, new = ((rows - low) / np.where(high > low, high - low, 1) for rows in (x, children))
+    spline = RBFInterpolator(
+        known, values.clip(None, 2), smoothing=_SMOOTHING, degree=0, kernel="linear"
+    )
+    depths = (values[:, None] - spline(new)).max(2).min(0)
+    distances = np.linalg.norm(known[:, None] - new, axis=2).min(0)
+    return children[np.argsort(-depths - _NOVELTY * random.random() * distances)]

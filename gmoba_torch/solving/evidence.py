@@ -16,6 +16,7 @@ from gmoba_torch.derivatives.batching import is_costly
 from gmoba_torch.derivatives.checks import hook_names, mismatches
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.methods.adaptive.places import widest_hole
+from gmoba_torch.methods.adaptive.settings import PLANNER
 from gmoba_torch.methods.base import Goal, Outcome
 from gmoba_torch.solving.front import Front
 
@@ -108,7 +109,6 @@ def checked(
     return codes, note if culprits else ""
 
 
-_HOLE = 0.3  # of an objective's range
 _VISIBLE = 0.05  # of an objective's range; a trained point that loses by less has only been unlucky
 
 
@@ -126,7 +126,7 @@ def front_warnings(front: Front, goal: Goal, outcome: Outcome, *, together: bool
             "init."
         )
     spreads = together and goal.preferences is None and goal.max_steps > 0
-    if spreads and not outcome.searched and (hole := _hole(front)):
+    if spreads and not outcome.fillable and (hole := _hole(front)):
         messages.append(hole)
     return [*messages, *outcome.cautions]
 
@@ -152,7 +152,7 @@ def _hole(front: Front) -> str:
     values, m = front.objectives.cpu().double()[ended], len(front.names)
     if m == 1 or len(values) < len(front) / 2:
         return ""
-    if (hole := widest_hole(normalized(values), _HOLE)) is None:
+    if (hole := widest_hole(normalized(values), PLANNER.hole)) is None:
         return ""
     first, second = (", ".join(f"{v:.4g}" for v in values[row].tolist()) for row in hole[:2])
     return (

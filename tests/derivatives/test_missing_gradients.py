@@ -66,7 +66,8 @@ def distance(y, centre):
     return (y - centre).square().sum()
 
 
-@pytest.mark.parametrize("route", ROUTES)
+# The two default solvers search instead, which tests/methods/test_search.py covers.
+@pytest.mark.parametrize("route", [name for name in ROUTES if name not in ("default", "TwinGMOBA")])
 @pytest.mark.parametrize(
     "rate",
     [lambda y: (y > 0.1).double().mean(), lambda y: (5 * y).round().sum()],
@@ -93,10 +94,9 @@ def test_a_sound_problem_raises_no_alarm(route):
 
 def test_a_rate_behind_a_smooth_prior_is_not_converged():
     problem = Given(lambda x, y: [(y > 0).double().mean() + distance(x, 0) / 9], follow, 9)
-    with pytest.warns(ConvergenceWarning):
-        front = solve(problem, 2)
-    assert not front.converged.any()
-    assert "No gradient comes from F1" in front.messages[0]
+    front = solve(problem, 2)
+    assert front.status == ["settled"] * 2
+    assert front.objectives.min() < 1e-3
 
 
 @pytest.mark.parametrize("route", ["smooth", "trained"])

@@ -124,7 +124,8 @@ def test_an_entropy_on_a_simplex():
     problem = Given(upper, lambda x, y: 0.01 * y @ y.log() - x @ y, 3)
     problem.initial_point = lambda generator: (start, 0 * start + 1 / 3)
     front = solve(hooked(problem, lower_term=lambda x: prox.Simplex()), 3, max_steps=150)
-    assert front.converged.all()
+    assert set(front.status) <= {"converged", "settled"}
+    assert front.y[:, 0].sort().values[[0, 2]].tolist() == pytest.approx([0.5, 0.9], abs=0.01)
     assert_close(front.y, (front.x / 0.01).softmax(1))
 
 

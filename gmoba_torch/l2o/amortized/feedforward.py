@@ -236,7 +236,9 @@ def rough_front(oracle: Oracle, like: Tensor, seconds: float) -> Pilot:
     while state.iteration < budget.steps and not method.finished(state) and budget.time_spent < 1:
         state = method.step(oracle.problem, state)
     end, first = method.outcome(state), Guess.cold(oracle, starts.flat_x, starts.flat_y)
-    points = lower_level(oracle).respond(first.take(slice(1)).join([Guess(end.x, end.y, end.v)]))
+    points = lower_level(oracle).respond(
+        first.take(slice(1)).join([Guess.cold(oracle, end.x, end.y)])
+    )
     points = points.replace(values=points.values + oracle.terms.values(points.x))
     start_values, points = points.values[0], points.take(slice(1, None))
     if not (sound := points.usable).any():

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.core.rows import norm, ratio
-from gmoba_torch.derivatives.batching import bytes_per_point
+from gmoba_torch.derivatives.batching import bytes_per_point, is_costly
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.lower import Guess, Response, lower_level
@@ -30,7 +30,9 @@ def tries(oracle: Oracle) -> int:
     """At each anchor. They guard against local minima, where a batch makes them nearly free in
     time. They are not free in evaluations, so a small budget of those gets fewer."""
     cost = bytes_per_point(oracle)
-    wanted = PLANNER.small_tries if cost < PLANNER.small_bytes else 1
+    # Kinks come with plateaus, on which a single try is often stranded.
+    small = cost < PLANNER.small_bytes or (oracle.has_kinks and not is_costly(oracle))
+    wanted = PLANNER.small_tries if small else 1
     wanted = PLANNER.tiny_tries if cost * oracle.m < 2 * PLANNER.tiny_bytes else wanted
     affordable = PLANNER.anchors_share * oracle.tally.allowed / (oracle.m * PLANNER.try_evaluations)
     return max(1, int(min(wanted, affordable)))
@@ -51,10 +53,14 @@ def nudged(oracle: Oracle, starts: Guess, count: int) -> Guess:
     return found.replace(x=x.lerp(x.mean(0), PLANNER.nudge))
 
 
+def _has_plateaus(oracle: Oracle) -> bool:
+    return oracle.has_kinks and not lower_level(oracle).solver.x_only_limits
+
+
 def with_centre(oracle: Oracle, chosen: Guess, starts: Guess) -> Guess:
     """For kinks, also the middle of the box, or else of the starts. At a far-flung x, many entries
     of y rest on their bounds, and the objectives are flat in whatever would free them."""
-    if not oracle.has_kinks or lower_level(oracle).solver.x_only_limits:
+    if not _has_plateaus(oracle):
         return chosen
     centre = starts.x.mean(0, keepdim=True)
     if oracle.terms.only_boxes:
@@ -95,6 +101,8 @@ def anchor_round(task: Task, starts: Response, scale: Tensor, count: int) -> Rou
     good = starts.take(starts.usable)
     # A start far outside the constraints often owes its good values to that.
     values = good.values / scale + ratio(good.violation, good.violation.max())[:, None]
+    if _has_plateaus(task.oracle) and starts.usable[-1]:
+        values[-1] = values.amin(0) - 1  # the centre always has a try
     best = good.take(values.argsort(dim=0, stable=True)[:count].flatten())
     middle = good.take(values.sum(1).argmin()[None])
     share = torch.eye(len(scale)).to(scale).repeat(len(best) // len(scale), 1)

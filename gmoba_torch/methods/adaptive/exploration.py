@@ -10,7 +10,7 @@ from gmoba_torch.derivatives.checks import probe_gradients
 from gmoba_torch.methods.adaptive import search
 from gmoba_torch.methods.adaptive.archive import FINAL, POLISH, SEARCHING, Archive, Round, Task
 from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
-from gmoba_torch.methods.adaptive.places import for_preferences, pick_anchors
+from gmoba_torch.methods.adaptive.places import for_preferences, pick_anchors, widest_hole
 from gmoba_torch.methods.adaptive.search import Population, Search
 from gmoba_torch.methods.adaptive.settings import PLANNER, SEARCH
 from gmoba_torch.methods.adaptive.target import Target
@@ -22,14 +22,16 @@ def _size(task: Task) -> int:
     return min(max(least, 2 * task.points), SEARCH.largest_population)
 
 
+def _is_dear(task: Task) -> bool:
+    """Whether a trial takes about as long as a step of the corrector, which gains more."""
+    return task.costly or task.oracle.has_kinks or not task.oracle.plan.batchable
+
+
 def _patience(task: Task) -> int:
     """The generations of a first stretch, which are many if they cost little."""
     affordable = SEARCH.patience_bytes // (_size(task) * task.cost)
-    dear = task.costly or task.oracle.has_kinks
-    return min(
-        max(affordable, SEARCH.least_patience if dear else SEARCH.smooth_patience),
-        SEARCH.most_patience,
-    )
+    least = SEARCH.least_patience if _is_dear(task) else SEARCH.smooth_patience
+    return min(max(affordable, least), SEARCH.most_patience)
 
 
 def _tolerances(own: Iterates) -> Tensor:
@@ -61,7 +63,7 @@ def probed(
     sound = own.take(own.usable)
     if not len(sound):
         return None
-    share = SEARCH.costly_probes if task.costly else SEARCH.probes
+    share = SEARCH.costly_probes if _is_dear(task) else SEARCH.probes
     count = min(max(int(share * archive.trials), SEARCH.fewest_probes), SEARCH.population)
     count = max(count, _size(task)) if flat else count
     parents = sound.take(torch.arange(count, device=sound.radius.device) // 2 % len(sound))
@@ -80,7 +82,7 @@ def probed(
     rescuing = not sound.point.feasible.any()
     if task.checked:
         probe_gradients(task.oracle, known.x, known.y)
-    doubted = (archive.multimodal or archive.disputed or flat) and not task.costly
+    doubted = (archive.multimodal or archive.disputed or flat) and not _is_dear(task)
     if not (doubted or task.discrete or (feasible & (better | rescuing)).any()):
         return None
     seeds = known.join([Population.of(archive.points.point), Population.of(archive.starts)])
@@ -91,7 +93,9 @@ def probed(
 
 def advanced(task: Task, archive: Archive, work: Round) -> Archive:
     """After one more generation."""
-    limits = _size(task), _patience(task), _tolerances(work.iterates)
+    hasty = _is_dear(task) and not task.discrete
+    least = SEARCH.dear_gain if hasty else SEARCH.least_gain
+    limits = _size(task), _patience(task), least, _tolerances(work.iterates)
     return archive.replace(search=search.generation(task.oracle, archive.search, *limits))
 
 
@@ -124,13 +128,28 @@ def after(
         return archive, Round(POLISH, _spread(archive, own, front, min(count, PLANNER.most_nodes)))
     if len(task.preferences):
         return archive, Round(FINAL, _preferred(task, archive, own, front).take(task.own))
-    if len(front) < task.points and len(archive.points) and not task.discrete:
+    if not gives_the_points(task, archive) and len(archive.points):
         return archive, None
     chosen = _spread(archive, own, front, task.points)
     rows = torch.arange(
         task.points if task.ranks > 1 else len(chosen), device=front.x.device
     ) % len(chosen)
     return archive, Round(FINAL, chosen.take(rows[task.own]))
+
+
+def gives_the_points(task: Task, archive: Archive) -> bool:
+    """Whether the final points are members. A population is too thin to place them on a surface."""
+    found = archive.search
+    return task.discrete or (
+        task.oracle.m == 2 and len(found.population.front(found.scale)) >= task.points
+    )
+
+
+def has_no_hole(task: Task, archive: Archive, own: Iterates) -> bool:
+    """Whether the population covers the front. A discrete one has gaps by its nature."""
+    found = archive.search
+    values = Population.of(own.point).join([found.population]).front(found.scale).values
+    return task.discrete or widest_hole(normalized(values), PLANNER.hole) is None
 
 
 def _started_at(archive: Archive, own: Iterates, members: Population, target: Target) -> Iterates:

@@ -205,7 +205,9 @@ class AdaptiveGMOBA(FrontMethod):
         point = point.replace(x=task.oracle.terms.rounded(point.x))
         codes = torch.where(finished & (own.stuck | finished.all()), Status.STALLED.code, RUNNING)
         quiet = own.quiet >= Planner(task).quiet_steps(own)
-        settled = finished & ((own.gain <= CORRECTOR.last_gain) | quiet) & task.relative
+        # Where all is smooth, a point that rejects every step has a wrong slope or value.
+        quiet &= ~own.stuck | task.oracle.has_kinks
+        settled = finished & ((own.gain <= PLANNER.hope) | quiet) & task.relative
         codes = torch.where(settled, Status.SETTLED.code, codes)
         codes = torch.where(archive.escaped(own), Status.DIVERGED.code, codes)
         steps = torch.where(finished, state.steps if finished.any() else 0, state.iteration)
@@ -217,7 +219,10 @@ class AdaptiveGMOBA(FrontMethod):
         found = Outcome(point.x, point.y, point.v, codes, steps, doubts=reasons, starts=best)
         undefined = beyond_the_front(task.oracle, own.point.take(own.usable), archive.scale)
         searched = archive.search.generations > 0
-        return found.replace(tolerance=tolerance, undefined=undefined, searched=searched)
+        fillable = searched and exploration.has_no_hole(task, archive, own)
+        return found.replace(
+            tolerance=tolerance, undefined=undefined, searched=searched, fillable=fillable
+        )
 
     def kept(self, state: AdaptiveState) -> dict[str, Any]:
         own = state.work.iterates

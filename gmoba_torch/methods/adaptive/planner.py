@@ -107,12 +107,16 @@ class Planner:
         margin = PLANNER.spline_margin if self._is_spline(len(own)) else PLANNER.node_margin
         margin = PLANNER.final_margin if last else margin
         arrived = near & ((own.residual <= margin * task.tol) | unchecked)
-        if not last:
+        if not (last or (self._is_spline(len(own)) and work.name == COARSE)):
             return arrived | quiet
-        polish = self._polish(own) * (
-            (own.gain <= CORRECTOR.last_gain) | (not task.oracle.has_kinks)
-        )
-        return arrived | ((own.quiet >= self.quiet_steps(own) + polish) & task.relative)
+        if last and not task.relative:  # a given tolerance is pursued
+            return arrived
+        # A settled point goes on while it is on course to converge in the steps that it can afford.
+        left = self._polish(own, work) + self.quiet_steps(own) - own.quiet
+        on_course = own.residual <= task.tol * PLANNER.contraction ** left.clamp_max(30)
+        if task.oracle.has_kinks:  # there, the residual falls only in the last steps
+            on_course = own.gain <= CORRECTOR.last_gain
+        return arrived | (quiet & ~(on_course & (left > 0)))
 
     def quiet_steps(self, own: Iterates) -> Tensor:
         """After so many steps without a visible gain, a point has settled."""
@@ -122,10 +126,13 @@ class Planner:
             own.gain > PLANNER.hope * (1 + 2 * self.task.costly), PLANNER.hopeful, 1
         )
 
-    def _polish(self, own: Iterates) -> int:
-        cost = len(own) * self.task.cost
-        most = PLANNER.kinked_polish if self.task.oracle.has_kinks else PLANNER.smooth_polish
-        return min(most, PLANNER.polish_bytes // cost) * (not self.task.costly)
+    def _polish(self, own: Iterates, work: Round) -> int:
+        """The further steps of a settled point: as many as take a user no noticeable time."""
+        if self.task.oracle.m == 1 or work.name == COARSE:
+            return PLANNER.most_polish
+        overhead = PLANNER.step_bytes * (PLANNER.kinked_steps if self.task.oracle.has_kinks else 1)
+        affordable = PLANNER.polish_bytes // (overhead + len(own) * self.task.cost)
+        return max(affordable, PLANNER.least_polish * (not self.task.oracle.has_kinks))
 
     def visible(self, archive: Archive, work: Round, done: Tensor) -> Tensor | float:
         """A fall of each point's merit function that would show in the front."""
@@ -286,9 +293,7 @@ def repaired(task: Task, archive: Archive, last: Round) -> tuple[Archive, Round]
     if last.level >= PLANNER.repairs or not len(pool):
         return None
     wasted = _wasted(task, archive, iterates, pool)
-    if archive.search.polishes and (
-        task.discrete or len(archive.search.population.front(archive.scale)) >= task.points
-    ):
+    if archive.search.polishes and exploration.gives_the_points(task, archive):
         return None if len(task.preferences) else exploration.refilled(task, archive, last, wasted)
     values = on_host(iterates.point.values, archive.scale)
     spreads = task.ranks == 1 and not (len(task.preferences) or wasted.any())
@@ -301,7 +306,9 @@ def repaired(task: Task, archive: Archive, last: Round) -> tuple[Archive, Round]
     if len(task.preferences):
         wasted, again = _better_starts(iterates, nodes)
     elif hole:
-        wasted, places = _into_hole(iterates, nodes, hole)
+        # A walk that fails must leave repairs for placing its points again.
+        walk = task.oracle.m == 2 and last.level < PLANNER.repairs / 2
+        wasted, places = _into_hole(iterates, nodes, hole, walk=walk)
         again = nodes.predicted(task, archive, places) if len(places) else iterates.take(wasted)
     else:
         failed = iterates.target.place[wasted & nodes.missed(iterates).to(wasted.device)]
@@ -354,18 +361,23 @@ def _emptiest(task: Task, archive: Archive, last: Round, nodes: Nodes, wasted: T
 
 
 def _into_hole(
-    iterates: Iterates, nodes: Nodes, hole: tuple[int, int, float]
+    iterates: Iterates, nodes: Nodes, hole: tuple[int, int, float], *, walk: bool
 ) -> tuple[Tensor, Places]:
-    """The most crowded point, and the known place that is deepest in the hole, if there is one."""
-    values, (first, second, width) = nodes.normalized(iterates.point.values), hole
+    """The most crowded points, and the known place that is deepest in the hole. Without one, they
+    may ``walk`` in from both edges, as one of these can lie on a better local front."""
+    values, (*edges, width) = nodes.normalized(iterates.point.values), hole
     depth = torch.cdist(nodes.values, values, torch.inf).amin(1)
-    between = torch.cdist(nodes.values, values[[first, second]], torch.inf).amax(1) < width
-    deepest = (depth * between).argmax()[None]
-    deepest = deepest[(depth * between)[deepest] > width / 4]
+    between = torch.cdist(nodes.values, values[edges], torch.inf).amax(1) < width
+    rows = (depth * between).argmax()[None]
+    rows = rows[(depth * between)[rows] > width / 4]
+    position = nodes.values[rows]
     crowding = torch.cdist(values, values).topk(3, largest=False).values.sum(1)
-    crowding[[first, second, *values.argmin(0).tolist()]] = torch.inf
-    wasted = (torch.arange(len(values)) == crowding.argmin()) & bool(len(deepest))
-    position, blend = nodes.values[deepest], torch.eye(len(nodes.values)).double()[deepest]
+    crowding[[*edges, *values.argmin(0).tolist()]] = torch.inf
+    if walk and not len(rows) and crowding.isfinite().sum() >= 2:
+        rows = torch.cdist(values[edges], nodes.values).argmin(1)
+        position = values[edges].lerp(values[edges].flip(0), 0.5)
+    wasted = torch.isin(torch.arange(len(values)), crowding.argsort()[: len(rows)])
+    blend = torch.eye(len(nodes.values)).double()[rows]
     share = torch.full_like(position, 1 / position.shape[1])
     return wasted.to(nodes.scale.device), Places(position, share, blend, blend)
 

@@ -46,11 +46,16 @@ class Population(Rows):
         feasible = self.take(self.violation == 0)
         if not len(feasible):
             return self.take(slice(1))
-        values = as_array(feasible.values / scale)
-        if len(scale) == 1:
-            return feasible.take(feasible.values.argmin(0))
-        mixed = values + PLANNER.tie_augmentation * values.sum(1, keepdims=True)
-        return feasible.take(torch.as_tensor(moocore.is_nondominated(mixed), device=self.x.device))
+        values = feasible.values / scale
+        return feasible.take(_undominated(values + PLANNER.tie_augmentation * values.sum(1, True)))
+
+
+def _undominated(values: Tensor) -> Tensor:
+    """Row numbers; of equal rows, one."""
+    if values.shape[1] == 1:
+        return values.argmin(0)
+    marks = moocore.is_nondominated(as_array(values))
+    return torch.as_tensor(np.flatnonzero(marks), device=values.device)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,19 +83,15 @@ class Search(Rows):
 
     def joined(self, new: Population, size: int) -> "Search":
         population = new.join([self.population])
-        values = population.values[population.violation < torch.inf]
-        if not len(values):
+        values = population.values[population.violation == population.violation.min()]
+        if not values.isfinite().all():
             return self.replace(population=population.take(slice(size)))
-        # An objective may be flat all along the front so far, and its unit then is that of the rest.
-        spread = values.amax(0) - values.amin(0)
-        scale = self.scale.where(self.scale > SEARCH.flat_share * spread, spread)
+        # An objective may be flat all along the front so far, and then takes the others' spread.
+        spread = _ranges(values, self.scale)
+        scale = _ranges(values[_undominated(values)], spread, SEARCH.flat_share)
         population = population.best(scale, size)
-        values = population.front(scale).values
-        ranges = values.amax(0) - values.amin(0)
-        real = ranges > SEARCH.flat_share * scale + torch.finfo(
-            values.dtype
-        ).eps ** 0.75 * values.abs().amax(0)
-        return self.replace(population=population, scale=ranges.where(real, scale))
+        scale = _ranges(population.front(scale).values, scale, SEARCH.flat_share)
+        return self.replace(population=population, scale=scale)
 
     def gain(self) -> float:
         """How far the front now lies below that of the stretch's start, or past its ends.
@@ -101,8 +102,20 @@ class Search(Rows):
         if not len(self.before):
             return float(now.violation[0] == 0)
         before, after = self.before / self.scale, now.values / self.scale
-        depths = (before[:, None] - after).amin(2).amax(1).clamp_min(0)
+        depths = (_depths(before, after) - _depths(before, before)).relu()
         return float(depths.mean() + SEARCH.ends * (before.amin(0) - after.amin(0)).relu().mean())
+
+
+def _depths(points: Tensor, others: Tensor) -> Tensor:
+    """How far the best of the ``others`` lies below each point."""
+    falls = points[:, None] - others
+    return (falls.mean(2) - SEARCH.trade_off * (-falls).relu().amax(2)).amax(1)
+
+
+def _ranges(values: Tensor, otherwise: Tensor, least: float = 0.0) -> Tensor:
+    """Of each column, where that is more than rounding and than the ``least`` share of ``otherwise``."""
+    ranges, rounding = values.amax(0) - values.amin(0), torch.finfo(values.dtype).eps ** 0.75
+    return ranges.where(ranges > least * otherwise + rounding * values.abs().amax(0), otherwise)
 
 
 def _box(oracle: Oracle, x: Tensor, reach: float) -> tuple[Array, Array]:
@@ -140,9 +153,9 @@ def probes(oracle: Oracle, parents: Population, reach: float, tolerances: Tensor
 
 
 def generation(
-    oracle: Oracle, search: Search, size: int, patience: int, tolerances: Tensor
+    oracle: Oracle, search: Search, size: int, patience: int, least_gain: float, tolerances: Tensor
 ) -> Search:
-    """``size`` trials, and as many survivors."""
+    """``size`` trials, and as many survivors. ``patience`` generations must gain ``least_gain``."""
     population = search.population
     random = np.random.default_rng(derive_seed(oracle.seed, "generation", search.generations))
     box = _box(oracle, population.front(search.scale).x, search.reach)
@@ -153,4 +166,5 @@ def generation(
     if (search := search.replace(generations=search.generations + 1)).going:
         return search
     search = search.replace(gained=max(search.gained, gain := search.gain()))
-    return search.stretched(patience) if gain > SEARCH.least_gain else search
+    length = max(1.0, SEARCH.stretch / (1 + SEARCH.stretch) * search.generations / patience)
+    return search.stretched(patience) if gain > least_gain * length else search

@@ -116,6 +116,8 @@ class SearchSettings:
     most_patience: int = 40
     stretch: float = 0.5  # of the generations so far
     least_gain: float = 2e-3  # of a stretch, for another to follow
+    dear_gain: float = 0.02  # the same where the corrector's steps cost no more than trials
+    trade_off: float = 10.0  # in that gain, a loss in one objective weighs so many times more
     ends: float = 0.3  # the weight of the ends in that gain
     fruitful: float = 0.02  # after a stretch that gained so much, it goes on from polished points
     polishes: int = 3
@@ -163,9 +165,12 @@ class PlannerSettings:
     straggling: float = 0.5
     hope: float = 3e-3
     hopeful: int = 3
-    smooth_polish: int = 40
-    kinked_polish: int = 10
-    polish_bytes: int = 2**24
+    polish_bytes: int = 3 * 2**24
+    step_bytes: int = 3 * 2**18
+    kinked_steps: int = 4
+    least_polish: int = 4
+    most_polish: int = 60
+    contraction: float = 3.0
 
     # The gain that a point may have left.
     anchor_gain: float = 1e-3
@@ -218,6 +223,7 @@ class PlannerSettings:
     rough: float = 1e-3  # the error of an earlier node, which must win by this margin
     extrapolation: float = 0.1  # a single objective's search looks this share of its way farther
     hole_gaps: float = 2.5  # a hole is so many times as wide as the mean gap
+    hole: float = 0.3  # one that spans this share of a range is told to the user
     filled_hole: float = 0.25  # one that spans this share of a range is filled from known points
 
     # Candidates for places on a surface.

@@ -49,6 +49,7 @@ class TwinGMOBA(StagedMethod):
     tuning: float = 0.4
     shared: float = 0.0
 
+    supports = StagedMethod.supports | {"integers"}
     _state_type = TwinState
 
     def __post_init__(self) -> None:
@@ -74,6 +75,8 @@ class TwinGMOBA(StagedMethod):
                 "TwinGMOBA needs a method lower_optimizer(self, parameters) in the problem's "
                 "class. For example: return torch.optim.Adam(parameters)."
             )
+        if self.shared and oracle.terms.has_integers:
+            raise InputError("Averaged models cannot keep prox.Integers. Omit shared.")
         if oracle.episodes is not None:
             raise InputError("TwinGMOBA trains one y, so it takes no episodes. Use EpisodicGMOBA.")
         if hook(oracle.problem, "upper_optimizer") is not None:

@@ -9,7 +9,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -20,6 +20,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.methods.base import Comparison, Goal, Outcome
 from gmoba_torch.methods.staged import trained_outcome
+from gmoba_torch.methods.twin.trials import Trial, Trials, chosen_trials
 from gmoba_torch.training import Schedule, Stage, Training, Tuning
 from gmoba_torch.training.search import SettingsSearch
 from gmoba_torch.training.trainings import Trainee
@@ -37,14 +38,25 @@ class TwinSchedule(Schedule, ABC):
         tunes: whether x acts through the loss, and not only through the optimizer's settings.
     """
 
-    def __init__(self, oracle: Oracle, x: Tensor, y: Tensor, shares: Tensor, goal: Goal) -> None:
+    def __init__(
+        self,
+        oracle: Oracle,
+        x: Tensor,
+        y: Tensor,
+        shares: Tensor,
+        goal: Goal,
+        *,
+        tuned: bool = True,
+    ) -> None:
         super().__init__()
         self.oracle, self.x, self.y, self.shares = oracle, x, y, shares
         self.length, self.budget = max(goal.max_steps, 1), goal.budget
         self.preferences = goal.all_preferences(oracle.m)
         self.search = SettingsSearch(oracle, x, y, self.length, shares)
-        self.tunes = acts_through_loss(Trainee(oracle, x, y), x, required=not self.search.entries)
-        self._searching = bool(self.search.entries)
+        self.tunes = tuned and acts_through_loss(
+            Trainee(oracle, x, y), x, required=not self.search.entries
+        )
+        self._searching = tuned and bool(self.search.entries)
 
     @abstractmethod
     def outcome(self, iteration: int) -> Outcome:
@@ -85,6 +97,7 @@ _LEAST_RANGE = 0.3  # of an objective's distance from the start, in case all end
 # A given model belongs to another problem if, beside our own, it lacks this share of f's fall, or
 # has so many times the gradient. Below a share of the first gradient, all count as solved.
 _UNTRAINED, _STEEPER, _SOLVED = 0.02, 3, 1e-3
+_KEPT = 3  # models for each point, as later trials change which are best together
 _TUNING_COST = 3  # a step with a twin costs so many plain ones
 _SHORTEST_TUNING = 0.2  # of its usual length; with a smaller budget, fewer points are tuned
 
@@ -108,6 +121,8 @@ class Findings:
     units: Tensor  # [nx]
     tuned: Tensor  # the x that awaits its final training, [nx]
     plain_seconds: float = 0.0  # of one plain training
+    trials: list[Trial] = field(default_factory=list)  # the points so far, and then the search's
+    searched: int = 0
 
 
 class SeparateSchedule(TwinSchedule):
@@ -128,7 +143,11 @@ class SeparateSchedule(TwinSchedule):
         goal: Goal,
         models: Sequence[Tensor] = (),
     ) -> None:
-        super().__init__(oracle, x, y, goal.all_preferences(oracle.m)[goal.own].to(x), goal)
+        x, shares = oracle.terms.rounded(x[None])[0], goal.all_preferences(oracle.m)[goal.own].to(x)
+        self.trials, self.goal = Trials.suiting(oracle, x, y, goal.max_steps, goal.points), goal
+        super().__init__(oracle, x, y, shares, goal, tuned=not self.trials.alone)
+        if self.trials.alone:
+            oracle.check.note_search()
         self.starts, fewest = starts, min(self.length, FEWEST_TUNING_STEPS)
         self.models = models
         self.tuning_length = max(math.ceil(tuning * self.length), fewest)
@@ -152,11 +171,14 @@ class SeparateSchedule(TwinSchedule):
             stages.append(Stage(self._probe, short, self._keep_x, self._note_early))
         for i in range(m if self.tunes and m > 1 else 0):
             stages.append(Stage(partial(self._payoff, i), short, partial(self._end_payoff, i)))
-        for k in self._order:
+        for k in () if self.trials.alone else self._order:
             if self.tunes:
                 stages.append(Stage(partial(self._tuning, k), self.tuning_length, self._keep_x))
             stages.append(Stage(partial(self._final, k), length, partial(self._end_final, k)))
-        return [*stages, Stage(self._repeat, length, self._end_repeat)]
+        stages.append(Stage(self._repeat, length, self._end_repeat))
+        if count := self.trials.count:
+            stages.append(Stage(self._trial, count * length, self._end_trial, repeats=True))
+        return stages
 
     def rows(self) -> tuple[Tensor, Tensor]:
         return self.found.x, self.found.y
@@ -239,6 +261,33 @@ class SeparateSchedule(TwinSchedule):
     def _end_repeat(self, training: Training) -> None:
         self.found.untuned[1] = training.objectives()
 
+    def _trial(self) -> Training | None:
+        found = self.found
+        if not found.trials:
+            rows = zip(found.x, found.y, found.objectives.clone(), strict=True)
+            found.trials = [{"x": x, "y": y, "objectives": values} for x, y, values in rows]
+        x = None
+        if found.searched < self.trials.count:
+            given = (
+                [] if self.starts is None or not self.trials.alone else self.starts.unique(dim=0)
+            )
+            x = (
+                given[found.searched]
+                if found.searched < len(given)
+                else self.trials.next_x(found.trials, found.searched)
+            )
+        if x is None:
+            found.finished[:] = True
+            return None
+        return Training(self.oracle, self.oracle.terms.rounded(x[None])[0], self.y, self.length)
+
+    def _end_trial(self, training: Training) -> None:
+        new = {"x": training.x, "y": training.model.flat(), "objectives": training.objectives()}
+        done = [*self.found.trials, new]
+        kept = chosen_trials(done, _KEPT * self.goal.points, self.goal.preferences)
+        self.found.trials = [t if k in kept else t | {"y": None} for k, t in enumerate(done)]
+        self.found.searched += 1
+
     def _with_best_settings(self, point: int | None = None, x: Tensor | None = None) -> Tensor:
         """x with the optimizer's settings that suit a point, or all objectives alike."""
         share = torch.ones(self.oracle.m) if point is None else self.shares[point]
@@ -270,7 +319,11 @@ class SeparateSchedule(TwinSchedule):
             x, y, values = (model[name].repeat(points, 1) for name in ("x", "y", "objectives"))
         first, second = found.untuned.clone()
         noise, returned = (first - second).abs(), found.returned_start.clone()
-        for point in range(points):
+        if chosen := chosen_trials(found.trials, self.goal.points, self.goal.preferences):
+            trials = [found.trials[k] for k in chosen[self.goal.own]]
+            x, y, values = (torch.stack([t[n] for t in trials]) for n in ("x", "y", "objectives"))
+            returned = torch.zeros_like(returned)
+        for point in range(0 if chosen else points):
             for other_x, other_y, other in self._rivals(point, x[point], y[point]):
                 # Until a point is finished, its ranges may be unknown, and only dominance counts.
                 behind = values[point] - other
@@ -280,7 +333,10 @@ class SeparateSchedule(TwinSchedule):
                     x, y = x.index_copy(0, row, other_x[None]), y.index_copy(0, row, other_y[None])
                     values[point], returned[point] = other, False
         comparison = Comparison(values, returned, first, noise, self.preferences)
-        return trained_outcome(x, y, found.finished, steps, comparison)
+        # A search has no end but its budget, so its best trials count as finished.
+        finished = found.finished | bool(found.searched)
+        outcome = trained_outcome(x, y, finished, steps, comparison)
+        return outcome.replace(searched=bool(found.searched))
 
     def _rivals(self, point: int, x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, ...]]:
         """x, y and the objectives of the other trained models that (x, y) must not lose to."""
