@@ -51,10 +51,14 @@ class Prices(BilevelProblem):
     def exact_front(self) -> Array:
         """The undominated sums of the products' own fronts, on a fine grid."""
         prices, front = np.linspace(0, _HIGHEST_PRICE, _GRID), np.zeros((1, 2))
-        for worth, size, cost in zip(*map(as_array, (self.worth, self.size, self.cost)), strict=True):
+        for worth, size, cost in zip(
+            *map(as_array, (self.worth, self.size, self.cost)), strict=True
+        ):
             sold = (size * (worth - prices[:, None]).clip(0)).sum(1)
             own = moocore.filter_dominated(np.column_stack([(cost - prices) * sold, sold]))
-            front = moocore.filter_dominated((front[:, None] + own[:: -1 - len(own) // 400]).reshape(-1, 2))
+            front = moocore.filter_dominated(
+                (front[:, None] + own[:: -1 - len(own) // 400]).reshape(-1, 2)
+            )
             front = front[front[:, 1].argsort()]
             levels = np.linspace(front[0, 1], front[-1, 1], _KEPT)
             front = front[np.unique(np.searchsorted(front[:, 1], levels, "right") - 1)]
@@ -100,10 +104,14 @@ class Sensors(BilevelProblem):
         values, axes = np.linalg.eigh(gram)
         pulls = ((labels @ train / len(train) * subsets)[:, None] @ axes)[:, 0]
         errors = [
-            (((axes @ (pulls / (values + penalty))[..., None])[..., 0] @ held.T - wanted) ** 2).mean(1)
+            (
+                ((axes @ (pulls / (values + penalty))[..., None])[..., 0] @ held.T - wanted) ** 2
+            ).mean(1)
             for penalty in np.exp(np.linspace(*_LOG_PENALTIES, 41))
         ]
-        return moocore.filter_dominated(np.column_stack([np.min(errors, 0), subsets @ as_array(self.prices)]))
+        return moocore.filter_dominated(
+            np.column_stack([np.min(errors, 0), subsets @ as_array(self.prices)])
+        )
 
 
 def best_points(front: Array, count: int) -> Array:

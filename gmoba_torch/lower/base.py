@@ -214,6 +214,7 @@ class Solver(ABC):
     precision: ClassVar[float] = 0.0  # the relative error of accurate values, beyond rounding
 
     quadratic = False  # f is known to be quadratic, and the lower constraints affine
+    batched: ClassVar[bool] = True  # many points take little longer than one
     x_only_limits = False  # x reaches y only through the lower constraints
     preconditioner: Preconditioner | None = None  # that all iterative solves share
 

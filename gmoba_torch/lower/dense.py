@@ -59,7 +59,8 @@ class _Iterate(Rows):
 class Dense(Solver):
     """The kind for whatever has kinks and is not too long."""
 
-    neighbours, iterative = 8, False  # enough for a few kinks that meet
+    iterative, batched = False, False
+    neighbours = 8  # enough for a few kinks that meet
 
     @classmethod
     def suiting(cls, oracle: Oracle) -> Solver:

@@ -115,7 +115,7 @@ class _Point:
 class Programs(Solver):
     """The kind for polyhedral terms and constraints, if f is quadratic or y is long."""
 
-    neighbours, precision, iterative = 8, 2e-9, False
+    neighbours, precision, iterative, batched = 8, 2e-9, False, False
 
     def __init__(self, quadratic: bool) -> None:
         self.quadratic, self.reader = quadratic, _Reader()

@@ -4,10 +4,10 @@
     while work := planner.ask(archive):
         archive = planner.tell(archive, corrector(work))
 
-The ``corrector`` descends a ``scalarization``, by steps that ``quasi_newton`` or ``sqp`` proposes.
-The ``planner`` reads the ``archive``, finds the ``anchors``, chooses the targets' ``places``, and
-ends with a ``repair``. Its ``arrived`` is the one rule that stops a point. Every constant is in
-``settings``.
+The ``corrector`` descends a ``target`` along a ``direction``, which heeds the ``curvature`` and,
+at kinks, a ``bundle``. The ``planner`` reads the ``archive``, finds the ``anchors``, and chooses
+the targets' ``places``. Its ``arrived`` is the one rule that stops a point. Where probes show that
+gradients miss something, ``exploration`` adds a ``search``. Every constant is in ``settings``.
 """
 
 from gmoba_torch.methods.adaptive.method import AdaptiveGMOBA

@@ -212,9 +212,7 @@ class Corrector:
             error = bend / 2 - mismatch
             mends = sound & ~smooth & (error >= 0) & (error < KINKS.mending * iterates.promised)
             mends &= iterates.rejections < bundle.used.sum(1) + KINKS.spare_slots
-            shrink = torch.where(
-                mends, KINKS.mended, shrink.where(smooth | ~sound, KINKS.shrinking)
-            )
+            shrink = torch.where(mends, 1.0, shrink.where(smooth | ~sound, KINKS.shrinking))
             pairs = zip(
                 *((t.x, self._smooth_values(t), t.gradients) for t in (old, new)), strict=True
             )

@@ -7,6 +7,9 @@ from torch.nn.functional import pad
 from gmoba_torch.core.rows import norm
 from gmoba_torch.core.weights import best_subset, normalized
 from gmoba_torch.derivatives.checks import probe_gradients
+from gmoba_torch.lower import lower_level
+from gmoba_torch.lower.dense import Dense
+from gmoba_torch.lower.working_set import WorkingSet
 from gmoba_torch.methods.adaptive import search
 from gmoba_torch.methods.adaptive.archive import FINAL, POLISH, SEARCHING, Archive, Round, Task
 from gmoba_torch.methods.adaptive.corrector import RESTART, Iterates
@@ -18,19 +21,27 @@ from gmoba_torch.methods.adaptive.target import Target
 
 def _size(task: Task) -> int:
     """Of the population, and of a generation."""
-    least = SEARCH.costly_population if task.costly else SEARCH.population
+    least = SEARCH.costly_population if task.cost > SEARCH.costly_bytes else SEARCH.population
     return min(max(least, 2 * task.points), SEARCH.largest_population)
 
 
 def _is_dear(task: Task) -> bool:
-    """Whether a trial takes about as long as a step of the corrector, which gains more."""
-    return task.costly or task.oracle.has_kinks or not task.oracle.plan.batchable
+    """Whether the time of a generation would gain more in the corrector."""
+    oracle = task.oracle
+    # On a kink and a constraint at once, nearly every trial is worse or infeasible.
+    hemmed = oracle.has_kinks and oracle.columns > oracle.m
+    return task.cost > SEARCH.costly_bytes or hemmed or not oracle.plan.batchable
+
+
+def _is_cheap(task: Task) -> bool:
+    """Whether a stretch of generations takes a user no noticeable time."""
+    return not (task.costly or _is_dear(task)) and lower_level(task.oracle).solver.batched
 
 
 def _patience(task: Task) -> int:
     """The generations of a first stretch, which are many if they cost little."""
     affordable = SEARCH.patience_bytes // (_size(task) * task.cost)
-    least = SEARCH.least_patience if _is_dear(task) else SEARCH.smooth_patience
+    least = SEARCH.usual_patience if _is_cheap(task) else SEARCH.least_patience
     return min(max(affordable, least), SEARCH.most_patience)
 
 
@@ -60,29 +71,33 @@ def probed(
     lies past the front's ends, and what the rounds have shown. If the front is ``flat``, so that an
     objective has no range, the probes reach farther.
     """
-    sound = own.take(own.usable)
+    sound, oracle = own.take(own.usable), task.oracle
     if not len(sound):
         return None
-    share = SEARCH.costly_probes if _is_dear(task) else SEARCH.probes
+    share = SEARCH.probes if _is_cheap(task) else SEARCH.costly_probes
     count = min(max(int(share * archive.trials), SEARCH.fewest_probes), SEARCH.population)
-    count = max(count, _size(task)) if flat else count
+    # Each bound of y can make a basin in one entry of x, which a few probes would not hit.
+    bounded = oracle.has_kinks and not oracle.lower_limits and not _is_dear(task)
+    bounded &= not isinstance(lower_level(oracle).solver, Dense | WorkingSet)
+    count = max(count, _size(task)) if flat or bounded else count
     parents = sound.take(torch.arange(count, device=sound.radius.device) // 2 % len(sound))
     reach, known = SEARCH.flat_reach if flat else SEARCH.reach, Population.of(sound.point)
     try:
-        found = search.probes(task.oracle, Population.of(parents.point), reach, _tolerances(own))
+        found = search.probes(oracle, Population.of(parents.point), reach, _tolerances(own))
     except (ValueError, AssertionError):  # the problem refuses a place that no step would reach
         return None
     feasible, target, scale = found.violation == 0, parents.target, archive.scale
     change = target.mixed(found.values - parents.point.values)
-    fall = -target.change(target.excess(parents.point.values), change) * (task.oracle.m > 1)
+    fall = -target.change(target.excess(parents.point.values), change) * (oracle.m > 1)
     beyond = ((known.front(scale).values.amin(0) - found.values) / scale).amax(1)
     least = SEARCH.costly_sign if task.costly else SEARCH.sign
-    least = SEARCH.flat_sign if flat or task.oracle.m == 1 else least
+    least = SEARCH.flat_sign if flat or bounded or oracle.m == 1 else least
     better = torch.maximum(fall * parents.point.feasible, beyond) > least
     rescuing = not sound.point.feasible.any()
     if task.checked:
-        probe_gradients(task.oracle, known.x, known.y)
-    doubted = (archive.multimodal or archive.disputed or flat) and not _is_dear(task)
+        probe_gradients(oracle, known.x, known.y)
+    doubted = (archive.multimodal or archive.disputed or flat) and _is_cheap(task)
+    doubted &= flat or not bounded  # so many probes have settled the doubt
     if not (doubted or task.discrete or (feasible & (better | rescuing)).any()):
         return None
     seeds = known.join([Population.of(archive.points.point), Population.of(archive.starts)])

@@ -72,7 +72,8 @@ class AdaptiveGMOBA(FrontMethod):
 
     It finds the anchor points, then ever finer fronts between them. Each point minimises a smoothed
     Chebyshev function of the normalized objectives, by gMOBA's x update in an L-BFGS metric with a
-    line search. y and the adjoints follow by warm-started Newton and conjugate gradients.
+    line search, until more work would not show in the front. y and the adjoints follow from warm
+    starts. Where probes show local fronts, plateaus or counts, a search by values joins in.
 
     Args:
         history: the most L-BFGS pairs kept for each point; fewer if they would fill 256 MB.

@@ -89,6 +89,8 @@ class Search(Rows):
         # An objective may be flat all along the front so far, and then takes the others' spread.
         spread = _ranges(values, self.scale)
         scale = _ranges(values[_undominated(values)], spread, SEARCH.flat_share)
+        if self.generations:  # one far member, best by a trifle, must not set the units
+            scale = scale.clamp(self.scale / SEARCH.rescaling, self.scale * SEARCH.rescaling)
         population = population.best(scale, size)
         scale = _ranges(population.front(scale).values, scale, SEARCH.flat_share)
         return self.replace(population=population, scale=scale)
@@ -155,7 +157,7 @@ def probes(oracle: Oracle, parents: Population, reach: float, tolerances: Tensor
 def generation(
     oracle: Oracle, search: Search, size: int, patience: int, least_gain: float, tolerances: Tensor
 ) -> Search:
-    """``size`` trials, and as many survivors. ``patience`` generations must gain ``least_gain``."""
+    """``size`` trials, and as many survivors. A stretch must gain ``least_gain``."""
     population = search.population
     random = np.random.default_rng(derive_seed(oracle.seed, "generation", search.generations))
     box = _box(oracle, population.front(search.scale).x, search.reach)
@@ -166,5 +168,6 @@ def generation(
     if (search := search.replace(generations=search.generations + 1)).going:
         return search
     search = search.replace(gained=max(search.gained, gain := search.gain()))
-    length = max(1.0, SEARCH.stretch / (1 + SEARCH.stretch) * search.generations / patience)
-    return search.stretched(patience) if gain > least_gain * length else search
+    # A long stretch must gain more, or the churn of a full population would keep it going.
+    least_gain *= max(1.0, search.generations / SEARCH.long_search)
+    return search.stretched(patience) if gain > least_gain else search

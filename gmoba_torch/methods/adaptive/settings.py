@@ -37,10 +37,11 @@ class CorrectorSettings:
 
     most_updates: int = 6  # of the objectives' multipliers, which never settle at a front's corner
     last_gain: float = 1e-5  # below this, the residual is computed exactly, and not only bounded
-    idle_for_residual: int = 2
-    quiet_steps: int = 3
-    infeasible_steps: int = 10
-    early: float = 5.0
+    idle_for_residual: int = 2  # and so it is after this many steps without progress
+    # A step is quiet if its gain would not show in the front.
+    quiet_steps: int = 3  # after these, the multipliers move, and constraints weigh more
+    infeasible_steps: int = 10  # after these, an infeasible point gives up
+    early: float = 5.0  # they also move once the gain is below this times the squared miss
     rounding: float = 16.0  # times eps, which is what a few operations lose
 
     least_cosine: float = 1e-5  # of an L-BFGS pair; less would make the inverse nearly singular
@@ -56,7 +57,7 @@ class StepSettings:
     short: int = 160
     short_in_a_box: int = 24
     bound_reach: float = 4.0  # radii; no step is longer, so a farther bound is left out
-    damping: float = 0.7
+    damping: float = 0.7  # of the curvature at which a step would just reach the radius
     heavy: float = 10.0  # the inverse curvature of the largest row's value, beside the rows' own
     yielding: float = 1e-4  # a violation is worth a move so many times shorter
     inside: float = 0.02  # of a violation: how far a step aims past the constraint
@@ -64,7 +65,7 @@ class StepSettings:
     spare_constraints: int = 8  # a step heeds the nearest constraints: two an entry, and these
     most_planes: int = 200  # of the constraints; with more, only their tangents count
 
-    attempts: int = 3
+    attempts: int = 3  # each holds the entries that the last one took past their bounds
     nearly_whole: float = 0.9  # a step that keeps this share of its gain inside X is just cut
     newton_fractions: tuple[float, ...] = (1.0, 0.3, 0.1, 0.01)  # new kinks can spoil a whole step
     enough_gain: float = 0.5  # of the prox step's, as the linear model undervalues a Newton step
@@ -76,10 +77,9 @@ class KinkSettings:
     most_slots: int = 24
     bundle_numbers: int = 2**17  # of each point's planes
 
-    growth: float = 3.0
+    growth: float = 3.0  # of the radius
     shrinking: float = 0.5  # is mild, as a rejected trial also adds its planes
     mending: float = 10.0  # of the promise: the largest error of a plane that spares the radius
-    mended: float = 1.0
     least_radius: float = 0.03  # of δ
     plane_reach: float = 2.0  # times δ; a plane from within it has nearly the slope there
     move_margin: float = 10.0  # a point has arrived when so many steps fit in δ
@@ -97,6 +97,7 @@ class SearchSettings:
     probes: float = 0.25
     costly_probes: float = 0.1
     fewest_probes: int = 4
+    costly_bytes: int = 2**22  # of a point; above it, the population is small
     # A probe that gains this much is a sign. A rough point's own error must not be one.
     sign: float = 0.01
     costly_sign: float = 0.03
@@ -104,6 +105,7 @@ class SearchSettings:
     reach: float = 2.0  # times an entry's size, where it has no bounds
     flat_reach: float = 30.0
     flat_share: float = 1e-6  # of the population's spread: a front's range below it is none
+    rescaling: float = 3.0  # the largest factor on those ranges in one generation
     reduction: float = 1e-4  # of the error of a parent's y
 
     population: int = 160
@@ -112,10 +114,11 @@ class SearchSettings:
     # A first stretch has as many generations as would fill these bytes.
     patience_bytes: int = 2**25
     least_patience: int = 4
-    smooth_patience: int = 25
+    usual_patience: int = 25
     most_patience: int = 40
     stretch: float = 0.5  # of the generations so far
     least_gain: float = 2e-3  # of a stretch, for another to follow
+    long_search: int = 100  # generations, past which that gain grows with them
     dear_gain: float = 0.02  # the same where the corrector's steps cost no more than trials
     trade_off: float = 10.0  # in that gain, a loss in one objective weighs so many times more
     ends: float = 0.3  # the weight of the ends in that gain
@@ -157,20 +160,22 @@ class PlannerSettings:
     covering_curve_gap: float = 0.25  # they cover the front if no gap is wider
     covering_surface_gap: float = 0.6
 
+    # A point has settled after some quiet steps: those whose fall is too small to be visible.
     visible: float = 2e-4
-    rough_visible: float = 2e-3
+    rough_visible: float = 2e-3  # before the final round
     costly_visible: float = 1e-3
     smooth_quiet: int = 3
     kinked_quiet: int = 5
-    straggling: float = 0.5
-    hope: float = 3e-3
-    hopeful: int = 3
+    straggling: float = 0.5  # the last few points must gain more, by this power of their share
+    hope: float = 3e-3  # a point that is promised so much gets more quiet steps,
+    hopeful: int = 3  # by this factor
+    # A settled point may go on to converge, for as many steps as would work on these bytes.
     polish_bytes: int = 3 * 2**24
-    step_bytes: int = 3 * 2**18
-    kinked_steps: int = 4
+    step_bytes: int = 3 * 2**18  # a step's overhead, in the same unit
+    kinked_steps: int = 4  # the factor on that with kinks
     least_polish: int = 4
     most_polish: int = 60
-    contraction: float = 3.0
+    contraction: float = 3.0  # by which each such step is expected to shrink the residual
 
     # The gain that a point may have left.
     anchor_gain: float = 1e-3
@@ -241,11 +246,5 @@ class PlannerSettings:
         return (self.spline_nodes if points > 30 else 9 if points > 12 else 5,)
 
 
-import json
-import os
-
-_o = json.loads(os.environ.get("O", "{}"))
-CORRECTOR, STEP, KINKS, SEARCH, PLANNER = (
-    k(**{n: v for n, v in _o.items() if hasattr(k, n)})
-    for k in (CorrectorSettings, StepSettings, KinkSettings, SearchSettings, PlannerSettings)
-)
+CORRECTOR, STEP, KINKS = CorrectorSettings(), StepSettings(), KinkSettings()
+SEARCH, PLANNER = SearchSettings(), PlannerSettings()
