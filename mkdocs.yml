@@ -48,6 +48,8 @@ nav:
       - trainers.md
       - episodes.md
       - kinks.md
+      - equations.md
+      - search.md
       - initializers.md
       - serving.md
       - tables.md

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peers.evolutionary import FORMS, PAPER_EPSILONS, on_quadratic
-from gmoba_torch.core.errors import import_extra
 from gmoba_torch.experiments.comparison import run_cases
 from gmoba_torch.experiments.paper import Contenders, Setup, quadratic_case, write_tables
 from gmoba_torch.experiments.results import Results, curves_figure, panels_figure
@@ -18,7 +17,6 @@ from gmoba_torch.experiments.store import Run, RunStore
 
 def run(setup: Setup, store: RunStore, folder: Path, added: Contenders) -> str:
     """Run every method, write the files, and return the Markdown."""
-    import_extra("pymoo", "evolutionary")
     cases = [quadratic_case("figures", setup, m, added) for m in setup.objectives]
     peers = _evolutionary(setup.generations)
     cases = [replace(case, contenders=[*case.contenders, *peers]) for case in cases]

@@ -150,8 +150,8 @@ def hook(problem: BilevelProblem, name: str) -> Callable[..., Any] | None:
         return None
     if name == "lower_equation" and _overrides(problem, "lower"):
         raise InputError(
-            f"{type(problem).__name__} has both lower and lower_equation. Keep lower if y minimises "
-            "one loss, and otherwise lower_equation."
+            f"{type(problem).__name__} has both lower and lower_equation. Keep lower if y "
+            "minimises one loss, and otherwise lower_equation."
         )
     function = found.forward if isinstance(found, nn.Module) else found
     if not (

@@ -156,7 +156,7 @@ class Box(Constraint):
 
 
 class Integers(Box):
-    """The whole numbers from ``low`` to ``high``, both included, as a set for x or for a part of it.
+    """The whole numbers from ``low`` to ``high``, both included, for x or for a part of it.
 
     The problem's functions still get floats. Both bounds broadcast against x, and must be finite.
     """

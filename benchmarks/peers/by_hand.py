@@ -35,7 +35,7 @@ def heat_functions(problem: equilibria.Heat) -> Functions:
     second = np.append(cells[:-1], cells[:, :-1])
     rows, columns = np.r_[first, second, cells.flat], np.r_[second, first, cells.flat]
 
-    def around(on_links: Array) -> Array:
+    def around(on_links: Array) -> Any:
         return np.bincount(first, on_links, side**2) + np.bincount(second, on_links, side**2)
 
     def functions(x: Array) -> tuple[Array, Array]:

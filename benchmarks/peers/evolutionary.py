@@ -5,8 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from pymoo.algorithms.moo.ctaea import CTAEA
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.moo.nsga3 import NSGA3
+from pymoo.core.problem import Problem
+from pymoo.optimize import minimize
+from pymoo.util.ref_dirs import get_reference_directions
 
-from gmoba_torch.core.errors import import_extra, require_choice
+from gmoba_torch.core.errors import require_choice
 from gmoba_torch.core.rows import tensor_like
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.experiments.runs import Found, Limits
@@ -52,12 +58,8 @@ def on_published(problem: Published, limits: Limits, seed: int) -> Found:
     def evaluate(self: Any, x: Any, out: dict[str, Any], *_: Any, **__: Any) -> None:
         out["F"] = problem.objectives(torch.from_numpy(x)).numpy()
 
-    base = import_extra("pymoo.core.problem", "evolutionary").Problem
-    task = type("Plain", (base,), {"_evaluate": evaluate})(n_var=size, n_obj=m, xl=0, xu=1)
-    if m == 2:
-        algorithm = _algorithm("NSGA-II", _POPULATION, m)
-    else:
-        algorithm = import_extra("pymoo.algorithms.moo.nsga3", "evolutionary").NSGA3(_directions(m))
+    task = type("Plain", (Problem,), {"_evaluate": evaluate})(n_var=size, n_obj=m, xl=0, xu=1)
+    algorithm = _algorithm("NSGA-II", _POPULATION, m) if m == 2 else NSGA3(_directions(m))
     result = _minimize(task, algorithm, ("n_eval", limits.max_evaluations), limits, seed)
     x = tensor_like(result.X, problem.mixer)
     # Its own values count, as y equals x only up to rounding, which a root would magnify.
@@ -67,21 +69,16 @@ def on_published(problem: Published, limits: Limits, seed: int) -> Found:
 
 @lru_cache
 def _directions(m: int) -> Any:
-    module = import_extra("pymoo.util.ref_dirs", "evolutionary")
-    return module.get_reference_directions("energy", m, 100, seed=1)
+    return get_reference_directions("energy", m, 100, seed=1)
 
 
 def _minimize(task: Any, algorithm: Any, end: tuple[str, Any], limits: Limits, seed: int) -> Any:
     """Until ``end``, or for the limits' seconds if they have some."""
     end = end if limits.max_seconds is None else ("time", limits.max_seconds)
-    return import_extra("pymoo.optimize", "evolutionary").minimize(task, algorithm, end, seed=seed)
+    return minimize(task, algorithm, end, seed=seed)
 
 
 def _algorithm(name: str, points: int, m: int) -> Any:
-    from pymoo.algorithms.moo.ctaea import CTAEA
-    from pymoo.algorithms.moo.nsga2 import NSGA2
-    from pymoo.algorithms.moo.nsga3 import NSGA3
-
     directions = even_weights(max(points, m + 1), m).numpy()
     if name == "NSGA-II":
         return NSGA2(pop_size=len(directions))
@@ -89,8 +86,6 @@ def _algorithm(name: str, points: int, m: int) -> Any:
 
 
 def _single_level(problem: Quadratic, form: str, epsilon: float) -> Any:
-    from pymoo.core.problem import Problem
-
     n, hessian = len(problem.B), problem.lower_hessian()
     response = -hessian.inverse()
 

@@ -66,7 +66,7 @@ class Prices(BilevelProblem):
 
 
 class Sensors(BilevelProblem):
-    """Which sensors to buy, and a ridge's log penalty. The goals are the held-out error and the cost."""
+    """Which sensors to buy, and a ridge's log penalty. The goals are held-out error and cost."""
 
     readings: Tensor  # [2, rows, sensors]: to train on, and held out
     labels: Tensor

@@ -3,6 +3,7 @@
 from benchmarks.plots import plot_growth, plot_steps
 from benchmarks.sections import (
     amortized,
+    clock,
     compiled,
     feasible,
     fronts,
@@ -15,6 +16,7 @@ from benchmarks.sections import (
     rates,
     recurrent,
     reliability,
+    search,
     shared,
     spellings,
     tables,
@@ -24,6 +26,11 @@ from benchmarks.sections import (
 from gmoba_torch.experiments.benchmarks import INSTALLED, Section
 
 SECTIONS = {
+    "clock": Section(
+        clock.clock, "Whole calls. Hypervolume is a share of the loop's; the least over the seeds."
+    ),
+    "factors": Section(clock.factors, "One x, solved and differentiated, beside SciPy's factor."),
+    "search": Section(search.search, "The least hypervolume and the most time over the seeds."),
     "fronts": Section(fronts.fronts, f"Time to a front with {fronts.QUALITY}.", fronts.plot),
     "steps": Section(spellings.steps, INSTALLED["steps"].caption, plot_steps),
     "growth": INSTALLED["growth"]._replace(plot=plot_growth),

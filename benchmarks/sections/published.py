@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import by_method, missing
+from benchmarks.harness import by_method
 from benchmarks.peers import evolutionary
 from gmoba_torch import metrics
 from gmoba_torch.experiments.runs import Case, Contender, Limits
@@ -58,9 +58,6 @@ def _row(bench: Bench, name: str, variables: int | None = None, points: int | No
 
 
 def published(bench: Bench) -> Iterator[Row]:
-    if skipped := missing("pymoo"):
-        yield skipped
-        return
     yield from (_row(bench, name) for name in bench.some(PUBLISHED))
     yield from (
         _row(bench, name, points=10 * bench.points) for name in bench.some(["ZDT3", "DTLZ2, m = 3"])

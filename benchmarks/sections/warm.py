@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.harness import Rival, by_method, missing
+from benchmarks.harness import by_method, missing
 from benchmarks.peers import evolutionary, loops
 from benchmarks.problems.families import Structure
 from benchmarks.sections import amortized, initializers
@@ -108,7 +108,7 @@ def _peers(n: int, points: int) -> list[Contender]:
 
     def evolved(generations: int) -> Contender:
         peer = partial(evolutionary.on_quadratic, "NSGA-II", "x only", generations)
-        return Rival("NSGA-II with the exact y*(x)", [peer], needs=("pymoo",))
+        return Contender("NSGA-II with the exact y*(x)", [peer])
 
     counts = sorted({max(points // k, 2) for k in (32, 16, 8, 4, 2, 1)})
     return [*map(scipy, counts), *(evolved(max(n * k // 10, 1)) for k in (1, 3, 10, 30, 100))]

@@ -26,8 +26,8 @@ class Rows:
         """A copy with some fields changed."""
         # dataclasses.replace takes five times as long, which is much of a small problem's step.
         other = object.__new__(type(self))
-        vars(other).update(fields_of(self), **changes)
-        if len(vars(other)) > len(_field_names(type(self))):
+        vars(other).update(own := fields_of(self), **changes)
+        if len(vars(other)) > len(own):
             raise TypeError(f"{type(self).__name__} lacks one of the fields {list(changes)}.")
         other.__post_init__()
         return other

@@ -116,8 +116,8 @@ def mismatches(oracle: Oracle, x: Tensor, y: Tensor) -> Tensor:
             steady = (wide.error - narrow.error).abs() < _STEADY * size
             steady &= size > narrow.allowed
             lasting = torch.maximum(lasting, size.where(steady & ~kink, 0))
-        wide, narrow = tried[0].bend, tried[-1]  # a cusp's bend may grow only in the long run
-        lasting = lasting.masked_fill(narrow.bend > (2 * wide).maximum(narrow.rounding), 0)
+        wide, narrow = tried[0], tried[-1]  # a cusp's bend may grow only in the long run
+        lasting = lasting.masked_fill(narrow.bend > (2 * wide.bend).maximum(narrow.rounding), 0)
         # A width that could have shown the discrepancy, and does not, clears it.
         for found in tried:
             cleared = (found.error.abs() < _STEADY * lasting) & (found.allowed < lasting)

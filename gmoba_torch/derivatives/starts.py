@@ -47,7 +47,7 @@ def _require_floats(problem: BilevelProblem, layout: Layout, x: Variable) -> Non
             if not whole[layout.span(path)[0]].all():
                 raise InputError(
                     f"initial_point gives {describe('x', path)} as {tensor.dtype}. If it must stay "
-                    "whole, give it the constraint prox.Integers(low, high). If not, make it a float."
+                    "whole, constrain it by prox.Integers(low, high). If not, make it a float."
                 )
 
 

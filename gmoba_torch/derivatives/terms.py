@@ -94,6 +94,12 @@ class NonsmoothTerms:
     def has_integers(self) -> bool:
         return any(block.whole for block in self.blocks)
 
+    def refuse_integers(self, who: str) -> None:
+        if self.has_integers:
+            raise InputError(
+                f"{who} moves x by gradients, and cannot keep prox.Integers. Call solve instead."
+            )
+
     def whole(self, like: Tensor) -> Tensor:
         """Which entries [size] are whole numbers. ``project`` keeps only their bounds."""
         mask = torch.zeros_like(like[0], dtype=torch.bool)
@@ -309,6 +315,10 @@ def _walk(spec: Any, owner: int | None, path: KeyPath = ()) -> Iterator[tuple[Ke
         if owner is None and isinstance(spec, L1 | GroupL2):
             raise InputError(f"{spec} is not a set. Pass it in regularizers=, not as constraint=.")
         yield path, spec
+
+
+def asks_for_integers(constraint: Terms) -> bool:
+    return any(isinstance(term, Integers) for _, term in _walk(constraint, None))
 
 
 def _by_entry(found: list[tuple[KeyPath, Placed]], layout: Layout) -> dict[KeyPath, list[Placed]]:

@@ -138,6 +138,7 @@ class L2OInitializer(UnrolledNetwork):
             with ONE_AT_A_TIME, autograd_enabled():
                 oracle, like, _ = first_start(problem)
                 self.check_fits(oracle)
+                oracle.terms.refuse_integers("An initializer")
                 x, y = random_rows(oracle, like, len(preferences), oracle.seed)
                 plain = Iterate(x, y, torch.zeros_like(y), preferences.to(like))
                 pace = self.pace(oracle, x, y)

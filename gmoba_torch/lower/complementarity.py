@@ -60,7 +60,7 @@ def complementary(
 ) -> tuple[Tensor, Tensor]:
     """λ [points, k] and which points have one, from a guess of the ``binding`` rows.
 
-    The rows marked ``equal`` always bind, and their λ may be negative. An excess of −∞ marks no row.
+    The ``equal`` rows always bind, and their λ may be negative. An excess of −∞ marks no row.
     """
     equal = torch.zeros_like(binding) if equal is None else equal
     present, symmetric = excess > -torch.inf, images is rows

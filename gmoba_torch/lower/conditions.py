@@ -1,7 +1,8 @@
 """What autograd and a few probes can tell about a lower level with a term or constraints.
 
-Before a solve: whether it is a quadratic program, or affine if it is an equation, and whether its constraints are smooth. At a
-solution: whether they are convex, and whether another solution has the same objectives.
+Before a solve: whether it is a quadratic program, or affine if it is an equation, and whether its
+constraints are smooth. At a solution: whether they are convex, and whether another solution has the
+same objectives.
 """
 
 import math

@@ -113,7 +113,7 @@ def _each(local: Linearization, function: Callable[[Tensor], Tensor], seeds: Ten
 
 
 def stacked_products(local: Linearization, seeds: Tensor) -> Tensor:
-    """Jᵀ stacked on the inequalities' Jacobian, times seeds [count, size]: [count, points, rows]."""
+    """Jᵀ above the inequalities' Jacobian, times seeds [count, size]: [count, points, rows]."""
     residual, inputs = local.residual, [local.y, multipliers_of(local)]
     return _each(local, lambda seed: torch.cat([*pull_back([residual], [seed], inputs)], 1), seeds)
 

@@ -2,7 +2,7 @@
 
 A dense J is factored by torch on the problem's device, and a sparse one on the CPU. The Hessian of
 a loss gets a Cholesky or LDLᵀ factor, and any other J an LU factor. Where that fails, as for a
-singular J or an indefinite Hessian, the diagonal stands in, so that a Krylov method finds the fault.
+singular J or an indefinite Hessian, the diagonal stands in, so a Krylov method finds the fault.
 
 ``Structure`` knows what a product and a factor cost. Its figures are counted from the problem's
 graph and J's pattern and never timed, so the same call always makes the same choices.

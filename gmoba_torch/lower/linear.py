@@ -69,7 +69,8 @@ class Memory:
         """Those that are regular, since a diagonal in a factor's place would serve badly."""
         factors, images = factors.take(factors.regular), images[: len(factors)][factors.regular]
         if self.images is not None and type(factors) is type(self.kept):
-            factors, images = factors.join([self.kept]), torch.cat([images, self.images])
+            older: list[Any] = [self.kept]
+            factors, images = factors.join(older), torch.cat([images, self.images])
         if newest := min(len(images), _MOST_KEPT, self.structure.room()):
             self.kept, self.images = factors.take(slice(newest)), images[:newest]
 
@@ -201,7 +202,7 @@ class LinearSolver:
     def _count(self, used: int, before: Tensor, after: Tensor) -> None:
         """Note the steps that a better preconditioner would have spared."""
         shared, (points, count) = self.memory.preconditioner, before.shape
-        spared = used - (PROMPT_STEPS if self.factors is None else 0)
+        spared: float = used - (PROMPT_STEPS if self.factors is None else 0)
         if spared <= 0:
             return
         cost = spared * self.memory.structure.step_cost(self.oracle, points, count)
@@ -296,6 +297,7 @@ def linear_solver(oracle: Oracle, memory: Memory, local: Linearization) -> Linea
         images = local.transposed_product(_signs_like(local.y))[:, 0]
         if memory.only is None:
             units = _units(solver.factor(local.copies(0, 1), keep=False))
+            assert solver.factors is not None
             memory.only = solver.factors, images[0], units
         factors, image, units = memory.only
         rounding = _ROUNDING * torch.finfo(image.dtype).eps * norm(image)

@@ -161,9 +161,8 @@ class Programs(Solver):
                 break
             # Only its first step shows whether what seemed a quadratic is one.
             exempt = _flags([(self.quadratic and not number) or p.infeasible for p in points], x)
-            local, shares = epigraph.searched(
-                local, *(tensor_like(t, x) for t in (goals, forces)), exempt
-            )
+            goal, force = tensor_like(goals, x), tensor_like(forces, x)
+            local, shares = epigraph.searched(local, goal, force, exempt)
             for point, share in zip(points, shares.tolist(), strict=True):
                 point.going &= share > 0
         y = local.y.detach()[:, : oracle.y_layout.size]

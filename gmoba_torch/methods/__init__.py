@@ -1,5 +1,6 @@
 """Solvers, and what is needed to write one's own."""
 
+from gmoba_torch.derivatives.terms import asks_for_integers
 from gmoba_torch.methods.adaptive import AdaptiveGMOBA
 from gmoba_torch.methods.base import FrontMethod, Goal, Method, Outcome, State
 from gmoba_torch.methods.baselines import AID, BOME, FORUM, MOML, SOBA, MORBiT, ScalarizedMethod
@@ -41,8 +42,6 @@ def default_method(problem: BilevelProblem) -> Method:
     if hook(problem, "lower_optimizer"):
         return TwinGMOBA()
     loaders = problem.upper_loader is not None or problem.lower_loader is not None
-    return (
-        StochasticGMOBA()
-        if loaders and not any(hook(problem, name) for name in CONDITIONS)
-        else AdaptiveGMOBA()
-    )
+    conditions = any(hook(problem, name) for name in CONDITIONS)
+    exact = conditions or asks_for_integers(problem.constraint)
+    return StochasticGMOBA() if loaders and not exact else AdaptiveGMOBA()

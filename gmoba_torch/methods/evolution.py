@@ -1,7 +1,7 @@
 """NSGA-II's variation and selection (Deb et al., 2002), as functions of arrays.
 
 Crossover, mutation and crowding are pymoo's, and the sorting is moocore's. pymoo's own algorithm
-objects could be stored only by pickling, and take longer for a generation than a small problem does.
+objects could be stored only by pickling, and their generation outlasts a small problem's.
 """
 
 from importlib import import_module
@@ -24,7 +24,7 @@ _SHORTEST = 0.01  # of the box: the least move of all entries at once
 
 
 def ranking(values: Array, violation: Array, augmentation: float, count: int) -> Index:
-    """``count`` row numbers, best first: the feasible by rank and crowding, and then the others by violation.
+    """``count`` row numbers, best first: the feasible by rank and crowding, the rest by violation.
 
     Of equal rows only the first is kept. Under ``augmentation``, one that buys a trifle with much
     counts as dominated.
@@ -67,7 +67,7 @@ def resampled(x: Array, low: Array, high: Array, random: np.random.Generator) ->
 def offspring(
     x: Array, values: Array, low: Array, high: Array, count: int, random: np.random.Generator
 ) -> tuple[Index, Array]:
-    """Each child's first parent, and its x, for a population that is in the order of ``ranking``."""
+    """Each child's first parent, and its x, for a population in the order of ``ranking``."""
     sbx, pm = (
         import_module(f"pymoo.operators.{name}") for name in ("crossover.sbx", "mutation.pm")
     )

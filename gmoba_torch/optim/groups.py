@@ -68,7 +68,9 @@ class Level(list[tuple[Group, Tensor]]):
 
         layout = Layout.of({keys[x]: x for _, x in self}, "upper_params")
         each = None if regularizers is None else [placed(spec) for spec in regularizers]
-        return NonsmoothTerms(each, placed(constraint), layout, m)
+        terms = NonsmoothTerms(each, placed(constraint), layout, m)
+        terms.refuse_integers("This optimizer")
+        return terms
 
     def gradient_check(self, regularizers: Any, m: int) -> GradientCheck:
         """The check for an optimizer's x, whose messages name parameters as the user did."""

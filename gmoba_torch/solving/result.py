@@ -93,6 +93,7 @@ def measured_front(
             searched=outcome.searched,
             constrained=oracle.columns > oracle.m
             or oracle.lower_limits > 0
+            or oracle.terms.has_integers
             or bool(term and term.has_set),
         ),
         **evidence,
@@ -138,14 +139,13 @@ def _checked(
         # With a gradient of 0, every point would count as stationary.
         if outcome.searched and not notes[Status.DERIVATIVE_MISMATCH]:
             oracle.check.note_search()
-            if oracle.check.misleads:
-                codes = codes.where(
-                    ~finished(codes) & (codes != Status.STALLED.code), Status.SETTLED.code
-                )
         elif oracle.check.misleads:
             codes = codes.where(~finished(codes), Status.DERIVATIVE_MISMATCH.code)
-    if oracle.terms.has_integers:  # they have no stationarity
-        codes = codes.where(~finished(codes), Status.SETTLED.code)
+    # Counts and whole numbers have no stationarity, so only the search can say that it has ended.
+    if oracle.terms.has_integers or (outcome.searched and oracle.check.misleads):
+        cut_short = torch.isin(outcome.codes, codes.new_tensor([own.code for own in CUT_SHORT]))
+        ended = outcome.codes.where(cut_short, Status.SETTLED.code)
+        codes = ended.where(finished(codes) | (codes == Status.STALLED.code), codes)
     if goal.max_steps == 0 and not start.predicted:
         y, objectives = outcome.y, objectives_at(oracle, outcome.x, outcome.y)
         # The evidence is for the solved y, so it does not hold for a start with another.
@@ -167,7 +167,7 @@ def _checked(
         "objectives": objectives.detach(),
         "stationarity": found.stationarity.masked_fill(mismatched, torch.inf),
         "violation": found.violation,
-        "multipliers": found.multipliers if oracle.lower_limits else None,
+        "multipliers": found.multipliers + 0.0 if oracle.lower_limits else None,
         "feasible": ~infeasible,
         "notes": {status.value: note for status, note in notes.items() if note},
         "used_plain_start": plain[goal.own][: len(codes)],

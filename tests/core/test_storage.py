@@ -56,6 +56,13 @@ def test_front_version_5():
     assert float(front.at([3, 2])[0]) in front.x.flatten().tolist()
 
 
+def test_front_version_6():
+    front = Front.load(FIXTURES / "front_v6.safetensors")  # of (y − x)²/2 with y ≤ 1.5
+    torch.testing.assert_close(front.multipliers, (front.x - 1.5).relu(), atol=1e-6, rtol=0)
+    assert front.multipliers.any()
+    assert not front.info.searched
+
+
 def test_front_version_2():
     front = Front.load(FIXTURES / "front_v2.safetensors")
     assert front.status == ["trained"] * 2
@@ -98,7 +105,7 @@ def test_initializer_version_3():
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(1, "gmoba"), (1, "adaptive"), (2, "adaptive"), (3, "adaptive"), (5, "adaptive")],
+    [(1, "gmoba"), *((version, "adaptive") for version in (1, 2, 3, 5, 6))],
 )
 def test_solve_checkpoints(version, name, tmp_path):
     fixture = FIXTURES / f"solve_checkpoint_v{version}_{name}.safetensors"

@@ -1,6 +1,5 @@
 import csv
 import dataclasses
-import sys
 
 import pytest
 import torch
@@ -110,12 +109,6 @@ def test_evolution_finds_a_small_front_and_keeps_its_constraint():
     for name, epsilon in evolutionary.PAPER_EPSILONS.items():
         found = evolutionary.on_quadratic(name, "relaxed", 20, problem, Limits(10))
         assert 0 < (found.y @ problem.B + found.y + found.x).abs().max() <= epsilon
-
-
-def test_without_pymoo_the_install_command_is_given(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pymoo", None)
-    with pytest.raises(InputError, match=r"pip install .*evolutionary"):
-        run_experiment("figures", tmp_path, TINY)
 
 
 def test_tables():

@@ -84,6 +84,7 @@ class FrontModule(TrainingModule):
         draws = Draws(source, settings.seed, device, MOST_HELD_OUT)
         room = _KEPT_SHARE * GIGABYTE * (memory_gb or math.inf)
         self.members = members = Members(draws, self.kind, room, init)
+        members.first.terms.refuse_integers("An initializer")
         if init is not None:
             init.check_fits(members.first)
         drawn, place = self._draw_and_check(), members.like.device

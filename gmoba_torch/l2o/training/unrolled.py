@@ -71,6 +71,7 @@ class StartBatches:
                 "problem without one. The amortized kind takes equations, terms and constraints."
             )
         oracle, like, _ = first_start(problem, seed=self.seed)
+        oracle.terms.refuse_integers("An initializer")
         self._first = self._first or (oracle, like)
         require_same_objectives(self._first[0], oracle)
         return oracle, self._first[1]

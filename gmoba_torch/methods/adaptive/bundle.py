@@ -54,17 +54,18 @@ class Bundle(Rows):
     def adding(
         self, x: Tensor, values: Tensor, gradients: Tensor, centre: Tensor, mask: Tensor
     ) -> "Bundle":
-        """With a place in the rows of ``mask``, for the unused one that is farthest from ``centre``."""
+        """With a place in the rows of ``mask``, for the unused one farthest from ``centre``."""
         order = (norm(self.x - centre[:, None]) / (1 + 1e6 * self.used)).nan_to_num(torch.inf)
         rows = mask.nonzero()[:, 0]
         index = rows, order.argmax(1)[rows]
         pairs = zip((self.x, self.values, self.gradients), (x, values, gradients), strict=True)
-        return Bundle(*(old.index_put(index, new[rows]) for old, new in pairs), self.used)
+        x, values, gradients = (old.index_put(index, new[rows]) for old, new in pairs)
+        return Bundle(x, values, gradients, self.used)
 
     def planes(
         self, x: Tensor, values: Tensor, gradients: Tensor, size: Tensor, precision: float
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The tangents at x, and then the slots' planes: their slopes [points, planes, columns, nx],
+        """The tangents at x, then the slots' planes: their slopes [points, planes, columns, nx],
         how far each lies below its function at x, and from how far away it is [points, planes].
 
         An infinite error marks no plane.

@@ -216,8 +216,8 @@ class Corrector:
             pairs = zip(
                 *((t.x, self._smooth_values(t), t.gradients) for t in (old, new)), strict=True
             )
-            behind = (choose_rows(accepted, *pair) for pair in pairs)
-            bundle = bundle.adding(*behind, point.x, sound & old.usable & (length > 0))
+            x, values, slopes = (choose_rows(accepted, *pair) for pair in pairs)
+            bundle = bundle.adding(x, values, slopes, point.x, sound & old.usable & (length > 0))
         growth = KINKS.growth if bundle.slots else CORRECTOR.growth
         grown = length * torch.where(quality > CORRECTOR.good_quality, growth, 1)
         radius = torch.where(accepted, iterates.radius.maximum(grown), shrink * length)

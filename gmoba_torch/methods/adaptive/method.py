@@ -210,6 +210,10 @@ class AdaptiveGMOBA(FrontMethod):
         quiet &= ~own.stuck | task.oracle.has_kinks
         settled = finished & ((own.gain <= PLANNER.hope) | quiet) & task.relative
         codes = torch.where(settled, Status.SETTLED.code, codes)
+        if archive.search.going:  # the search gave way, so more work would still gain
+            unproved = finished & ((codes == Status.SETTLED.code) | task.discrete)
+            codes = torch.where(unproved, _spent(state)[1].code, codes)
+            reasons = reasons or ("its share of the budget ended the search, so allow more",)
         codes = torch.where(archive.escaped(own), Status.DIVERGED.code, codes)
         steps = torch.where(finished, state.steps if finished.any() else 0, state.iteration)
         if task.oracle.m > 1:
@@ -360,15 +364,25 @@ def _reviewed(state: AdaptiveState) -> AdaptiveState:
     return state.replace(done=done)
 
 
+def _spent(state: AdaptiveState) -> tuple[float, Status]:
+    """The largest share of a limit that is used, and that limit."""
+    budget = state.goal.budget
+    return max(
+        ((state.iteration + 2) / max(state.goal.max_steps, 1), Status.MAX_STEPS),
+        (budget.spent(state.oracle.tally), Status.MAX_EVALUATIONS),
+        (budget.time_spent, Status.TIME_LIMIT),  # which wins a tie, by its name
+    )
+
+
 def _next_round(state: AdaptiveState) -> AdaptiveState | None:
     """The state in its next round, if this one has ended or has used its share of the budget."""
     goal, work, settled = state.goal, state.work, bool(state.done.all())
-    spent = (state.iteration + 2) / max(goal.max_steps, 1)
-    spent = max(spent, goal.budget.spent(state.oracle.tally))
+    spent = _spent(state)[0]
     if work.name == FINAL:
         if settled and (rescaled := _rescaled(state)) is not None:
             return rescaled
         moved = state.iteration > 0 or not work.iterates.point.accurate.all()
+        moved |= state.oracle.m == 1 and not goal.earlier  # a start may be a maximum
         open_to_repair = settled and moved and spent < PLANNER.repairs_share
         again = repaired(state.task, state.archive, work) if open_to_repair else None
         return again and _entered(state, *again)

@@ -66,8 +66,8 @@ class Planner:
                 oracle, chosen.replace(x=oracle.terms.rounded(chosen.x)), False, first=True
             )
             archive = anchors.measured_by(oracle, archive, point).without_given()
-            own = task.iterates(point, Target.even(point.values, archive.scale))
-            return exploration.from_starts(task, archive.replace(probed=True), own)
+            members = task.iterates(point, Target.even(point.values, archive.scale))
+            return exploration.from_starts(task, archive.replace(probed=True), members)
         if m > 1 and not len(archive.given):
             count = 1 if starts.v.any() else anchors.tries(oracle)  # a learnt start has its basin
             chosen = anchors.nudged(oracle, starts, m * count)

@@ -115,7 +115,7 @@ def _depths(points: Tensor, others: Tensor) -> Tensor:
 
 
 def _ranges(values: Tensor, otherwise: Tensor, least: float = 0.0) -> Tensor:
-    """Of each column, where that is more than rounding and than the ``least`` share of ``otherwise``."""
+    """Of each column, where that exceeds rounding and the ``least`` share of ``otherwise``."""
     ranges, rounding = values.amax(0) - values.amin(0), torch.finfo(values.dtype).eps ** 0.75
     return ranges.where(ranges > least * otherwise + rounding * values.abs().amax(0), otherwise)
 
@@ -162,8 +162,8 @@ def generation(
     random = np.random.default_rng(derive_seed(oracle.seed, "generation", search.generations))
     box = _box(oracle, population.front(search.scale).x, search.reach)
     x, values = as_array(population.x), as_array(population.values / search.scale)
-    parents, children = offspring(x, values, *box, size, random)
-    parents = population.take(torch.as_tensor(parents, device=population.x.device))
+    rows, children = offspring(x, values, *box, size, random)
+    parents = population.take(torch.as_tensor(rows, device=population.x.device))
     search = search.joined(tried(oracle, parents, children, tolerances), size)
     if (search := search.replace(generations=search.generations + 1)).going:
         return search
