@@ -7,11 +7,12 @@ import torch
 
 from benchmarks.problems.random_problems import ByHand, Recipe, Sites
 from benchmarks.problems.random_programs import BySLSQP, Hemmed
-from gmoba_torch import metrics
+from gmoba_torch import Status, metrics
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 
 POINTS = 10
 ENOUGH = 0.99  # of SciPy's hypervolume
+_FINISHED = Status.CONVERGED, Status.SETTLED
 _NO_GAIN = 1e-4  # of the ranges, within a hundredth of x's set
 # By dtype: the share by which rounding may move the stationarity, and an objective.
 _ROUNDING = {torch.float64: (0.01, 1e-7), torch.float32: (0.1, 1e-4)}
@@ -33,6 +34,7 @@ def judged(recipe: Recipe, device: str = "cpu") -> Row:
         ),
         "wrong_objectives": int((~(errors <= rounding)).any(1).sum()),
         "converged": len(claimed),
+        "finished": sum(map(front.status.count, _FINISHED)),
         "hypervolume": metrics.hypervolume_ratio(true, truth.front(POINTS)),
         "seconds": seconds,
     }
@@ -52,6 +54,7 @@ def judged_by_slsqp(seed: int, device: str = "cpu") -> Row:
         "false_converged": int((claimed & ~(feasible & (gains < _NO_GAIN))).sum()),
         "wrong_objectives": int((~np.isclose(reported, true, 1e-6, 1e-8)).any(1).sum()),
         "converged": int(claimed.sum()),
+        "finished": sum(map(front.status.count, _FINISHED)),
         "hypervolume": metrics.hypervolume_ratio(true[feasible], theirs),
         "seconds": seconds,
     }
@@ -66,6 +69,7 @@ def _summary(name: str, rows: Sequence[Row]) -> Row:
         "false_converged": sum(row["false_converged"] for row in rows),
         "wrong_objectives": sum(row["wrong_objectives"] for row in rows),
         "all_converged": sum(row["converged"] == POINTS for row in rows),
+        "all_finished": sum(row["finished"] == POINTS for row in rows),
         f"hypervolume_of_{ENOUGH}": int((shares >= ENOUGH).sum()),
         "least_hypervolume": float(shares.min()),
         "median_hypervolume": float(np.median(shares)),

@@ -90,6 +90,7 @@ def _choose(oracle: Oracle, x: Tensor, y: Tensor, mode: str) -> Plan:
     with isolation.explaining():
         _differentiate(oracle, Plan("loop"), x, y)  # a fault that is not vmap's shows here
     looped = _sized(oracle, Plan("loop"), x, y)
+    looped.batchable = mode != "loop"
     # On a CPU, a batch of such large points gains nothing, and the race would take long.
     if mode == "loop" or (mode == "auto" and x.is_cpu and looped.graph_bytes > _LARGE_POINT):
         return looped

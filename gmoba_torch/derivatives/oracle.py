@@ -43,7 +43,7 @@ class Plan:
     graph_bytes: int = 0  # what autograd saves for each point
     data_bytes: int = 0  # and what it saves once for all
     most_points: int = sys.maxsize
-    batchable: bool = True  # unless vmap has failed on the problem
+    batchable: bool = True  # unless vmap has failed on the problem, or a loop was asked for
     replay: Replay | None = None
 
     @property

@@ -114,7 +114,8 @@ def solve(
         else:
             oracle, like, _ = first_start(problem, **options)
         check_fits(method, oracle, stop, init)
-        lower_level(oracle)  # refuses what no kind can solve, before any work
+        if not method.first_order:
+            lower_level(oracle)  # refuses what no kind can solve, before any work
         points, wanted = points_and_preferences(method, oracle.m, points, preferences, init, like)
         rank, ranks = process_group(distributed, points)
         fit_in_memory(oracle, method, -(-points // ranks), like, budget)

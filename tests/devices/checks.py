@@ -44,7 +44,8 @@ trained = partial(with_methods, lower_optimizer=lambda _, own: torch.optim.SGD(o
 LOWER_LEVELS = {
     "Smooth": with_methods,
     "Dense": partial(with_methods, lower_term=lambda *_: prox.L1(0.3)),
-    "Programs": partial(with_methods, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
+    "ActiveSets": partial(with_methods, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
+    "Programs": partial(with_methods, 130, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
     "WorkingSet": partial(with_methods, 260, lower_term=lambda *_: prox.L1(2.5)),
     "delegated": partial(
         with_methods, lower_solver=lambda own, x, y: own.lower_solution(x[None])[0]
@@ -54,7 +55,7 @@ SOLVES = {
     "default": (quadratic, {"max_steps": 10}),
     "terms": (lambda: quadratic(**TERMS), {"max_steps": 3}),
     "surface": (lambda: quadratic(3), {"max_steps": 5}),
-    "charging": (Charging, {"max_steps": 2}),
+    "charging": (Charging, {"max_steps": 3}),
     "cleaning": (cleaning, {"method": GMOBA(), **FEW}),
     "initializer": (quadratic, {"init": L2OInitializer(2, 2), "max_steps": 0}),
     "twin": (trained, {"max_steps": 4}),

@@ -127,7 +127,8 @@ def test_points_slide_along_a_kink():
         2,
         1,
     )
-    front = solve(hooked(problem, lower_term=lambda x: prox.Box(0, torch.inf)), 5, max_steps=45)
+    problem = hooked(problem, lower_term=lambda x: prox.Box(0, torch.inf))
+    front = solve(problem, 5, max_steps=45, tol=1e-4)
     assert front.converged.all()
     assert front.x.flatten().tolist() == pytest.approx([1.5, 3] * 5, abs=0.05)
 

@@ -167,7 +167,7 @@ def test_ridges_that_grow_without_bound():
         20,
         start=lambda x: x - 3,
     )
-    front = solve(problem, 30)
+    front = solve(problem, 30, tol=1e-4)
     assert front.converged.all()
     assert known.independent_stationarity(problem, *front.point(15)) < 1.1e-4
 

@@ -180,7 +180,8 @@ def test_an_interrupted_search_goes_on_to_the_same_front(tmp_path):
 
 
 def test_a_search_keeps_its_budget():
-    with pytest.warns(ConvergenceWarning, match="max_evaluations"):
+    with pytest.warns(ConvergenceWarning, match="max_evaluations|budget ended the search"):
         front = solve(whole(30), 5, max_evaluations=3000)
     assert front.info.searched
     assert front.info.evaluations <= 3000
+    assert set(front.status) == {"max_evaluations"}

@@ -28,7 +28,8 @@ def test_its_own_ends_on_kinks_are_not_searched_again():
     problem = ElasticNet(20, 20, seed=1)
     front = solve(problem, 4)
     again = solve(problem, init=front)
-    assert again.converged.all()
+    assert set(again.status) <= {"converged", "settled"}
+    assert again.converged.sum() >= front.converged.sum()
     assert torch.equal(again.x, front.x)
     assert not again.steps.any()
 

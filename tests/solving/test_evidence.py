@@ -44,7 +44,7 @@ def test_the_reference_has_the_gradients_of_its_own_values():
 )
 def test_random_problems_get_whole_and_true_fronts(recipe):
     row = judged(recipe)
-    assert (row["false_converged"], row["wrong_objectives"], row["converged"]) == (0, 0, POINTS)
+    assert (row["false_converged"], row["wrong_objectives"], row["finished"]) == (0, 0, POINTS)
     assert row["hypervolume"] >= ENOUGH
 
 
@@ -223,7 +223,7 @@ def test_a_trained_front_with_a_dominated_point_is_warned_of():
             (3 * (y - 1)).sum().cos().neg() + (y - 1 - k / 9).square().sum() / 9 for k in (0, 1)
         ]
 
-    problem = Given(upper, follow, start=lambda x: 0 * x - 2.1, constraint=prox.Box(-2.5, 2))
+    problem = Given(upper, follow, start=lambda x: 0 * x - 2.1)  # unbounded, so not searched
     hooked(problem, lower_optimizer=lambda parameters: torch.optim.SGD(parameters, 0.3))
     earlier = dataclasses.replace(solve(wells(), 2), x=column(1, -1.1))
     with pytest.warns(ConvergenceWarning, match="Another point dominates"):

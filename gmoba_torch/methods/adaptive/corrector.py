@@ -18,7 +18,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import Bundle
 from gmoba_torch.methods.adaptive.curvature import History
-from gmoba_torch.methods.adaptive.direction import Model, Proposal, propose
+from gmoba_torch.methods.adaptive.direction import StepModel, Proposal, propose
 from gmoba_torch.methods.adaptive.evaluation import evaluate, spans_of
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, KINKS, STEP
 from gmoba_torch.methods.adaptive.target import SOFTNESS, Target, penalty_change
@@ -245,7 +245,7 @@ class Corrector:
             idle=~progressed * (iterates.idle + standstill),
         )
 
-    def _model(self, iterates: Iterates) -> tuple[Model, Tensor, Tensor, Tensor]:
+    def _model(self, iterates: Iterates) -> tuple[StepModel, Tensor, Tensor, Tensor]:
         """The step's program, its planes' distances, and its constraints' numbers and units."""
         point, target, m = iterates.point.joined(), iterates.target, self.oracle.m
         values, precision = self._smooth_values(point), lower_level(self.oracle).solver.precision
@@ -289,7 +289,7 @@ class Corrector:
         late = (iterates.quiet - CORRECTOR.quiet_steps).clamp(0, 3) * ~iterates.point.feasible
         pairs = history.moves, history.weighted_changes(weights)
         rest = *pairs, iterates.radius, damping, (0.1**late).to(excess)
-        model = Model(point.x, target, excess, limits, rows, below, planes, forces, *rest)
+        model = StepModel(point.x, target, excess, limits, rows, below, planes, forces, *rest)
         return model, distances, chosen, units
 
     def _proposed(self, iterates: Iterates) -> Iterates:
@@ -359,7 +359,7 @@ class Corrector:
         return planned.verifying(doubted) if doubted.any() else planned
 
     def _residual(
-        self, iterates: Iterates, model: Model, proposal: Proposal, weights: Tensor
+        self, iterates: Iterates, model: StepModel, proposal: Proposal, weights: Tensor
     ) -> Tensor:
         """The stationarity. With terms it is costly, so the multipliers bound it until the end."""
         terms, point, units = self.oracle.terms, iterates.point, (self.tol.slopes, self.tol.length)

@@ -35,7 +35,7 @@ class Proposal(Rows):
 
 
 @dataclass(frozen=True, eq=False)
-class Model(Rows):
+class StepModel(Rows):
     """The program around x. Its rows are the planes of the target's m entries, and then those of
     ``count`` scaled constraints. In both groups the tangents at x come first."""
 
@@ -143,7 +143,7 @@ class Model(Rows):
         return forces[:, : self.slopes.shape[1]], move.where(move.isfinite().all(1, True), 0.0)
 
 
-def propose(terms: NonsmoothTerms, model: Model, measured: Tensor | None) -> Proposal:
+def propose(terms: NonsmoothTerms, model: StepModel, measured: Tensor | None) -> Proposal:
     """The step. ``measured`` holds the Lagrangian's Hessians, for a problem without terms."""
     if not terms.polyhedral:
         return _along_faces(terms, model)
@@ -164,7 +164,7 @@ def propose(terms: NonsmoothTerms, model: Model, measured: Tensor | None) -> Pro
     return model.proposal(x + move.to(x), forces).replace(trusted=inverse.trusted)
 
 
-def _dense(terms: NonsmoothTerms, model: Model, entries: Tensor) -> Proposal:
+def _dense(terms: NonsmoothTerms, model: StepModel, entries: Tensor) -> Proposal:
     """The exact step in these ``entries`` [points, count]."""
     x, sums, like = model.x, terms.sums(model.x), model.excess
 
@@ -198,7 +198,7 @@ def _dense(terms: NonsmoothTerms, model: Model, entries: Tensor) -> Proposal:
     return found.replace(gain=found.gain / share.where(share > 0, 1.0))
 
 
-def _within_bounds(terms: NonsmoothTerms, model: Model) -> Proposal:
+def _within_bounds(terms: NonsmoothTerms, model: StepModel) -> Proposal:
     """A projected quasi-Newton step, made again with the bounds that have spoilt it."""
     x, sums, (low, high) = model.x, terms.sums(model.x), terms.bounds(model.x)
     slope = mix(model.forces, model.slopes)
@@ -232,7 +232,7 @@ def _within_bounds(terms: NonsmoothTerms, model: Model) -> Proposal:
     return best.put(lost, _along_faces(terms, model.take(lost))) if len(lost) else best
 
 
-def _along_faces(terms: NonsmoothTerms, model: Model) -> Proposal:
+def _along_faces(terms: NonsmoothTerms, model: StepModel) -> Proposal:
     """A proximal gradient step on the merit function, and Newton's step from there if it gains."""
     x, target, m = model.x, model.target, model.excess.shape[1]
     wide = terms.project(x.to(widest_float(x.device)))

@@ -71,7 +71,7 @@ def probed(
     lies past the front's ends, and what the rounds have shown. If the front is ``flat``, so that an
     objective has no range, the probes reach farther.
     """
-    sound, oracle = own.take(own.usable), task.oracle
+    sound, oracle = own.take(own.usable & own.point.solved), task.oracle
     if not len(sound):
         return None
     share = SEARCH.probes if _is_cheap(task) else SEARCH.costly_probes

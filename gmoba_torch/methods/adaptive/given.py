@@ -82,10 +82,14 @@ def already_solved(
     if not moved <= torch.finfo(moved.dtype).eps ** 0.5 * (1 + norm(first.y)):
         return None
     tol = tolerance(task, starts, values, earlier)
+    same = has_changed_little(values, earlier, torch.finfo(values.dtype).eps ** 0.75)
+    settled = same and task.relative and earlier.get("settled", False)
     for rows in filter(len, (order[:1], order[1:])):
         found.append(point := evaluate(oracle, starts.take(rows), True))
         sound = point.usable & point.solved & point.feasible
-        if not (sound & (measured_stationarity(oracle, point, tol)[0] <= task.tol)).all():
+        if not sound.all():
+            return None
+        if not (settled or (measured_stationarity(oracle, point, tol)[0] <= task.tol).all()):
             return None
     point = found[0].join(found[1:]).take(order.argsort())
     # At a limit or a kink, a step downhill says little, so this method's own ends are trusted.

@@ -29,7 +29,7 @@ from gmoba_torch.methods.adaptive.archive import (
     improved,
 )
 from gmoba_torch.methods.adaptive.bundle import bundle_slots
-from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector
+from gmoba_torch.methods.adaptive.corrector import VERIFICATION, Corrector, Iterates
 from gmoba_torch.methods.adaptive.curvature import Hessians
 from gmoba_torch.methods.adaptive.evaluation import beyond_the_front
 from gmoba_torch.methods.adaptive.planner import Planner, doubts, repaired
@@ -205,11 +205,7 @@ class AdaptiveGMOBA(FrontMethod):
         point = own.trial.where(own.untried, own.point.guess)
         point = point.replace(x=task.oracle.terms.rounded(point.x))
         codes = torch.where(finished & (own.stuck | finished.all()), Status.STALLED.code, RUNNING)
-        quiet = own.quiet >= Planner(task).quiet_steps(own)
-        # Where all is smooth, a point that rejects every step has a wrong slope or value.
-        quiet &= ~own.stuck | task.oracle.has_kinks
-        settled = finished & ((own.gain <= PLANNER.hope) | quiet) & task.relative
-        codes = torch.where(settled, Status.SETTLED.code, codes)
+        codes = torch.where(finished & _settled(task, own), Status.SETTLED.code, codes)
         if archive.search.going:  # the search gave way, so more work would still gain
             unproved = finished & ((codes == Status.SETTLED.code) | task.discrete)
             codes = torch.where(unproved, _spent(state)[1].code, codes)
@@ -238,6 +234,7 @@ class AdaptiveGMOBA(FrontMethod):
         matrices = state.hessians.matrices
         measured: dict[str, Any] = {"hessians": matrices.float()} if len(matrices) else {}
         measured |= state.tolerance.contents("tolerance.") if state.task.relative else {}
+        measured["settled"] = bool(_settled(state.task, own).all())
         return given.to_store(state.task, own) | measured | {"multimodal": state.archive.multimodal}
 
     def starts_needed(self, points: int, m: int, *, costly: bool = False) -> int:
@@ -250,6 +247,14 @@ class AdaptiveGMOBA(FrontMethod):
         multipliers = (oracle.m * (oracle.columns - oracle.m + 1)) ** 2
         planes = bundle_slots(oracle) * (oracle.columns + 1) * oracle.x_layout.size
         return 2 * numbers + pairs + multipliers + planes, working
+
+
+def _settled(task: Task, own: Iterates) -> Tensor:
+    """Which of these finished points more work would not move."""
+    quiet = own.quiet >= Planner(task).quiet_steps(own)
+    # Where all is smooth, a point that rejects every step has a wrong slope or value.
+    quiet &= ~own.stuck | task.oracle.has_kinks
+    return ((own.gain <= PLANNER.hope) | quiet) & task.relative
 
 
 def _ends_and_middle(points: Response, scale: Tensor) -> Response:
@@ -268,7 +273,8 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
         values = task.oracle.objectives(starts.x, starts.y)
         if solved := given.already_solved(task, starts, values, earlier):
             point, tolerance = solved
-            work = Round(FINAL, task.iterates(point, Target.even(point.values, archive.scale)))
+            own = task.iterates(point, Target.even(point.values, archive.scale))
+            work = Round(FINAL, own.replace(gain=torch.zeros_like(own.gain)))
             state = state.replace(archive=archive.replace(starts=point), work=work)
             state = state.replace(tolerance=tolerance, rescalings=PLANNER.rescalings)
             return state.replace(done=point.usable, steps=0 * work.iterates.idle)

@@ -25,6 +25,7 @@ _SHORT, _LONGEST = 4, 32  # entries of x: for smooth goals, and for counts
 _CHEAP = 2_000_000  # entries of y, times a training's steps
 _TRIALS_AN_ENTRY, _COSTLY_TRIALS_AN_ENTRY, _MOST_TRIALS = 14, 5, 200
 _SPREAD_SHARE = 0.35  # of the trials, which cover the box evenly before any is chosen
+_TRIFLE = 1e-3
 _REACH = 3.0  # from the start, or the start's own size, where an entry has no bounds
 
 Trial = dict[str, Any]  # its x and its objectives; and its y, while it may yet be returned
@@ -87,6 +88,9 @@ class Trials:
                 as_array(torch.stack([t[name] for t in sound])) for name in ("x", "objectives")
             )
             places = promising(x, values, low, high, np.random.default_rng([seed, number]))
+        # A mutation leaves a bound by a trifle, which no training could tell from the bound.
+        near = _TRIFLE * (high - low)
+        places = np.select([places < low + near, places > high - near], [low, high], places)
         rows = terms.rounded(terms.project(tensor_like(places, self.low)))
         tried = torch.stack([trial["x"] for trial in done])
         return next((row for row in rows if not (row == tried).all(1).any()), None)
