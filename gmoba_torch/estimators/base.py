@@ -51,7 +51,7 @@ def quiet_front(problem: BilevelProblem, **options: Any) -> Front:
     """Each point's status stays in the front. The choice rests on measured figures, not on it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        front = solve(problem, progress=False, **options)
+        front = solve(problem, progress=False, check_derivatives=False, **options)
     if "interrupted" in front.status:
         raise KeyboardInterrupt
     if not len(front.sound_rows()):

@@ -20,7 +20,7 @@ from gmoba_torch.problems.tabular.stacking import Learner, joined, with_learner
 from gmoba_torch.tables.encoding import with_columns
 from gmoba_torch.tables.words import listed
 
-_TOL, _MOST_STEPS = 1e-2, 30  # the trusted loss is too noisy to reward more
+_TOL, _MOST_STEPS = 1e-2, 6  # the trusted loss is too noisy to reward more
 
 
 class CleanClassifier(FrontClassifier):

@@ -15,7 +15,7 @@ from gmoba_torch.problems.tabular.stacking import with_learner
 from gmoba_torch.tables.encoding import as_table, is_frame
 
 _TOL = 1e-3  # in the objectives' own units, as both are rates
-_MOST_STEPS = 150  # by then the points are placed, whatever their stationarity
+_MOST_STEPS = 10  # by then the points are placed, and ``refined`` counts the decisions
 
 
 class FairClassifier(FrontClassifier):

@@ -221,7 +221,8 @@ class Planner:
         archive = self._tell(archive, last, done)
         work = self._ask(archive, last, hurry=hurry, settled=settled)
         ripe = work.name == FINAL or last.name in (COARSE, GIVEN)
-        if hurry or archive.probed or not ripe:
+        # Almost any probe would beat a point that the budget has cut short.
+        if hurry or archive.probed or not (ripe and settled):
             return archive, work
         flat, archive = not self._nodes(archive, last).real.all(), archive.replace(probed=True)
         return exploration.probed(task, archive, last.iterates, flat=flat) or (archive, work)
