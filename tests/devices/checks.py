@@ -45,7 +45,7 @@ LOWER_LEVELS = {
     "Smooth": with_methods,
     "Dense": partial(with_methods, lower_term=lambda *_: prox.L1(0.3)),
     "ActiveSets": partial(with_methods, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
-    "Programs": partial(with_methods, 130, lower_term=lambda *_: prox.Box(-0.5, 0.5)),
+    "Programs": partial(with_methods, 130, lower_constraints=lambda _, x, y: y.cumsum(0) + 1),
     "WorkingSet": partial(with_methods, 260, lower_term=lambda *_: prox.L1(2.5)),
     "delegated": partial(
         with_methods, lower_solver=lambda own, x, y: own.lower_solution(x[None])[0]

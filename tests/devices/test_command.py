@@ -51,11 +51,11 @@ def test_on_a_device_that_computes(group, tmp_path):
 
 @simulated
 def test_a_missing_package_fails_only_the_checks_that_need_it(tmp_path):
-    absent = ["hydra", "piqp", "qdldl", "plotly", "pytest"]
+    absent = ["hydra", "piqp", "plotly", "pytest"]
     done = make_gpu(tmp_path, "--device remote --groups float64", absent)
     rows = json.loads((tmp_path / "gpu.json").read_text())["results"]["float64"]
     failed = {row["name"]: row["note"] for row in rows if row["status"] != PASSED}
-    assert failed == {"Programs": "It needs qdldl, which is not installed."}
+    assert failed == {"Programs": "It needs piqp, which is not installed."}
     assert rows[-1]["status"] == PASSED
     assert done.returncode
 

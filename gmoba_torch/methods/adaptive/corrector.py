@@ -18,7 +18,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.methods.adaptive.bundle import Bundle
 from gmoba_torch.methods.adaptive.curvature import History
-from gmoba_torch.methods.adaptive.direction import StepModel, Proposal, propose
+from gmoba_torch.methods.adaptive.direction import Proposal, StepModel, propose
 from gmoba_torch.methods.adaptive.evaluation import evaluate, spans_of
 from gmoba_torch.methods.adaptive.settings import CORRECTOR, KINKS, STEP
 from gmoba_torch.methods.adaptive.target import SOFTNESS, Target, penalty_change

@@ -72,7 +72,10 @@ def probed(
     objective has no range, the probes reach farther.
     """
     sound, oracle = own.take(own.usable & own.point.solved), task.oracle
-    if not len(sound):
+    # A few costly members cannot search many entries, and past kinks each needs a cold solve.
+    vast = own.point.x.shape[1] > _size(task) or oracle.has_kinks
+    hopeless = vast and task.cost > SEARCH.costly_bytes and not (flat or task.discrete)
+    if hopeless or not len(sound):
         return None
     share = SEARCH.probes if _is_cheap(task) else SEARCH.costly_probes
     count = min(max(int(share * archive.trials), SEARCH.fewest_probes), SEARCH.population)

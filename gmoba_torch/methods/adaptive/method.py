@@ -253,7 +253,7 @@ def _settled(task: Task, own: Iterates) -> Tensor:
     """Which of these finished points more work would not move."""
     quiet = own.quiet >= Planner(task).quiet_steps(own)
     # Where all is smooth, a point that rejects every step has a wrong slope or value.
-    quiet &= ~own.stuck | task.oracle.has_kinks
+    quiet = quiet.where(~own.stuck, task.oracle.has_kinks)
     return ((own.gain <= PLANNER.hope) | quiet) & task.relative
 
 
