@@ -1,22 +1,27 @@
 """The default call on the user's clock, beside the loop that an expert would write."""
 
 import statistics
+import subprocess
+import sys
+import tempfile
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils._pytree import tree_map
 
-from benchmarks.harness import missing
+from benchmarks.harness import averaged, missing
 from benchmarks.peers import by_hand, specialists
 from benchmarks.problems import equilibria, grids
 from benchmarks.problems.portfolios import Portfolio
 from benchmarks.problems.random_problems import Recipe, Sites
 from benchmarks.problems.text_lasso import DelegatedTextLasso, TextLasso
+from benchmarks.sections import tables
 from gmoba_torch import metrics
 from gmoba_torch.core.rows import as_array, tensor_like
 from gmoba_torch.derivatives.starts import first_start
@@ -29,6 +34,9 @@ from gmoba_torch.solving.points import measure_points
 # A name, the problem for a seed, the loop by hand, and the points.
 Entry = tuple[str, Callable[[int], Any], Callable[[Any, int], Any], int]
 _PLACES, _WARM_UP = 25, 5
+_CHARGING_SCRIPT = (
+    "import benchmarks.peers.specialists as s; s.charging_by_hand(s.charging.Charging(), 11)"
+)
 
 
 def _entries(bench: Bench) -> Iterator[Entry]:
@@ -83,21 +91,52 @@ def _run(bench: Bench, entry: Entry, seed: int) -> Row:
     }
 
 
-def clock(bench: Bench) -> Iterator[Row]:
-    """Times are medians. The allowance is one second plus three times the loop."""
-    timing.timed_solve(bench.placed(Quadratic.random(3)), 3)  # the first call loads libraries
-    for entry in bench.some(_entries(bench)):
-        runs = [_run(bench, entry, seed) for seed in range(bench.repeats)]
-        columns = {name: [run[name] for run in runs] for name in runs[0]}
-        yield {
-            "problem": entry[0],
-            "seconds": statistics.median(columns["seconds"]),
-            "by_hand": statistics.median(columns["by_hand"]),
-            "most_of_allowance": max(columns["of_allowance"]),
-            "hypervolume": min(columns["hypervolume"]),
-            "objectives_error": max(columns["error"]),
-            "warnings": sum(columns["warnings"]),
+def _solved(bench: Bench, entry: Entry) -> Row:
+    runs = [_run(bench, entry, seed) for seed in range(bench.repeats)]
+    columns = {name: [run[name] for run in runs] for name in runs[0]}
+    return {
+        "seconds": statistics.median(columns["seconds"]),
+        "by_hand": statistics.median(columns["by_hand"]),
+        "most_of_allowance": max(columns["of_allowance"]),
+        "hypervolume": min(columns["hypervolume"]),
+        "objectives_error": max(columns["error"]),
+        "warnings": sum(columns["warnings"]),
+    }
+
+
+def _fitted(bench: Bench, case: Callable[[int], dict[str, Row]]) -> Row:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        case(0)  # which loads the libraries
+        ours, peer = averaged([case(seed) for seed in range(bench.repeats)])
+    accuracies = {"accuracy": ours["accuracy"], "peer_accuracy": peer["accuracy"]}
+    return {"seconds": ours["seconds"], "by_hand": peer["seconds"], **accuracies}
+
+
+def _command(bench: Bench) -> Row:
+    """Each side is a new process, and so pays for its imports. Ours also writes its report."""
+    run = partial(subprocess.run, check=True, capture_output=True, cwd=Path(__file__).parents[2])
+    with tempfile.TemporaryDirectory() as folder:
+        ours = ["evaluate.py", "problem=charging", "points=11", f"output_dir={folder}"]
+        commands = {"seconds": ours, "by_hand": ["-c", _CHARGING_SCRIPT]}
+        return {
+            name: bench.once(partial(run, [sys.executable, *words]))[0]
+            for name, words in commands.items()
         }
+
+
+def _rows(bench: Bench) -> Iterator[tuple[str, Callable[[], Row]]]:
+    yield from ((entry[0], partial(_solved, bench, entry)) for entry in _entries(bench))
+    for name, case in () if missing(*tables.PEERS) else tables.linear_cases(bench):
+        if name.endswith(("parity", "random")):
+            yield f"estimator on {name}", partial(_fitted, bench, case)
+    yield "evaluate.py on charging", partial(_command, bench)
+
+
+def clock(bench: Bench) -> Iterator[Row]:
+    """The allowance is one second plus three times the loop."""
+    timing.timed_solve(bench.placed(Quadratic.random(3)), 3)  # the first call loads libraries
+    yield from ({"problem": name} | row() for name, row in bench.some(_rows(bench)))
 
 
 def _one_x(bench: Bench, problem: Any, functions: specialists.Functions, stride: float) -> Row:

@@ -16,7 +16,7 @@ from gmoba_torch.experiments.timing import Bench, Row
 
 _MAX_GAP = 0.02
 _PARITY, _ODDS = "demographic_parity", "equalized_odds"
-_PEERS = ("cleanlab", "fairlearn", "lightgbm", "mlxtend", "statsmodels")
+PEERS = ("cleanlab", "fairlearn", "lightgbm", "mlxtend", "statsmodels")
 
 
 def _trees(bench: Bench, seed: int) -> Any:
@@ -209,7 +209,7 @@ def boosted_cases(bench: Bench) -> Iterator[tuple[str, Any]]:
 
 
 def compared(cases: Callable[[Bench], Iterator[tuple[str, Any]]], bench: Bench) -> Iterator[Row]:
-    if skipped := missing(*_PEERS):
+    if skipped := missing(*PEERS):
         yield skipped
         return
     for name, case in bench.some(cases(bench)):

@@ -24,6 +24,7 @@ from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.methods import BOME, FORUM, TwinGMOBA
 from gmoba_torch.solving.points import measure_points
 from tests.support.known import Given, follow, hooked, normal, responded, slope_along, two_wells
+from tests.support.stored import resumed
 
 
 def goals(x, y):
@@ -187,15 +188,8 @@ def test_its_own_solver_supplies_the_start_and_is_checked():
 
 
 def test_a_checkpoint_goes_on_to_the_same_front(tmp_path):
-    def interrupt(state):
-        if state.iteration == 5:
-            raise KeyboardInterrupt
-
-    path = tmp_path / "run.safetensors"
-    with pytest.warns(ConvergenceWarning, match="interrupted"):
-        solve(Flow(10), 4, checkpoint=path, callback=interrupt)
-    resumed = solve(Flow(10), 4, checkpoint=path, resume=True)
-    assert_close(resumed.objectives, solve(Flow(10), 4).objectives)
+    front = resumed(Flow(10), 4, lambda state: state.iteration == 5, tmp_path)
+    assert_close(front.objectives, solve(Flow(10), 4).objectives)
 
 
 @pytest.mark.parametrize("method", [GMOBA(), FORUM(), BOME(), TwinGMOBA()], ids=type)

@@ -16,6 +16,7 @@ from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.optim import GMOBAOptimizer
 from tests.support.known import Given, follow, hooked, normal, two_wells
 from tests.support.networks import trained
+from tests.support.stored import resumed
 
 pytestmark = pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
 
@@ -59,6 +60,16 @@ def test_ripples_around_any_place(seed):
 def test_a_convex_problem_is_not_searched(quadratic):
     assert not solve(quadratic, 5).info.searched
     assert not solve(two_wells(), 5).info.searched
+
+
+def test_trials_that_the_problem_refuses_cost_no_front():
+    def upper(x, y):
+        if (x.abs() > 4.5).any():
+            raise ValueError("Not defined here.")
+        return distances(x, y)
+
+    problem = Given(upper, follow, constraint=prox.Integers(-5, 5), start=lambda x: 0 * x + 3)
+    assert solve(problem, 4).x.flatten().tolist() == [0, 1, 2, 3]
 
 
 def test_a_start_at_the_maximum():
@@ -168,15 +179,8 @@ def test_what_cannot_keep_whole_numbers_says_so(route):
 
 
 def test_an_interrupted_search_goes_on_to_the_same_front(tmp_path):
-    def interrupt(state):
-        if state.archive.search.generations == 7:
-            raise KeyboardInterrupt
-
-    path = tmp_path / "run.safetensors"
-    with pytest.warns(ConvergenceWarning, match="interrupted"):
-        solve(rippled(0), 4, checkpoint=path, callback=interrupt)
-    resumed = solve(rippled(0), 4, checkpoint=path, resume=True)
-    assert_close(resumed.x, solve(rippled(0), 4).x)
+    front = resumed(rippled(0), 4, lambda state: state.archive.search.generations == 7, tmp_path)
+    assert_close(front.x, solve(rippled(0), 4).x)
 
 
 def test_a_search_keeps_its_budget():

@@ -85,10 +85,7 @@ def probed(
     count = max(count, _size(task)) if flat or bounded else count
     parents = sound.take(torch.arange(count, device=sound.radius.device) // 2 % len(sound))
     reach, known = SEARCH.flat_reach if flat else SEARCH.reach, Population.of(sound.point)
-    try:
-        found = search.probes(oracle, Population.of(parents.point), reach, _tolerances(own))
-    except (ValueError, AssertionError):  # the problem refuses a place that no step would reach
-        return None
+    found = search.probes(oracle, Population.of(parents.point), reach, _tolerances(own))
     feasible, target, scale = found.violation == 0, parents.target, archive.scale
     change = target.mixed(found.values - parents.point.values)
     fall = -target.change(target.excess(parents.point.values), change) * (oracle.m > 1)

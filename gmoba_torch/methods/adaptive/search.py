@@ -143,8 +143,17 @@ def tried(oracle: Oracle, parents: Population, x: Array, tolerances: Tensor) -> 
         sound = solution.solved & (values.sum(1) + violation).isfinite()
         return Population(rows.x, y, values, violation.where(sound, torch.inf))
 
+    def unless_refused(rows: Population) -> Population:
+        try:
+            return solved(rows)
+        except (ValueError, AssertionError):  # the problem refuses a place that no step would reach
+            if len(rows) == 1:
+                return rows.replace(violation=rows.violation + torch.inf)
+        halves = rows.take(slice(len(rows) // 2)), rows.take(slice(len(rows) // 2, None))
+        return unless_refused(halves[0]).join([unless_refused(halves[1])])
+
     places = oracle.terms.rounded(oracle.terms.project(tensor_like(x, parents.x)))
-    return in_chunks(solved, parents.replace(x=places), oracle.chunk)
+    return in_chunks(unless_refused, parents.replace(x=places), oracle.chunk)
 
 
 def probes(oracle: Oracle, parents: Population, reach: float, tolerances: Tensor) -> Population:
