@@ -64,12 +64,12 @@ def test_a_convex_problem_is_not_searched(quadratic):
 
 def test_trials_that_the_problem_refuses_cost_no_front():
     def upper(x, y):
-        if (x.abs() > 4.5).any():
+        if (x < -0.5).any():
             raise ValueError("Not defined here.")
         return distances(x, y)
 
-    problem = Given(upper, follow, constraint=prox.Integers(-5, 5), start=lambda x: 0 * x + 3)
-    assert solve(problem, 4).x.flatten().tolist() == [0, 1, 2, 3]
+    problem = Given(upper, follow, constraint=prox.Integers(-1, 9), start=lambda x: 0 * x + 3)
+    assert solve(problem, 4, batching="loop").x.flatten().tolist() == [0, 1, 2, 3]
 
 
 def test_a_start_at_the_maximum():

@@ -85,7 +85,9 @@ def probed(
     count = max(count, _size(task)) if flat or bounded else count
     parents = sound.take(torch.arange(count, device=sound.radius.device) // 2 % len(sound))
     reach, known = SEARCH.flat_reach if flat else SEARCH.reach, Population.of(sound.point)
+    before = oracle.tally.evaluations
     found = search.probes(oracle, Population.of(parents.point), reach, _tolerances(own))
+    quick = oracle.tally.evaluations - before <= SEARCH.quick_trial * count
     feasible, target, scale = found.violation == 0, parents.target, archive.scale
     change = target.mixed(found.values - parents.point.values)
     fall = -target.change(target.excess(parents.point.values), change) * (oracle.m > 1)
@@ -96,7 +98,7 @@ def probed(
     rescuing = not sound.point.feasible.any()
     if task.checked:
         probe_gradients(oracle, known.x, known.y)
-    doubted = (archive.multimodal or archive.disputed or flat) and _is_cheap(task)
+    doubted = (flat or (quick and (archive.multimodal or archive.disputed))) and _is_cheap(task)
     doubted &= flat or not bounded  # so many probes have settled the doubt
     if not (doubted or task.discrete or (feasible & (better | rescuing)).any()):
         return None

@@ -149,8 +149,8 @@ def tried(oracle: Oracle, parents: Population, x: Array, tolerances: Tensor) -> 
         except (ValueError, AssertionError):  # the problem refuses a place that no step would reach
             if len(rows) == 1:
                 return rows.replace(violation=rows.violation + torch.inf)
-        halves = rows.take(slice(len(rows) // 2)), rows.take(slice(len(rows) // 2, None))
-        return unless_refused(halves[0]).join([unless_refused(halves[1])])
+        singles = [unless_refused(rows.take(slice(k, k + 1))) for k in range(len(rows))]
+        return singles[0].join(singles[1:])
 
     places = oracle.terms.rounded(oracle.terms.project(tensor_like(x, parents.x)))
     return in_chunks(unless_refused, parents.replace(x=places), oracle.chunk)

@@ -98,6 +98,7 @@ class SearchSettings:
     costly_probes: float = 0.1
     fewest_probes: int = 4
     costly_bytes: int = 2**22  # of a point; above it, the population is small
+    quick_trial: int = 20  # evaluations; where probes take more, a doubt alone starts no search
     # A probe that gains this much is a sign. A rough point's own error must not be one.
     sign: float = 0.01
     costly_sign: float = 0.03
