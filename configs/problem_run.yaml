@@ -4,7 +4,7 @@ resume: false
 progress: null  # by default, a bar on a terminal only
 memory_gb: null
 
-# For train with l2o=conditioned. A problem with dear layers takes fewer.
+# For training the conditioned kind. A problem with dear layers takes fewer.
 training:
   batch_size: 16
   max_steps: 300

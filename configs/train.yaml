@@ -3,7 +3,7 @@ defaults:
   - problem_run
   - _self_
   - problem: quadratic
-  - l2o: conditioned
+  - l2o: auto
 
 initializer: null  # a trained network to go on from
 

@@ -17,8 +17,6 @@ from gmoba_torch.core.rows import Array, as_array
 from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.prox import Box
 
-# The mean objective that Donti, Rolnick and Kolter (2021) give for a solver, and for DC3.
-PUBLISHED = {"quadratic": (-15.05, -13.46), "sine": (-11.59, -10.66)}
 _TRAINED, _TESTED = 8334, 833
 _DEMAND_RANGE, _BUS_NOISE = (0.8, 1.05), 0.1  # of the whole grid's demand, and of each bus's
 

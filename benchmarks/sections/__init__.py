@@ -2,13 +2,12 @@
 
 from benchmarks.plots import plot_growth, plot_steps
 from benchmarks.sections import (
-    amortized,
     clock,
     compiled,
-    feasible,
     fronts,
     initializers,
     kinks,
+    learnt,
     limits,
     maml,
     networks,
@@ -42,14 +41,7 @@ SECTIONS = {
         initializers.initializers,
         "Unseen instances, solved to a stationarity of 0.1.",
     ),
-    "amortized": Section(
-        amortized.amortized,
-        "Held-out members, 20 points. Hypervolume is a share of a cold solve's.",
-    ),
-    "feasible": Section(
-        feasible.feasible,
-        "Held-out members. The peers are SLSQP, PIQP and a loop by hand.",
-    ),
+    "learnt": Section(learnt.learnt, "Held-out members. Hypervolume is a share of a cold solve's."),
     "recurrent": Section(
         recurrent.recurrent,
         "Trained on sizes 4 to 12, and judged on 40. Hypervolume is a share of a cold solve's.",

@@ -10,8 +10,7 @@ import torch
 
 from benchmarks.harness import by_method, missing
 from benchmarks.peers import evolutionary, loops
-from benchmarks.problems.families import Structure
-from benchmarks.sections import amortized, initializers
+from benchmarks.problems.structures import Structure
 from benchmarks.sections.kinks import ElasticNet
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.devices import make_generator
@@ -19,14 +18,14 @@ from gmoba_torch.experiments.benchmarks import UserQuadratic
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.problem import BilevelProblem
-from gmoba_torch.problems import Quadratic, QuadraticFamily, TariffDays, bundled
+from gmoba_torch.problems import Quadratic, TariffDays, bundled
 
 PAPER = "paper's problem"
 
 
 def _families(bench: Bench) -> dict[str, tuple[Callable[[int], BilevelProblem], int]]:
     """Each one's members by number, and its points."""
-    few = min(amortized.POINTS, bench.points)
+    few = min(20, bench.points)
     found: dict[str, tuple[Callable[[int], BilevelProblem], int]] = {
         PAPER: (lambda k: Quadratic.random(bench.n, seed=k), bench.points),
         "tariffs": (lambda k: TariffDays(bench.demand).held_out_members[20 + 40 * k], few),
@@ -47,15 +46,6 @@ def _changed(problem: BilevelProblem) -> BilevelProblem:
     return other
 
 
-def _learnt(bench: Bench, name: str) -> dict[str, Any]:
-    if name == PAPER:
-        return {"conditioned initializer": initializers.trained(bench, QuadraticFamily)[0]}
-    # The structures' network is trained at the usual size.
-    if name == "tariffs" or (name == "structures" and bench.n == Bench.n):
-        return {"amortized initializer": amortized.trained(bench, amortized.family(bench, name))}
-    return {}
-
-
 def starts(bench: Bench) -> Iterator[Row]:
     for name, (member, points) in bench.some(_families(bench).items()):
         yield from _rows(bench, name, member, points)
@@ -69,7 +59,7 @@ def _rows(
         timed_solve(own, points)[0] for own in (problem, _changed(problem), bench.placed(member(1)))
     )
     inits = {"cold": None, "its own front": cold, "data changed by 1%": changed}
-    inits |= {"another member": other} | _learnt(bench, name)
+    inits |= {"another member": other}
     contenders = [Contender(start, init=init) for start, init in inits.items()]
     contenders += _peers(bench.n, points) if name == PAPER else []
     case = Case(name, lambda _: problem, contenders, Limits(points), curves=name == PAPER)

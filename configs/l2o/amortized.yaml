@@ -10,4 +10,4 @@ l2o:
   recompute: null
 
 trainer:
-  max_steps: null  # 2,000, unless trainer.max_seconds is given
+  max_steps: null  # at most 5,000, unless trainer.max_seconds is given

@@ -179,7 +179,7 @@ def _solve(config: DictConfig, shared: bool) -> None:
                     front = problem.refined(front)
                 notes = source.summary() if isinstance(source, TariffDays) else []
                 seconds = time.perf_counter() - began
-                table = results.write(problem, front, seconds, Path(output), notes)
+                table = results.write(problem, front, seconds, output, notes)
         if output:
             network, unsolved = options.get("init"), options["max_steps"] == 0
             compares = config.compare and network is not None

@@ -4,9 +4,10 @@
 signal into its exit code. ``build`` makes the object that a ``_target_`` describes.
 ``command_folder`` finds and claims the output folder before any work, and saves the config there,
 without secrets and without this machine's paths. ``Sweep`` does the same for a sweep's folder, and
-joins the jobs of a comparison in one table.
+joins the jobs of a comparison or of a training in one table.
 """
 
+import json
 import os
 import re
 import signal
@@ -35,7 +36,14 @@ from gmoba_torch.cli.arguments import config_folder, prepare
 from gmoba_torch.core.budget import ENDINGS, handling
 from gmoba_torch.core.devices import resolve_device
 from gmoba_torch.core.errors import InputError, require_choice, require_count
-from gmoba_torch.core.output_folder import PROGRESS, OutputFolder, claimed, discard, record_of
+from gmoba_torch.core.output_folder import (
+    METRICS,
+    PROGRESS,
+    OutputFolder,
+    claimed,
+    discard,
+    record_of,
+)
 from gmoba_torch.core.privacy import keep_secret, portable, shareable
 from gmoba_torch.core.status import TableWarning
 from gmoba_torch.core.storage import require_writable, write_atomically
@@ -79,15 +87,15 @@ def short_errors() -> Iterator[None]:
         raise SystemExit(f"error: {error}") from None
 
 
-def launch(config_name: str, work: Callable[[DictConfig], None]) -> None:
+def launch(config_name: str, work: Callable[[DictConfig], Any]) -> None:
     """Run ``work`` on the config that the command line describes."""
 
     @wraps(work)
-    def task(config: DictConfig) -> None:
+    def task(config: DictConfig) -> Any:
         with short_errors():
             _check_common_keys(config)
             keep_secrets(config)
-            work(config)
+            return work(config)
 
     typed = sys.argv
     with tempfile.TemporaryDirectory() as scratch, exit_codes(), short_errors(), AFTER_SWEEP:
@@ -242,6 +250,8 @@ def _new_folder(parent: Path) -> Path:
 
 # Jobs that differ in one of these are runs of one table. Any other key makes another problem.
 _CROSSED = ("problem_names", "methods", "initializers", "seed", "seeds", "output_dir")
+_RANKED = ("kind", "score", "worst", "violation", "predict_milliseconds", "training_seconds")
+_DATA = ("seed", "problem")  # the keys that decide a training's held-out members
 _KINDS = ("train", "evaluate", "benchmark", "comparison")
 
 AFTER_SWEEP = ExitStack()  # the launch closes it, as Hydra calls nothing after a job has failed
@@ -276,6 +286,8 @@ class Sweep(Callback):
                 self._join(jobs, config.overwrite)
             except InputError as error:  # Hydra would make a warning of it
                 raise SystemExit(f"error: {error}") from None
+        if kind == "train":
+            _rank([job for job in jobs if (job / METRICS).exists()])
         if config.overwrite and jobs[-1].name == str(len(jobs) - 1):
             for number in count(len(jobs)):  # the further jobs of a longer sweep
                 if not record_of(job := self.folder / str(number), kind).exists():
@@ -287,14 +299,44 @@ class Sweep(Callback):
     def _join(self, folders: list[Path], overwrite: bool) -> None:
         from gmoba_torch.experiments.results import Results  # slow to import
 
-        jobs = [_settings(folder / "benchmark_config.yaml") for folder in folders]
-        swept = [key for key in jobs[0] if any(job.get(key) != jobs[0][key] for job in jobs)]
-        labels = [shareable(" ".join(f"{key}={job.get(key)}" for key in swept)) for job in jobs]
+        labels = _labels([_settings(folder / "benchmark_config.yaml") for folder in folders])
         parts = (Results.load(folder / "results.json") for folder in folders)
         results = Results.joined(parts, labels)
         with claimed(self.folder, "sweep", overwrite=overwrite, resume=True) as output:
             page = results.write(output)
-        print(f"\nAll {len(jobs)} jobs together:\n\n{results}\nOpen {page}")
+        print(f"\nAll {len(folders)} jobs together:\n\n{results}\nOpen {page}")
+
+
+def _labels(jobs: list[dict[str, Any]]) -> list[str]:
+    """For each job, its values of the keys in which the jobs differ."""
+    keys = dict.fromkeys(key for job in jobs for key in job)
+    swept = [key for key in keys if any(job.get(key) != jobs[0].get(key) for job in jobs)]
+    return [shareable(" ".join(f"{key}={job.get(key)}" for key in swept)) for job in jobs]
+
+
+def _rank(folders: list[Path]) -> None:
+    """Print the trainings' scores, and name the best."""
+    from gmoba_torch.experiments.reports import markdown  # slow to import
+
+    configs = [_flat(OmegaConf.load(folder / "train_config.yaml")) for folder in folders]
+    rows = []
+    for folder, label in zip(folders, _labels(configs), strict=True):
+        stored = json.loads((folder / METRICS).read_bytes())
+        own = {name: stored.get("training", stored)[name] for name in _RANKED}
+        rows.append({"run": folder.name, "settings": label, **own})
+    if scored := [k for k, row in enumerate(rows) if row["score"] is not None]:
+        best = max(scored, key=lambda k: rows[k]["score"])
+        print(f"\n{markdown(rows)}")
+        if len({str([v for k, v in c.items() if k.startswith(_DATA)]) for c in configs}) > 1:
+            print("The runs differ in their seed or problem, and so were scored on other members.")
+        print(f"The best run is {folders[best]} ({rows[best]['settings'] or 'the only one'}).")
+
+
+def _flat(node: Any, prefix: str = "") -> dict[str, Any]:
+    node = OmegaConf.to_container(node) if isinstance(node, DictConfig) else node
+    if not isinstance(node, dict):
+        return {prefix[:-1]: node}
+    return {k: v for key, own in node.items() for k, v in _flat(own, f"{prefix}{key}.").items()}
 
 
 def _settings(path: Path) -> dict[str, Any]:

@@ -9,8 +9,9 @@ from typing import Any
 
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.errors import InputError
+from gmoba_torch.core.output_folder import claimed, write_metrics
 from gmoba_torch.core.status import Status
-from gmoba_torch.core.storage import format_header, write_csv, write_json
+from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.experiments.paper import DENSE, purity_reference_size
 from gmoba_torch.experiments.reports import markdown
 from gmoba_torch.experiments.results import MOST_FOR_EXACT
@@ -28,9 +29,14 @@ def application_files(problem: Application) -> list[str]:
 
 
 def write(
-    problem: BilevelProblem, front: Front, seconds: float, folder: Path, notes: Sequence[str] = ()
+    problem: BilevelProblem,
+    front: Front,
+    seconds: float,
+    output: PathLike,
+    notes: Sequence[str] = (),
 ) -> str:
     """Write the files, and return the metrics as a table. ``notes`` go into the report."""
+    folder = Path(output)
     front.save(folder / "front.safetensors")  # first, as all that follows takes time
     # A network's test results need a further training, which an interrupted user will not wait for.
     hurried = Status.INTERRUPTED in front.status and hook(problem, "lower_optimizer") is not None
@@ -80,10 +86,8 @@ def write(
         notes=notes,
     )
     front.plot(folder / "front.png", reference=exact)
-    write_json(
-        folder / "metrics.json",
-        {**format_header("metrics"), **figures, "status": Counter(front.status)},
-    )
+    with claimed(output, "evaluate", overwrite=True) as claim:
+        write_metrics(claim, "evaluate", {**figures, "status": Counter(front.status)})
     return markdown([{"metric": name.replace("_", " "), "value": v} for name, v in figures.items()])
 
 

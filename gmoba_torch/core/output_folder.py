@@ -5,11 +5,13 @@ names and hashes tells the next run which files are this one's.
 """
 
 import hashlib
+import json
 import shutil
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from gmoba_torch.core import storage
 from gmoba_torch.core.budget import uninterrupted
@@ -22,6 +24,9 @@ PROGRESS = {
     "evaluate": "solve_checkpoint*.safetensors",
     "comparison": "runs/*.json",
 }
+METRICS = "metrics.json"
+_SHARING = {"train": "evaluate", "evaluate": "train"}  # each keeps the other's part of that file
+_FORMATS = {"train": "training metrics", "evaluate": "metrics"}
 _RECORD, _RECORDS = "folder record", ".{}.files.json"
 
 
@@ -42,7 +47,8 @@ class OutputFolder:
         self._record = record_of(folder, kind)
         self._new = folder / f".{uuid.uuid4().hex}.partial"
         self._aside = folder / f".{kind}.next"
-        self._earlier, self._earlier_is_whole = self._recorded()
+        self._earlier, self._earlier_is_whole = self._recorded(kind)
+        self.shares_metrics = kind in _SHARING and METRICS in self._recorded(_SHARING[kind])[0]
         saved, waiting = self._saved(folder), self._saved(self._aside)
         # Each stored run of a comparison is matched by its signature, so one always resumes.
         anew = overwrite and (not resume or bool(waiting) or kind == "comparison")
@@ -67,13 +73,13 @@ class OutputFolder:
     def has_results(self) -> bool:
         return any(self._new.glob("*"))
 
-    def _recorded(self) -> tuple[dict[str, str], bool]:
+    def _recorded(self, kind: str) -> tuple[dict[str, str], bool]:
         """The earlier run's files that nobody has changed since, with their hashes."""
-        if not self._record.exists():
+        if not (path := record_of(self.folder, kind)).exists():
             others = "".join(p.read_text("utf-8") for p in self.folder.glob(_RECORDS.format("*")))
-            found = unrecorded_files(self.folder, self._kind)
+            found = unrecorded_files(self.folder, kind)
             return _hashes(self.folder, (p for p in found if f'"{p.name}"' not in others)), True
-        record = storage.read_json(self._record, _RECORD, "Delete it, and set overwrite=true.")
+        record = storage.read_json(path, _RECORD, "Delete it, and set overwrite=true.")
         listed = {tuple(pair) for pair in record["files"]}
         paths, root = (self.folder / name for name, _ in listed), self.folder.resolve()
         # A record may have come with someone's folder, and must not reach outside it.
@@ -93,7 +99,9 @@ class OutputFolder:
             if path.is_dir() or self._is_input(path):
                 what = "a folder" if path.is_dir() else "an input of this run"
                 return f"{path} is {what}, and a result has its name. Choose another output_dir."
-            if not (self._overwrite or path.relative_to(self.folder).as_posix() in self._earlier):
+            name = path.relative_to(self.folder).as_posix()
+            shared = name == METRICS and self.shares_metrics
+            if not (self._overwrite or shared or name in self._earlier):
                 return (
                     f"{path} is not, or no longer, as this kind of run wrote it. Move it, choose "
                     "another output_dir, or set overwrite=true to replace it."
@@ -149,6 +157,19 @@ class OutputFolder:
         storage.write_json(
             self._record, storage.format_header(_RECORD) | {"whole": whole, "files": sorted(files)}
         )
+
+
+def write_metrics(output: OutputFolder, kind: str, figures: Mapping[str, Any]) -> None:
+    """In a folder that a training and a solve share, the training's go under "training"."""
+    path, own = output.folder / METRICS, {**storage.format_header(_FORMATS[kind]), **figures}
+    known = output.shares_metrics or METRICS in output._earlier
+    earlier = json.loads(path.read_bytes()) if known and path.exists() else {}
+    of_a_solve = earlier.get("format") == storage.format_header("metrics")["format"]
+    if kind == "train":
+        own = earlier | {"training": own} if of_a_solve else own
+    elif training := earlier.get("training") if of_a_solve else earlier:
+        own["training"] = training
+    storage.write_json(Path(output, METRICS), own)
 
 
 def record_of(folder: Path, kind: str) -> Path:

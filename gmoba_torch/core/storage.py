@@ -28,13 +28,14 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {
     "front": 6,
-    "initializer": 5,
+    "initializer": 6,
     "solve checkpoint": 6,
     "training checkpoint": 1,
     "experiment run": 2,
     "comparison": 1,
     "benchmark": 1,
     "metrics": 1,
+    "training metrics": 1,
     "table model": 3,
     "source weights": 2,
     "folder record": 1,

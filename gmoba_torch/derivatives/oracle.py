@@ -214,6 +214,10 @@ class Oracle:
         vars(view).update(vars(self), **changes)
         return view
 
+    def members_of(self, x: Tensor) -> Tensor | None:
+        """Where it stacks several problems, the number [points] of each row's own."""
+        return None
+
     def describe_sample(self) -> str:
         """What values and derivatives are measured on."""
         parts = [

@@ -88,7 +88,7 @@ class NonsmoothTerms:
 
     def project(self, x: Tensor) -> Tensor:
         """The nearest point of X for each row."""
-        return self.prox(x, x.new_zeros(len(x), self.m), x.new_ones(len(x), 1))
+        return self.prox(x, x.new_zeros(x.shape[0], self.m), x.new_ones(x.shape[0], 1))
 
     @property
     def has_integers(self) -> bool:

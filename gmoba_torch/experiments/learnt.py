@@ -8,18 +8,15 @@ holds the figures as tensors, prints as a table, and writes a page.
 
 import math
 import statistics
-import time
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
 from gmoba_torch.core.devices import host_by_default
 from gmoba_torch.core.errors import InputError, require_count
@@ -27,20 +24,20 @@ from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.derivatives.layout import Layout, leaves
-from gmoba_torch.derivatives.starts import one_start
+from gmoba_torch.experiments.references import (
+    Solved,
+    given_references,
+    nearest_front,
+    solved_within,
+)
 from gmoba_torch.experiments.reports import Part, cell, markdown, write_page
-from gmoba_torch.experiments.results import scaled_hypervolume
 from gmoba_torch.experiments.timing import Stopwatch, timed_solve
 from gmoba_torch.l2o.amortized import validation
-from gmoba_torch.l2o.amortized.context import context_tree
 from gmoba_torch.l2o.initializer import L2OInitializer, require_initializer
-from gmoba_torch.methods import AdaptiveGMOBA
 from gmoba_torch.plotting import draw_fronts, new_figure, plain
-from gmoba_torch.problem import BilevelProblem, hook, owned_tensors
+from gmoba_torch.problem import BilevelProblem
 from gmoba_torch.problems.tariff import Tariff
 from gmoba_torch.solving.front import Front
-from gmoba_torch.solving.points import measure_points
 from gmoba_torch.solving.solve import check_limits
 
 FILES = ("learnt.html", "learnt.png", "learnt.csv")
@@ -65,10 +62,11 @@ class Evaluation:
         violation: the largest constraint above 0 among the predicted points.
         feasible: the share of those that keep the constraints.
         nearest_hypervolume: the same share for the nearest solved member's x; NaN without one.
-        predict_seconds, cold_seconds: for one call of ``predict``, and of ``solve``.
+        predict_seconds, cold_seconds: for one call of ``predict``, and of ``solve``; the second is
+            NaN for a given reference.
         stopped_seconds: for a solve that stops at the network's hypervolume, on a few members.
         unlike_training: whether ``predict`` did not trust its answer, and solved the member.
-        fronts: each member's solved and predicted ``Front``.
+        fronts: each member's solved and predicted ``Front``. ``references`` are the first ones.
     """
 
     names: list[str]
@@ -88,6 +86,11 @@ class Evaluation:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def references(self) -> list[Front]:
+        """For ``reference=``, to judge another network on the same members."""
+        return [solved for solved, _ in self.fronts]
+
     def rows(self) -> list[dict[str, Any]]:
         """One for each member, with None for a figure that is not known."""
         columns = {k: own.tolist() for k, own in vars(self).items() if isinstance(own, Tensor)}
@@ -105,7 +108,8 @@ class Evaluation:
     def summary(self) -> dict[str, Any]:
         """Means and extremes over the members, and after how many the training has paid."""
         fast, cold = float(self.predict_seconds.mean()), float(self.cold_seconds.mean())
-        payback = math.ceil(self.training_seconds / (cold - fast)) if cold > fast else "never"
+        payback: Any = "never" if cold <= fast else None
+        payback = math.ceil(self.training_seconds / (cold - fast)) if cold > fast else payback
         figures = {
             "hypervolume_mean": _mean(self.hypervolume),
             "hypervolume_worst": _least(self.hypervolume),
@@ -127,11 +131,10 @@ class Evaluation:
 
     def _headline(self) -> str:
         figures = self.summary()
-        text = (
-            f"The network gives a new front in {cell(figures['predict_milliseconds'])} ms, where a "
-            f"solve takes {cell(1e3 * figures['cold_seconds'])} ms.\nOn {len(self)} held-out "
-            f"member{'s' * (len(self) > 1)}"
-        )
+        text = f"The network gives a new front in {cell(figures['predict_milliseconds'])} ms"
+        if figures["cold_seconds"] is not None:
+            text += f", where a solve takes {cell(1e3 * figures['cold_seconds'])} ms"
+        text += f".\nOn {len(self)} held-out member{'s' * (len(self) > 1)}"
         if figures["hypervolume_mean"] is None:
             return (
                 f"{text} its hypervolume is not known, as the whole front of "
@@ -248,100 +251,6 @@ def _draw_tariff(axes: dict[str, Any], problem: Tariff, front: Front) -> Front:
 
 _CALLS, _TIMING_SECONDS = 20, 0.2  # of predict, at most, whose median is its time
 _STOPPED_MEMBERS = 3  # on which a cold solve is stopped early, as finding when takes several solves
-_STEP_GROWTH = 1.5
-_EQUAL = 0.999  # counts as equal to any higher share, which only another spacing gives
-_UNHURRIED = 0.2  # of its time limit; after that, a solve may give up its search for the ends
-
-
-@dataclass(frozen=True)
-class Solved:
-    problem: BilevelProblem
-    front: Front
-    seconds: float
-    whole: bool
-
-    @classmethod
-    def cold(cls, problem: BilevelProblem, points: int, **limits: Any) -> "Solved":
-        began = time.perf_counter()
-        front, whole = validation.reference_solve(problem, points, **limits)
-        seconds = time.perf_counter() - began
-        limit = limits.get("max_seconds") or AdaptiveGMOBA.default_seconds
-        return cls(problem, front, seconds, whole and seconds < _UNHURRIED * limit)
-
-    @cached_property
-    def start(self) -> tuple[tuple[Layout, Layout], Tensor, Tensor]:
-        return one_start(self.problem, 0)
-
-    def measured(self, x: Any, y: Any = None) -> Front:
-        """These x, each at an exactly solved y."""
-        (x_layout, y_layout), _, first_y = self.start
-        if y is None:
-            y = y_layout.unflatten(first_y.expand(len(x_layout.flatten(x)), -1))
-        return measure_points(self.problem, x, y, tol=math.inf)
-
-    @cached_property
-    def reference(self) -> validation.Reference:
-        return validation.Reference.of(self.problem, self.front, self.whole)
-
-    def share(self, front: Front) -> float:
-        """Its feasible points' hypervolume, as a share of this one's; NaN if that has none."""
-        if not len(self.reference.front):
-            return math.nan
-        judged, solved = (
-            self.reference.scaled(validation.minimised(one)) for one in (front, self.front)
-        )
-        return scaled_hypervolume(judged) / scaled_hypervolume(solved)
-
-    def score(self, front: Front | None, *others: Front | None) -> float:
-        """The same, if this one is the whole front for all that these show, and else NaN."""
-        known = [validation.minimised(one) for one in (front, *others) if one is not None]
-        return self.share(front) if front is not None and self.reference.backs(*known) else math.nan
-
-    def seconds_to_reach(self, share: float) -> float:
-        """The time of a cold solve with the fewest steps that give this share."""
-        steps = 2.0
-        while steps < self.front.steps.max():
-            options = {"max_steps": int(steps), "check_derivatives": False}
-            front, seconds = timed_solve(self.problem, len(self.front), **options)
-            if self.share(front) >= min(share, _EQUAL):
-                return min(seconds, self.seconds)
-            steps = max(_STEP_GROWTH * steps, steps + 1)
-        return self.seconds
-
-    @cached_property
-    def features(self) -> dict[Any, Tensor]:
-        """The context's tensors, or else the problem's own."""
-        found: Iterable[tuple[Any, Tensor]] = owned_tensors(self.problem).items()
-        if hook(self.problem, "context"):
-            found = leaves(context_tree(self.problem), "context()")
-        return {key: t.detach().cpu().double() for key, t in found if t.layout == torch.strided}
-
-
-def solved_within(
-    members: Iterable[BilevelProblem], points: int, seconds: float, **limits: Any
-) -> list[Solved]:
-    """One member after another until the time is used up. The last one may finish past it."""
-    found: list[Solved] = []
-    for member in members:
-        found.append(Solved.cold(member, points, **limits))
-        if sum(one.seconds for one in found) >= seconds:
-            break
-    return found
-
-
-def _nearest_front(library: Sequence[Solved], member: Solved) -> Front | None:
-    """The x of the one whose standardised features are nearest, measured on this member."""
-    others = [one for one in library if one is not member and one.start[0][0] == member.start[0][0]]
-    if not others:
-        return None
-    distances = torch.zeros(len(others), dtype=torch.float64)
-    for key, own in member.features.items():
-        if all(key in one.features and one.features[key].shape == own.shape for one in others):
-            rows = torch.stack([one.features[key] for one in others]).reshape(len(others), -1)
-            spread = rows.std(0, correction=0)
-            distances += ((rows - own.flatten()) / spread.where(spread > 0, 1.0)).square().sum(1)
-    x = tree_map(lambda t: t.to(member.start[1]), others[int(distances.argmin())].front.x)
-    return member.measured(x)
 
 
 def _timed_prediction(network: L2OInitializer, solved: Solved, wanted: Tensor) -> tuple[Any, float]:
@@ -359,18 +268,18 @@ def member_name(problem: BilevelProblem, number: int) -> str:
 
 
 def judged(
-    network: L2OInitializer, held_out: Sequence[Solved], library: Sequence[Solved]
+    network: L2OInitializer, held_out: Sequence[Solved], library: Sequence[Solved], points: int
 ) -> Evaluation:
     """Quality and time on each solved member."""
     rows, fronts, stride = [], [], math.ceil(len(held_out) / _STOPPED_MEMBERS)
     for number, solved in enumerate(held_out):
-        wanted = even_weights(len(solved.front), network.objectives)
+        wanted = even_weights(points, network.objectives)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             prediction, seconds = _timed_prediction(network, solved, wanted)
-        front, nearest = solved.measured(*prediction), _nearest_front(library, solved)
+        front, nearest = solved.measured(*prediction), nearest_front(library, solved)
         share = solved.score(front, nearest)
-        timed = number % stride == 0 and not math.isnan(share)
+        timed = number % stride == 0 and not math.isnan(share + solved.seconds)
         fronts.append((solved.front, front))
         rows.append(
             {
@@ -403,8 +312,11 @@ def evaluate_initializer(
     *,
     library: Iterable[BilevelProblem] | None = None,
     max_seconds: float | None = None,
+    reference: Sequence[Any] | None = None,
 ) -> Evaluation:
     """Judge a network of any kind on members that it never saw. Each of them is solved too.
+
+    A solve is kept with its member, so that judging another network on it takes no second one.
 
     The result holds tensors [members], prints as a table, and writes ``learnt.html``. A member's
     hypervolume is NaN unless its solve found the whole front.
@@ -414,6 +326,8 @@ def evaluate_initializer(
         library: members for the baseline, which reuses the nearest one's front. As many are solved
             as fit in the network's training time. By default, it takes the other ``members``.
         max_seconds: a limit on each solve. One that needs over a fifth of it backs no score.
+        reference: for each member, a ``Front`` or its objectives as [points, m], in place of a
+            solve. It is taken as the whole front.
     """
     require_initializer("network", network)
     require_count("points", points)
@@ -429,9 +343,12 @@ def evaluate_initializer(
         warnings.simplefilter("ignore", ConvergenceWarning)
         for problem in problems:  # one of another family is refused before any solve
             network.predict(problem, even_weights(1, network.objectives))
-    timed_solve(problems[0], points, max_steps=1)  # torch imports much at its first use
-    held_out = [Solved.cold(problem, points, max_seconds=max_seconds) for problem in problems]
+    if reference is None:
+        timed_solve(problems[0], points, max_steps=1)  # torch imports much at its first use
+        held_out = [Solved.kept(problem, points, max_seconds) for problem in problems]
+    else:
+        held_out = given_references(problems, reference, network.objectives)
     solved = held_out
     if library is not None:
         solved = solved_within(library, points, network.training_seconds, max_seconds=max_seconds)
-    return judged(network, held_out, solved)
+    return judged(network, held_out, solved, points)

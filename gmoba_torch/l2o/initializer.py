@@ -60,6 +60,7 @@ class L2OInitializer(UnrolledNetwork):
     unrolled: ClassVar[bool] = True
 
     training_seconds = 0.0  # how long its training took, if that is known
+    metrics: Mapping[str, Any] = {}  # its score on held-out members, straight after training
     _source = "This initializer"  # for messages
 
     def __init_subclass__(cls, kinds: tuple[str, ...] = (), **options: Any) -> None:
@@ -155,10 +156,10 @@ class L2OInitializer(UnrolledNetwork):
 
         ``forward(contexts, preferences)`` takes ``context()`` with a leading members axis, and
         [points, m], both in the problem's dtype. It gives x as [members, points, …], inside the X
-        of ``problem``. It checks no value, and warns of nothing.
+        of ``problem`` and any affine upper constraints. It checks no value, and warns of nothing.
 
         Args:
-            bare: leave out what cannot be inside, instead of refusing: the repair for upper
+            bare: leave out what cannot be inside, instead of refusing: any repair for upper
                 constraints, gMOBA layers, and terms that differ by member or are your own code.
         """
         raise InputError(

@@ -57,6 +57,11 @@ class Draws:
         """The number of different problems for "training" or "validation"; None for no end."""
         return None if self._splits is None else len(self._splits[split])
 
+    @property
+    def holds_out(self) -> bool:
+        """Whether validation has unseen problems. A short list validates on those it trains on."""
+        return self._splits is None or self._splits["validation"][0] != self._splits["training"][0]
+
     def position(self, split: str, number: int) -> int:
         """Where a sequence holds that problem."""
         assert self._splits is not None

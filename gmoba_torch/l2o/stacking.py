@@ -109,6 +109,9 @@ class StackedOracle(Oracle):
         }
         self._count, self._stacks = len(members), list[Tensor]()
 
+    def members_of(self, x: Tensor) -> Tensor:
+        return member_numbers(x)
+
     def on_rows(self, level: str, x: Tensor, y: Tensor) -> list[Tensor]:
         if self._template is None:
             return self._single.on_rows(level, x[:, :-1], y)

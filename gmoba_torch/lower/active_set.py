@@ -6,6 +6,7 @@ problem's own functions then confirm the solution. Whatever this cannot settle, 
 or limits that no y meets, goes to a more general kind.
 """
 
+import copy
 from dataclasses import dataclass
 
 import torch
@@ -72,6 +73,17 @@ class _Matrices:
         unit = ratio(self.jacobian[0], self.lengths[0, :, None])
         self.opposed = (unit @ unit.T < 1e-12 - 1).triu().nonzero().unbind(1)
 
+    def take(self, index: Tensor) -> "_Matrices":
+        """Those of the points at ``index``."""
+        if len(self.rows) == 1:
+            return self
+        taken, made = copy.copy(self), dict[int, Tensor]()
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor) and name != "probe":  # each once, as some are the same
+                made[id(value)] = made[id(value)] if id(value) in made else value[index]
+                setattr(taken, name, made[id(value)])
+        return taken
+
     def hold_at(self, local: Linearization) -> bool:
         """Whether one product confirms them at these points."""
         if len(self._image) not in (1, len(local.y)):
@@ -87,6 +99,7 @@ class ActiveSets(Solver):
 
     def __init__(self, general: Solver, quadratic: bool, constant: _Matrices | None) -> None:
         self.general, self.quadratic, self.constant = general, quadratic, constant
+        self._read: tuple[Oracle, Tensor, _Matrices] | None = None  # for a stack's members
 
     @classmethod
     def suiting(cls, oracle: Oracle) -> Solver | None:
@@ -103,9 +116,22 @@ class ActiveSets(Solver):
         constant = quadratic and is_quadratic(oracle, for_all_x=True)
         return cls(general, quadratic, matrices if constant else None)
 
+    def _known(self, oracle: Oracle, x: Tensor, y: Tensor) -> _Matrices | None:
+        """The matrices, if x and y do not change them. Each member of a stack is read once."""
+        if self.constant is None or (members := oracle.members_of(x)) is None:
+            return self.constant
+        read = self._read
+        if read is None or read[0] is not oracle or not torch.isin(members, read[1]).all():
+            present = members.unique()
+            rows = (members == present[:, None]).int().argmax(1)
+            local = Epigraph(oracle).start(x[rows], y[rows])
+            own = self.constant if self.constant.hold_at(local) else _Matrices(local)
+            read = self._read = oracle, present, own
+        return read[2].take(torch.searchsorted(read[1], members))
+
     def solve(self, oracle: Oracle, x: Tensor, y: Tensor, reduction: Tensor | None) -> Solution:
         epigraph = Epigraph(oracle)
-        local, matrices = epigraph.start(x, y), self.constant
+        local, matrices = epigraph.start(x, y), self._known(oracle, x, y)
         going = torch.ones_like(y[:, 0], dtype=torch.bool)
         for number in range(_STEPS):
             if matrices is None or (number and not matrices.hold_at(local)):

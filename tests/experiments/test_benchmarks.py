@@ -82,7 +82,7 @@ def test_starts_are_compared_with_the_cold_solve():
     cold = solve(Quadratic.random(3), 4).info.evaluations
     assert [row["over_cold"] for row in rows] == [row["evaluations"] / cold for row in rows]
     assert {row["start"]: row["over_cold"] for row in rows}["its own front"] <= 0.1
-    assert len(warm.plot(rows).axes[0].lines) == 7
+    assert len(warm.plot(rows).axes[0].lines) == 6
 
 
 def test_a_hurried_solve_is_cut_short(quadratic):
@@ -108,7 +108,7 @@ class Threads(ThreadPoolExecutor):
 def test_a_section_runs_at_a_tiny_size(section, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "ProcessPoolExecutor", Threads)
     # An untrained network's members are solved, and must get as far as a feasible point.
-    with hurried(30 if section == "feasible" else 2):
+    with hurried(30 if section == "learnt" else 2):
         assert "skipped" not in run_benchmarks(Bench(sections=[section], **TINY), tmp_path)
     rows = json.loads((tmp_path / "benchmark.json").read_text())["results"][section]
     assert rows

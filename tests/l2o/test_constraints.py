@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from gmoba_torch import ConvergenceWarning, InputError, L2OInitializer, prox, solve
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.starts import first_start
-from gmoba_torch.l2o.amortized.repair import projected
+from gmoba_torch.l2o.amortized.projection import projected
 from gmoba_torch.l2o.stacking import StackedOracle, numbered
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.lower import Guess, lower_level

@@ -84,7 +84,7 @@ def test_members_that_predict_would_solve_give_no_score(tmp_path, monkeypatch):
 
 
 def test_a_poor_network_is_reported_without_a_score(monkeypatch):
-    monkeypatch.setattr("gmoba_torch.l2o.training.fronts._REFERENCE_STEPS", 0)
+    monkeypatch.setattr("gmoba_torch.l2o.training.base._REFERENCE_STEPS", 0)
     with pytest.warns(ConvergenceWarning, match="poor: solves of a few members found clearly"):
         train_initializer(Sampler(Wells), SETTINGS, max_steps=1)
 

@@ -22,7 +22,7 @@ def short_set_up():
     """Two steps for each solve around a training. A limit in seconds would differ by device."""
     with (
         patch("gmoba_torch.l2o.amortized.feedforward._STEPS", 2),
-        patch("gmoba_torch.l2o.training.fronts._REFERENCE_STEPS", -math.inf),
+        patch("gmoba_torch.l2o.training.base._REFERENCE_STEPS", -math.inf),
     ):
         yield
 

@@ -29,6 +29,7 @@ from gmoba_torch.derivatives.layout import KeyPath, Layout, describe
 from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.derivatives.terms import NonsmoothTerms
+from gmoba_torch.l2o.amortized.affine import AffineRepair
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront, with_constraint_adjoints
 from gmoba_torch.l2o.amortized.repair import Repaired, repaired, unrepaired
 from gmoba_torch.l2o.fallback import flat_entries
@@ -89,6 +90,9 @@ class FrontNetwork(nn.Module):
         shares = shares.expand(tree_leaves(contexts)[0].shape[0], -1, -1)
         z = network.in_units(network.standard_x(contexts, shares), shares)
         x = network.placed(z.flatten(0, 1), self.terms).reshape(z.shape)
+        if network.repair is not None:
+            own = contexts[:, None].expand(-1, x.shape[1], -1).flatten(0, 1)
+            x = network.kept_inside(x.flatten(0, 1), own, self.terms, fixed=True).reshape(z.shape)
         return network.layouts[0].unflatten(x[:members, :points])
 
 
@@ -136,10 +140,16 @@ class Feedforward(LearntFront):
         self.register_buffer("centre", torch.zeros(sum(self.sizes), dtype=torch.float64))
         self.register_buffer("scale", torch.ones_like(self.centre))
         self.register_buffer("x_steps", self.centre.new_ones(1, nx))
+        self.repair: AffineRepair | None = None  # training adds it at its end, where one fits
 
     def standard_x(self, contexts: Any, preferences: Tensor) -> Tensor:
         """``for_x``'s output [members, points, nx], for preferences [members, points, m]."""
         raise NotImplementedError
+
+    def weights_for_x(self) -> list[nn.Parameter]:
+        """All but those for y and those of the layers."""
+        parts = (part for name, part in self.named_children() if name != "for_y")
+        return [weight for part in parts for weight in part.parameters()]
 
     def output(self, batch: Batch, preferences: Tensor) -> Output:
         """For preferences [members·points, m], in their dtype."""
@@ -154,6 +164,14 @@ class Feedforward(LearntFront):
         """The prox of z, which puts x in X and on the kinks of the g_i."""
         weights = self.centre[-self.objectives :].exp().to(z).expand(z.shape[0], -1)
         return terms.prox(z, weights, self.x_steps.to(z).expand(z.shape[0], -1))
+
+    def kept_inside(
+        self, x: Tensor, contexts: Tensor, terms: NonsmoothTerms, *, fixed: bool = False
+    ) -> Tensor:
+        """x after the affine ``repair``, for one context in each row."""
+        assert self.repair is not None
+        project = terms.project if terms.has_constraint else None
+        return self.repair(x, contexts, self.x_steps, project, fixed=fixed)[0]
 
     def proposal(self, batch: Batch, preferences: Tensor) -> Guess:
         """The network's own numbered rows, for preferences [members·points, m]."""
@@ -188,8 +206,11 @@ class Feedforward(LearntFront):
         self.check_fits(oracle)
         self.require_own([problem])
         terms, reasons = oracle.terms, []
-        if oracle.columns > oracle.m:
-            reasons.append("keeping upper_constraints needs a repair that solves y")
+        if oracle.columns > oracle.m and self.repair is None:
+            reasons.append(
+                "training did not find upper_constraints affine in x and the context, so keeping "
+                "them needs a repair that solves y"
+            )
         if self.layers:
             reasons.append("its gMOBA layers differentiate the problem")
         if varying := self.scope is not None and self.scope.constants is None:
@@ -203,7 +224,10 @@ class Feedforward(LearntFront):
             )
         if varying or terms.unexportable:
             terms = NonsmoothTerms(None, None, oracle.x_layout, oracle.m)
-        return FrontNetwork(self, terms, self.context_entries(problem)).to(like.device).eval()
+        module = FrontNetwork(self, terms, self.context_entries(problem))
+        if bare:
+            module.network.repair = None
+        return module.to(like.device).eval()
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"layouts": [layout.to_json() for layout in self.layouts]}
@@ -282,10 +306,13 @@ def _spread(rows: Tensor, layout: Layout) -> Tensor:
     return torch.cat(parts)
 
 
-def set_units(network: Feedforward, oracle: Oracle, fronts: Sequence[Response], steps: Any) -> None:
+def set_units(
+    network: Feedforward, oracle: Oracle, fronts: Sequence[Response], steps: Any, positions: int = 1
+) -> None:
     """Centre and scale the network's outputs. ``oracle`` is that of the first front.
 
-    ``steps`` are the layers' (α, β, η), or None to have them estimated.
+    ``steps`` are the layers' (α, β, η), or None to have them estimated. Each run of so many
+    ``positions`` in x shares its units, as it does the weights of convolutions.
     """
 
     def joined(name: str) -> Tensor:
@@ -301,7 +328,12 @@ def set_units(network: Feedforward, oracle: Oracle, fronts: Sequence[Response], 
     if oracle.m == 1:  # the loss takes the slope for its range too
         ranges = (joined("gradients") * for_x).norm(dim=2).median(0).values
     weights = 1 / (oracle.m * ranges.where(ranges > 0, 1.0))
-    network.centre = torch.cat([*(rows.mean(0) for rows in outputs), weights.log()])
+    centres = [rows.mean(0) for rows in outputs]
+    if positions > 1:
+        spread, centre = torch.std_mean(outputs[0].unflatten(1, (-1, positions)), (0, 2))
+        for_x = spread.maximum(for_x.view(-1, positions).amin(1)).repeat_interleave(positions)
+        centres[0] = centre.repeat_interleave(positions)
+    network.centre = torch.cat([*centres, weights.log()])
     network.scale = torch.cat([for_x, *spreads, torch.ones_like(weights)])
     # A typical gradient then moves x by about its spread.
     network.x_steps = oracle.terms.fit_steps(math.sqrt(len(for_x)) * for_x.square()[None])

@@ -19,7 +19,7 @@ from gmoba_torch.core.rows import choose_rows, mix, norm, ratio
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.l2o.amortized.base import Batch, with_constraint_adjoints
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, on_plateau
-from gmoba_torch.l2o.amortized.repair import constraint_forces
+from gmoba_torch.l2o.amortized.projection import constraint_forces
 from gmoba_torch.l2o.stacking import StackedOracle, numbered
 from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess, Response, lower_level

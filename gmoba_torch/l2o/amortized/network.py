@@ -1,7 +1,8 @@
 """The amortized kind: a network from a member's context and a preference straight to its solution.
 
-``AmortizedInitializer`` is two perceptrons, one for x and one for y and the adjoints, and any gMOBA
-layers after them. ``CustomInitializer`` has the user's own architecture for x, and solves y.
+``AmortizedInitializer`` is two perceptrons, one for x and one for y and the adjoints, any
+``convolutions`` beside the first, and any gMOBA layers after them.
+``CustomInitializer`` has the user's own architecture for x, and solves y.
 """
 
 import copy
@@ -25,11 +26,14 @@ from gmoba_torch.derivatives.starts import one_start
 from gmoba_torch.derivatives.terms import NonsmoothTerms
 from gmoba_torch.fingerprint import fingerprint, same_problem
 from gmoba_torch.l2o.amortized import context
+from gmoba_torch.l2o.amortized.affine import AffineRepair
 from gmoba_torch.l2o.amortized.base import Batch, attached_methods
+from gmoba_torch.l2o.amortized.convolutions import Convolutions, Grid
 from gmoba_torch.l2o.amortized.feedforward import Entries, Feedforward, Output
 from gmoba_torch.l2o.fallback import Doubt, Prediction
 from gmoba_torch.l2o.initializer import Details, L2OInitializer, Tensors
 from gmoba_torch.l2o.stacking import Member, StackedTerms, numbered
+from gmoba_torch.l2o.unroll import Iterate
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import CONDITIONS, BilevelProblem, hook, placement
 
@@ -97,6 +101,7 @@ def _affine(parts: Sequence[Part], weight: Tensor, bias: Tensor, gain: float = 1
 
 
 WIDTH, DEPTH = 128, 3
+_BESIDE = 0.1  # the perceptron's factor where there are convolutions, which learn far sooner
 _ROWS_AT_ONCE = 1024  # whose activations stay in the cache
 _GAIN = 4.0  # spreads a preference about as widely as a standardised entry
 
@@ -122,17 +127,19 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         width: int,
         depth: int = DEPTH,
         compact: bool = False,
+        grid: Grid | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__(objectives, layers, layouts)
         self.encoder, self.shapes, nx = encoder, encoder.shapes, self.sizes[0]
-        self.shape = {"width": width, "depth": depth, "compact": compact}
+        self.shape = {"width": width, "depth": depth, "compact": compact, "grid": grid}
         inputs, direct = encoder.features + 2 * objectives, (encoder.features + 1) * objectives
         # Two perceptrons, so that fitting y and v costs x no accuracy.
         self.for_x = Perceptron((inputs, direct, nx), width, depth, (seed, "x"))
         told = width if compact else nx
         sizes = inputs + told, direct + told, sum(self.sizes[1:])
         self.for_y = Perceptron(sizes, width, depth, (seed, "y"))
+        self.convolutions = grid and Convolutions(self.shapes, grid, 2 * objectives, nx, seed)
         self.problem = ""  # the fingerprint of the one problem, if there is no context
 
     @classmethod
@@ -185,14 +192,23 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         return [features[:, None], torch.cat([centred, roots], 2)], [(shares, features), centred]
 
     def standard_x(self, contexts: Tensor, preferences: Tensor) -> Tensor:
-        return self.for_x(*self._inputs(contexts, preferences))
+        return self._for_x(contexts, *self._inputs(contexts, preferences))[0]
+
+    def _for_x(
+        self, contexts: Tensor, inputs: list[Tensor], direct: list[Part]
+    ) -> tuple[Tensor, Tensor]:
+        """x, and the perceptron's last hidden layer."""
+        x = self.for_x.read_out(hidden := self.for_x.hidden(inputs), direct)
+        if self.convolutions:
+            x = _BESIDE * x + self.convolutions(contexts, inputs[-1])
+        return x, hidden
 
     def _standard(
         self, contexts: Tensor, preferences: Tensor, size: int | None = None
     ) -> tuple[Tensor, Tensor]:
         """Both perceptrons' outputs [members·points, …]; of the second, the first ``size``."""
         inputs, direct = self._inputs(contexts, preferences.unflatten(0, (len(contexts), -1)))
-        for_x = self.for_x.read_out(hidden := self.for_x.hidden(inputs), direct)
+        for_x, hidden = self._for_x(contexts, inputs, direct)
         told = (hidden if self.shape["compact"] else for_x).detach()
         inputs[-1], direct[-1] = (torch.cat([part, told], 2) for part in (inputs[-1], direct[-1]))  # type: ignore[list-item]
         for_y = self.for_y.read_out(self.for_y.hidden(inputs), direct, size)
@@ -208,17 +224,28 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         with torch.no_grad():
             output = self.output(batch, preferences)
             start = output.iterate(self.placed(numbered(output.z, len(batch)), batch.oracle.terms))
+            start = self._within_affine(start, batch)
         end = self.unroll(batch.oracle, start)
         # The least change of the adjoints that gives their weighted sum the layers' change.
         shares = ratio(output.weights, norm(output.weights)[:, None].square())
         return Guess(end.x, end.y, output.v + shares[..., None] * (end.v - start.v)[:, None])
 
+    def _within_affine(self, rows: Iterate, batch: Batch) -> Iterate:
+        if self.repair is None:
+            return rows
+        contexts = batch.contexts.repeat_interleave(len(rows) // len(batch), 0)
+        x = self.kept_inside(rows.x[:, :-1], contexts, batch.oracle.terms.of(0))
+        y = self.repair.y(x, contexts) if self.repair.gives_y else rows.y
+        return rows.replace(x=numbered(x, len(batch)), y=y)
+
     def _predictions(self, problems: Sequence[BilevelProblem], preferences: Tensor) -> Prediction:
-        """With no layer, lower term or constraint, nothing is differentiated."""
+        """With no layer, no lower term and only affine constraints, no oracle is needed."""
         groups: dict[Hashable, list[BilevelProblem]] = {}
         for problem in problems:
             groups.setdefault((outline(problem), attached_methods(problem)), []).append(problem)
-        if self.layers or any(hook(own[0], name) for own in groups.values() for name in CONDITIONS):
+        repair = self.repair if self.repair and self.repair.gives_y and self.is_pure else None
+        needs = {name for own in groups.values() for name in CONDITIONS if hook(own[0], name)}
+        if self.layers or needs != ({"upper_constraints"} if repair else set()):
             return super()._predictions(problems, preferences)
         contexts, (nx, ny, _, m) = context.read_contexts(problems, self.shapes), self.sizes
         for group in groups.values():
@@ -232,14 +259,24 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         with torch.no_grad(), torch.autocast(self.centre.device.type, enabled=False):
             for start in range(0, len(problems), count := max(_ROWS_AT_ONCE // each, 1)):
                 part = slice(start, start + count)
-                standard = self._standard(own := contexts[part], wanted.repeat(len(own), 1), ny)
-                z, rows = self.in_units(torch.cat(standard, 1), like).to(like).split([nx, ny], 1)
+                own = contexts[part]
+                standard = self._standard(own, wanted.repeat(len(own), 1), 0 if repair else ny)
+                z, rows = self.in_units(torch.cat(standard, 1), like).to(like).tensor_split([nx], 1)
                 if shared:
                     z = self.placed(z, terms)
                 else:
                     z = self.placed(numbered(z, len(own)), StackedTerms(terms, problems[part]))
+                if repair:
+                    z = self.kept_inside(z, own := own.repeat_interleave(each, 0), terms)
+                    rows = repair.y(z, own)
                 x[part], y[part] = (t.unflatten(0, (-1, each)) for t in (z[:, :nx], rows))
-        return Prediction(layouts, x, y, self.encoder.doubts(contexts))
+            sound = repair.confirmed(problems, layouts, x, y) if repair else None
+        doubts = self.encoder.doubts(contexts)
+        if sound is not None and (others := (~sound).nonzero()[:, 0].tolist()):
+            general = super()._predictions([problems[k] for k in others], preferences)
+            x[others], y[others] = general.x, general.y
+            doubts = {others[k]: doubt for k, doubt in general.doubts.items()} | doubts
+        return Prediction(layouts, x, y, doubts)
 
     def _checked_start(self, problem: BilevelProblem) -> tuple[tuple[Layout, Layout], Tensor]:
         """The layouts and a row of x, if the problem has the trained shapes and objectives."""
@@ -256,7 +293,8 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
 
     def details(self) -> dict[str, Any]:
         sizes = {"context": self.shapes, "shape": self.shape, "problem": self.problem}
-        return super().details() | sizes
+        repair = self.repair and {"sizes": self.repair.sizes, "rounds": self.repair.rounds}
+        return super().details() | sizes | {"repair": repair}
 
     @classmethod
     def blank(cls, tensors: Tensors, details: Details, network: Any) -> L2OInitializer:
@@ -267,6 +305,7 @@ class AmortizedInitializer(Feedforward, kinds=("amortized",)):
         encoder = context.ContextEncoder(shapes, len(tensors["encoder.variances"]))
         initializer = cls(m, details["layers"], (x, *y), encoder, **details["shape"])
         initializer.problem = details["problem"]
+        initializer.repair = AffineRepair(**details["repair"]) if details.get("repair") else None
         return initializer
 
 

@@ -10,7 +10,7 @@ with the likeliest remedy. Infeasible points have no hypervolume.
 import math
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from statistics import fmean, stdev
@@ -115,6 +115,7 @@ class Reference:
     front: Tensor
     start: Tensor
     whole: bool = False
+    problem: BilevelProblem | None = None
 
     @classmethod
     def of(cls, problem: BilevelProblem, front: Front, whole: bool) -> "Reference":
@@ -122,7 +123,7 @@ class Reference:
         start = measure_points(problem, x_layout.unflatten(x), y_layout.unflatten(y), math.inf)
         values = minimised(front)
         values = values[values.isfinite().all(1)]
-        return cls(values, (start.objectives * start.signs)[0].cpu().double(), whole)
+        return cls(values, (start.objectives * start.signs)[0].cpu().double(), whole, problem)
 
     def scaled(self, values: Tensor) -> Tensor:
         """The finite ones of Φ [points, m], in units where the solved front spans [0, 1]."""
@@ -181,6 +182,28 @@ class _UnaffordableError(Exception):
     pass
 
 
+def solved_within(
+    problems: Sequence[BilevelProblem], m: int, steps: float, seconds: float
+) -> Iterator[Reference]:
+    """One after another, until the solver's steps or the seconds are spent.
+
+    A solve that knows its limit hurries, and may call part of a front converged. So it gets none,
+    and is given up from outside.
+    """
+    deadline = time.monotonic() + seconds
+
+    def watch(state: State) -> None:
+        if state.iteration > steps or time.monotonic() > deadline:
+            raise _UnaffordableError
+
+    with suppress(_UnaffordableError, InputError):  # a refused solve must not cost the network
+        for problem in problems:
+            options = {"max_steps": _NEVER, "callback": watch}
+            front, whole = reference_solve(problem, validation_points(m), **options)
+            steps -= int(front.steps.max())
+            yield Reference.of(problem, front, whole)
+
+
 class Validation:
     """The first ``count`` held-out members, and what a network has made of them.
 
@@ -216,26 +239,14 @@ class Validation:
         self.pilots.append(Reference(values.cpu().double(), pilot.start_values.cpu().double()))
 
     def solve(self, values: Tensor, steps: float, seconds: float) -> None:
-        """Solve members until one backs no score of its Φ in ``values`` [members, points, m], or
-        the solver's steps or the seconds are spent.
-
-        A solve that knows its limit hurries, and may call part of a front converged. So it gets
-        none, and is given up from outside.
-        """
-        deadline = time.monotonic() + seconds
-
-        def watch(state: State) -> None:
-            if state.iteration > steps or time.monotonic() > deadline:
-                raise _UnaffordableError
-
-        with suppress(_UnaffordableError, InputError):  # a refused solve must not cost the network
-            for member, predicted in zip(self.held_out(), values, strict=True):
-                problem, points = member.problem, len(predicted)
-                front, whole = reference_solve(problem, points, max_steps=_NEVER, callback=watch)
-                self.references.append(Reference.of(problem, front, whole))
-                steps -= int(front.steps.max())
-                if not self.references[-1].backs(predicted):
-                    break
+        """Solve members within this budget. After the first few, it ends where one backs no score
+        of its Φ in ``values`` [members, points, m]."""
+        problems = [member.problem for member in self.held_out()]
+        for reference in solved_within(problems, self.members.first.m, steps, seconds):
+            self.references.append(reference)
+            backed = all(map(Reference.backs, self.references, values))
+            if len(self.references) >= FEWEST_MEMBERS and not backed:
+                break
 
     def add_scores(self, curves: Curves) -> None:
         """Give each validation's row its ``validation_hypervolume``, or None."""
@@ -252,11 +263,10 @@ class Validation:
         if not all(map(Reference.backs, self.references, values, torch.cat(self.history, 1))):
             return None
         shares, draws = list(map(Reference.share, self.references, values)), self.members.draws
-        if (count := draws.count("training")) == 1:  # the one problem is the whole family
+        if draws.count("training") == 1:  # the one problem is the whole family
             return round(shares[0], 3) if shares else None
-        # A short list validates on the members that it trains on.
-        unseen = count is None or draws.position("validation", 0) != draws.position("training", 0)
-        return round(fmean(shares), 3) if unseen and mean_error(shares) <= _SCORE_ERROR else None
+        told = draws.holds_out and mean_error(shares) <= _SCORE_ERROR
+        return round(fmean(shares), 3) if told else None
 
     def warn_if_poor(
         self, network: LearntFront, best: dict[str, Any], curves: Curves, stopped: bool

@@ -33,10 +33,14 @@ from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.migrations import with_relative_loss
 from gmoba_torch.core.storage import PathLike, check_header, format_header, write_atomically
 from gmoba_torch.fingerprint import Probe, fingerprint, has_changed, probe, same_problem
+from gmoba_torch.l2o.amortized.validation import Reference
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import Draws, Source
 from gmoba_torch.l2o.training.settings import TrainingSettings
 from gmoba_torch.plotting import new_figure
+
+_SCORING = 0.08  # of max_seconds
+_REFERENCE_STEPS = 40  # without max_seconds, the solver gets these and two for each of training's
 
 
 class TrainingModule(pl.LightningModule):
@@ -55,6 +59,8 @@ class TrainingModule(pl.LightningModule):
         # On the wall clock, which a spawned process shares.
         self.began, self.earlier_seconds = time.time(), 0.0
         self.set_aside = self.validation_seconds = 0.0
+        self.earlier: dict[str, Any] = {}  # the identity and the notes of a run that is resumed
+        self.notes: dict[str, Any] = {}  # what was chosen at the set-up, and must stay so
         self.stopped = False  # before its steps or its time ran out
 
     @property
@@ -74,6 +80,20 @@ class TrainingModule(pl.LightningModule):
         """The best network. The last weights compete only here, so that stopping early changes
         no later result."""
         raise NotImplementedError
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the held-out members no longer gain."""
+        return False
+
+    def scoring_budget(self) -> tuple[float, float]:
+        """The solver's steps and the seconds for solving held-out members."""
+        steps = _REFERENCE_STEPS + 2 * self.curves[-1]["step"]
+        return math.inf if self.max_seconds < math.inf else steps, _SCORING * self.max_seconds
+
+    def solved_members(self) -> list[Reference] | None:
+        """The held-out members that ``result`` has solved, if it solves any."""
+        return None
 
     def noted(self, loss: Tensor, shown: float) -> Tensor:
         """What ``training_step`` returns, with ``shown`` on the curves and in the logger."""
@@ -101,6 +121,8 @@ class TrainingModule(pl.LightningModule):
             self.curves.append({"step": 0, **self.keep_if_best()})
             self.validation_seconds = time.monotonic() - began
             self._log_last_row()
+        if self.max_seconds < math.inf:  # the end also solves members
+            self.validation_seconds += _SCORING * self.max_seconds
 
     def on_train_batch_end(self, *_: Any) -> None:
         # By the step, as Lightning's own count of epochs can shift on resuming.
@@ -133,8 +155,9 @@ class TrainingModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         at_limit = self.global_step == self.trainer.max_steps or self.seconds >= self.max_seconds
-        stopped = self.trainer.should_stop and not at_limit
+        stopped = self.trainer.should_stop and not (at_limit or self.is_done)
         checkpoint.update(format_header(KIND), identity=self.identity, stopped=stopped)
+        checkpoint.update(notes=self.notes, is_done=self.is_done)
         checkpoint.update(best=self.best, curves=self.curves, seconds=self.seconds)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -238,7 +261,7 @@ class FamilyProbe:
         return has_changed(probed, lambda: probe(draw()))
 
 
-CLOSING_SHARE = 0.03  # of max_seconds, for the last validation and the files
+CLOSING_SHARE = 0.05  # of max_seconds, for the last validation and the files
 _CLOSING_SAVES = 3  # the last checkpoint, reading it back, and the network's own file
 
 
@@ -278,9 +301,8 @@ class Bookkeeping(pl.Callback):
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         self.bar.set_postfix(best=module.best["loss"], refresh=False)
         self.bar.update()
-        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(
-            bool(self.signals.numbers) or module.seconds >= module.max_seconds, all=False
-        )
+        ends = bool(self.signals.numbers) or module.seconds >= module.max_seconds or module.is_done
+        trainer.should_stop |= trainer.strategy.reduce_boolean_decision(ends, all=False)
         step = trainer.global_step
         if trainer.should_stop or step % module.save_every == 0 or step in (1, trainer.max_steps):
             began = time.monotonic()

@@ -2,40 +2,36 @@
 
 A few rough solves give the network its units. Each step then stacks a batch of members, draws
 preferences for each, and descends their Chebyshev loss with SOAP. A running average of the weights
-(Polyak and Juditsky, 1992) is validated, and the best such average is returned. The kinds differ
-only in their first network, their loss, and how the learning rate is shared among their weights.
+(Polyak and Juditsky, 1992) is validated, and the best such average is returned. Each time that it
+stops gaining, the learning rate falls, and after the third time training ends.
 """
 
 import copy
 import math
 import time
-from collections import defaultdict
-from dataclasses import asdict, replace
-from statistics import fmean
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map
 
-import gmoba_torch.l2o.amortized.network as network
 from gmoba_torch.core.budget import GIGABYTE, Budget, require_memory
 from gmoba_torch.core.devices import make_generator
-from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import bytes_per_point
 from gmoba_torch.derivatives.checks import warn_of_missing_gradients
 from gmoba_torch.derivatives.isolation import autograd_enabled
-from gmoba_torch.derivatives.layout import describe
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront, Scope
-from gmoba_torch.l2o.amortized.context import ContextEncoder
-from gmoba_torch.l2o.amortized.feedforward import Feedforward, off_plateau, rough_front, set_units
-from gmoba_torch.l2o.amortized.loss import batch_loss, draw_preferences, extreme_preferences
+from gmoba_torch.l2o.amortized.feedforward import rough_front
+from gmoba_torch.l2o.amortized.loss import draw_preferences, extreme_preferences
 from gmoba_torch.l2o.amortized.members import Members
-from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
 from gmoba_torch.l2o.amortized.soap import SOAP
-from gmoba_torch.l2o.amortized.validation import FEWEST_MEMBERS, Validation, predicted_values
+from gmoba_torch.l2o.amortized.validation import (
+    FEWEST_MEMBERS,
+    Reference,
+    Validation,
+    predicted_values,
+)
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
 from gmoba_torch.l2o.stacking import Member
@@ -45,10 +41,8 @@ from gmoba_torch.lower import Response
 
 _PILOTS, _COMPARED = 3, 8  # members that are roughly solved, and that are compared for ``check``
 _FIRST_DRAWN = 256  # members whose contexts set the input's units
-# Of max_seconds: for each pilot, for solving held-out members, and for a slow sampler
-# before and during the training.
-_PILOT_SHARE, _REFERENCE_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.08, 0.05, 0.25
-_REFERENCE_STEPS = 40  # without max_seconds, the solver gets these and two for each of training's
+# Of max_seconds: for each pilot, and for a slow sampler before and during the training.
+_PILOT_SHARE, _SET_UP_SHARE, _DRAWING_SHARE = 0.03, 0.05, 0.25
 _USES = 5  # of each drawn member, on average
 _FEWEST_ROWS, _BATCH_BYTES = 48, 2**25  # beyond these bytes, more rows cost their full time
 _KEPT_SHARE = 0.25  # of memory_gb, for the members that training returns to
@@ -57,13 +51,10 @@ _WARM_UP, _SHORT_WARM_UP = 30, 4  # steps, for a new network and for a trained o
 _AVERAGED = 0.1  # the share of the steps so far that the returned weights average over
 _TIED = 0.005  # of the validation's score: within this, the network that trained longer is kept
 
-
-_PROBES = 8  # members on which a step's move of x is measured
-_LONGEST_MOVE = 0.3  # times the rate: how far one step may move x, in units of its spread
-_LONG_X = 256  # entries, beyond which the perceptron for y would grow with their square
-_LAYERS_RATE = 0.1  # of the perceptrons' rate
-_CUSTOM_RATE, _CUSTOM_BIAS_RATE = 0.4, 0.04  # likewise, for a user's network
-_NOISE, _MOST_NOISE = 0.2, 0.1  # on a listed member's context: times √(features/members), at most
+# A plateau: so large a share of the validations, and at least so many, have gained less than this
+# in the loss, for one objective and for a front. The rate then falls by this factor.
+_PATIENCE, _LEAST_PATIENCE, _GAIN = 0.25, 2, (2e-4, 1e-3)
+_FALL, _PLATEAUS = 0.3, 3
 
 # A sum over the rows to call ``backward`` on, and each row's distance from stationary.
 Loss = tuple[Tensor, Tensor]
@@ -112,6 +103,7 @@ class FrontModule(TrainingModule):
         require_memory("Training a network of this size", needed, memory_gb, place, remedy)
         self.identity["problem"] = fingerprint(members("validation", 0).problem)
         self.average = copy.deepcopy(self.initializer).requires_grad_(False)
+        self.notes["size"] = int(self.size)
         self.warm_up = _WARM_UP if init is None else _SHORT_WARM_UP
 
     def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> LearntFront:
@@ -154,15 +146,17 @@ class FrontModule(TrainingModule):
         most = members.draws.count("validation") or MOST_HELD_OUT
         self.validation = Validation(members, min(most, max(self.size // 2, FEWEST_MEMBERS)))
 
+    def resize(self, most: int) -> None:
+        """Take no more members in a step, unless the user or an earlier part of the run chose."""
+        if is_default(self.settings.batch_size):
+            self.size = (
+                self.earlier.get("size", self.size) if self.earlier else min(self.size, most)
+            )
+
     def setup(self, stage: str) -> None:
         device = self.trainer.strategy.root_device
         if device.type != "cpu":
             self.members.move_to(device)
-
-    def on_train_start(self) -> None:
-        super().on_train_start()
-        if self.max_seconds < math.inf:  # the last validation also solves members
-            self.validation_seconds += _REFERENCE_SHARE * self.max_seconds
 
     def on_train_batch_start(self, *_: Any) -> None:
         # A schedule in steps does not depend on max_steps, so that a run can be extended.
@@ -171,7 +165,7 @@ class FrontModule(TrainingModule):
         if self.max_seconds < math.inf:
             left = self.trainer.strategy.broadcast(1 - self.seconds / self.max_seconds)
             factor = min(factor, max(left, 0.0))
-        self.rate = self.settings.rate * min(step / self.warm_up, 1) * factor
+        self.rate = self.settings.rate * min(step / self.warm_up, 1) * factor * _FALL**self.plateaus
         shares = [pair[1] for pair in self.rate_shares()]
         for group, share in zip(self.trainer.optimizers[0].param_groups, shares, strict=True):
             group["lr"] = share * self.rate
@@ -212,6 +206,24 @@ class FrontModule(TrainingModule):
             kept.copy_(now)
         super().on_train_batch_end()
 
+    @property
+    def plateaus(self) -> int:
+        """How often the held-out members have stopped gaining, by the curves, which resume."""
+        return next((row["plateaus"] for row in reversed(self.curves) if "plateaus" in row), 0)
+
+    @property
+    def is_done(self) -> bool:
+        return self.plateaus >= _PLATEAUS
+
+    def _has_plateaued(self, loss: float) -> bool:
+        """Whether the last quarter of the validations, all at this rate, has gained nothing."""
+        rows = [row for row in self.curves if "validation_loss" in row]
+        recent = rows[-max(int(_PATIENCE * len(rows)), _LEAST_PATIENCE) :]
+        if len(rows) <= _LEAST_PATIENCE or recent[0].get("plateaus", 0) < self.plateaus:
+            return False
+        before = min(row["validation_loss"] for row in rows[: 1 - len(recent)])
+        return min(loss, self.best["loss"]) > (1 - _GAIN[self.initializer.objectives > 1]) * before
+
     def keep_if_best(self) -> dict[str, float]:
         values, figures = predicted_values(self.average, self.members, self.validation.held_out())
         # The loss needs no solve. It starts at 1, and is least where the fronts beat all before.
@@ -219,6 +231,7 @@ class FrontModule(TrainingModule):
         lowest, behind = (1.0, 0.0) if lag is None else (self.best["loss"], lag)
         figures = {"validation_loss": lowest * math.exp(behind), **figures}
         self.best["loss"] = min(lowest, figures["validation_loss"])
+        figures["plateaus"] = self.plateaus + self._has_plateaued(figures["validation_loss"])
         if behind <= _TIED:
             step = self.curves[-1]["step"] if self.curves else 0
             self.best.update(weights=copied_weights(self.average), values=values, step=step)
@@ -232,13 +245,14 @@ class FrontModule(TrainingModule):
         network.load_state_dict(best["weights"])
         if "values" not in best:
             best["values"] = predicted_values(network, self.members, validation.held_out())[0]
-        timed = self.max_seconds < math.inf
-        steps = math.inf if timed else _REFERENCE_STEPS + 2 * self.curves[-1]["step"]
-        validation.solve(best["values"], steps, _REFERENCE_SHARE * self.max_seconds)
+        validation.solve(best["values"], *self.scoring_budget())
         validation.add_scores(self.curves)
         validation.warn_if_poor(network, best, self.curves, self.stopped)
         network.scope = self.members.scope
         return network.cpu()
+
+    def solved_members(self) -> list[Reference]:
+        return self.validation.references
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -251,113 +265,3 @@ class FrontModule(TrainingModule):
         self.validation.resume(checkpoint["history"])
         if "scope" in checkpoint:
             self.members.scope = Scope(**checkpoint["scope"])
-
-
-class FeedforwardModule(FrontModule):
-    """For a network that maps a context straight to x."""
-
-    initializer: Feedforward
-    off_plateau: Tensor
-    probes: list[tuple[Any, int]]  # stacks of contexts, and their lengths
-
-    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
-        return batch_loss(self.initializer, batch, preferences, self.off_plateau)
-
-    @torch.no_grad()
-    def _probed(self) -> Tensor:
-        """x on the probes, in units of its spread."""
-        like, m, outputs = self.members.like, self.initializer.objectives, []
-        wanted = even_weights(m + 1, m).to(like)
-        self.initializer.eval()
-        for contexts, count in self.probes:
-            contexts = tree_map(lambda tensor: tensor.to(like.device), contexts)
-            outputs.append(self.initializer.standard_x(contexts, wanted.expand(count, -1, -1)))
-        self.initializer.train()
-        return torch.cat(outputs)
-
-    def optimizer_step(self, *arguments: Any, **options: Any) -> None:
-        """A trust region on the output. Where x is short, the rows' gradients agree, and a rate
-        that suits a long x would swing the front's ends past each other."""
-        trained, before = list(self.initializer.for_x.parameters()), self._probed()
-        weights = [weight.detach().clone() for weight in trained]
-        super().optimizer_step(*arguments, **options)
-        moved = (self._probed() - before).square().mean().sqrt()
-        undone = 1 - (_LONGEST_MOVE * self.rate / moved).nan_to_num(1).clamp_max(1)
-        with torch.no_grad():
-            for new, old in zip(trained, weights, strict=True):
-                new.lerp_(old, undone.to(new))
-
-
-class AmortizedModule(FeedforwardModule):
-    kind = network.AmortizedInitializer
-    initializer: network.AmortizedInitializer
-
-    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> Feedforward:
-        settings, members, first = self.settings, self.members, self.members.first
-        if settings.layers and first.columns > first.m:
-            raise InputError("The gMOBA layers cannot follow upper_constraints. Set layers=0.")
-        parts = drawn, self.validation.held_out()
-        seen, unseen = (torch.stack([member.context for member in part]) for part in parts)
-        encoder = ContextEncoder.fitted(members.shapes, seen, unseen, init and init.encoder)
-        if (made := init) is None:
-            layouts, compact = (first.x_layout, first.y_layout), first.x_layout.size > _LONG_X
-            shape: Any = {"width": network.WIDTH, "compact": compact, "seed": settings.seed}
-            made = self.kind(first.m, settings.layers, layouts, encoder, **shape)
-            set_units(made, members.oracle(drawn[0]), fronts, settings.steps)
-        made.encoder, made.problem = encoder, "" if members.shapes else fingerprint(first.problem)
-        self.off_plateau = off_plateau(made, members.oracle(drawn[0]), fronts[0])
-        per_member = encoder.features / (members.draws.count("training") or math.inf)
-        self.noise = min(_NOISE * math.sqrt(per_member), _MOST_NOISE)
-        self.probes = [(seen[:_PROBES], min(len(drawn), _PROBES))]
-        return made
-
-    def rate_shares(self) -> list[tuple[list[Any], float]]:
-        made = self.initializer
-        perceptrons = [*made.for_x.parameters(), *made.for_y.parameters()]
-        return [(perceptrons, 1.0), ([made.shared, made.per_layer], _LAYERS_RATE)]
-
-    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
-        contexts = self.initializer.encoder.jittered(batch.contexts, self.noise, generator)
-        return super().batch_loss(replace(batch, contexts=contexts), preferences, generator)
-
-
-class CustomModule(FeedforwardModule):
-    kind = network.CustomInitializer
-
-    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> Feedforward:
-        made, oracle = init, self.members.oracle(drawn[0])
-        if init is None:
-            assert self.settings.network is not None
-            made = self.kind(oracle.m, oracle.x_layout, self.settings.network)
-            set_units(made, oracle, fronts, None)
-        self.off_plateau = off_plateau(made, oracle, fronts[0])
-        self.probes = [(tree_map(lambda t: t[None], one.context), 1) for one in drawn[:_PROBES]]
-        return made
-
-    def rate_shares(self) -> list[tuple[list[Any], float]]:
-        """A layer's falls with the root of its inputs, as torch's first weights do."""
-        return [
-            ([w], _CUSTOM_RATE / max(w[0].numel(), 1) ** 0.5 if w.ndim > 1 else _CUSTOM_BIAS_RATE)
-            for w in self.initializer.for_x.parameters()
-        ]
-
-
-class RecurrentModule(FrontModule):
-    kind = RecurrentInitializer
-    most_batches, halving_steps, clips = 2, 300, True
-    initializer: RecurrentInitializer
-
-    def first_network(self, drawn: list[Member], fronts: list[Response], init: Any) -> LearntFront:
-        if init is not None:
-            return init
-        distances = defaultdict(list)
-        for member, front in zip(drawn, fronts, strict=False):
-            (layout, _), x, _ = member.start
-            moves = front.x - self.members.oracle(member).terms.project(x)
-            for path, move in zip(layout.paths, moves.split(layout.sizes, 1), strict=True):
-                distances[describe("x", path)].append(float(move.square().mean().sqrt()))
-        units = {name: fmean(values) or 1.0 for name, values in distances.items()}
-        return self.kind(self.members.first.m, self.settings.layers, units, seed=self.settings.seed)
-
-    def batch_loss(self, batch: Batch, preferences: Tensor, generator: torch.Generator) -> Loss:
-        return self.initializer.loss(batch, preferences)

@@ -8,11 +8,13 @@ that spawned processes all end in the same way.
 import inspect
 import logging
 import math
+import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,23 +27,23 @@ from pytorch_lightning.utilities import rank_zero_only
 from gmoba_torch.core.budget import refusing_exhaustion, uninterrupted
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
-from gmoba_torch.core.output_folder import claimed
+from gmoba_torch.core.output_folder import METRICS, claimed, write_metrics
 from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.fingerprint import require_resumable
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.sources import Source
-from gmoba_torch.l2o.training import base
-from gmoba_torch.l2o.training.fronts import AmortizedModule, CustomModule, RecurrentModule
+from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
+from gmoba_torch.l2o.training import base, choice, score
+from gmoba_torch.l2o.training.networks import AmortizedModule, CustomModule, RecurrentModule
 from gmoba_torch.l2o.training.settings import Default, TrainingSettings, is_default, settings_for
 from gmoba_torch.l2o.training.unrolled import UnrolledModule
 from gmoba_torch.plotting import save_figure
 from gmoba_torch.solving.solve import check_limits
 
 CHECKPOINT, INITIALIZER = "last.ckpt", "initializer.safetensors"
-_FILES = (INITIALIZER, "curves.csv", "curves.png")
-_USUAL_STEPS = {"amortized": 2000, "recurrent": 500}  # where no limit is given
+FILES = (INITIALIZER, "curves.csv", "curves.png", METRICS)
+_USUAL_STEPS = {"amortized": 5000, "recurrent": 500}  # at most, where no limit is given
 
 
 @refusing_exhaustion("Training", "Lower batch_size or layers.")
@@ -59,32 +61,38 @@ def train_initializer(
     memory_gb: float | None = None,
     progress: bool | None = None,
     init: L2OInitializer | None = None,
+    scored_members: int | None = None,
     **trainer_options: Any,
 ) -> L2OInitializer:
     """Train on fresh problems and preferences, and return the weights that validated best.
 
+    Training ends by itself when the held-out members no longer gain. The result's ``metrics`` give
+    its score on them.
+
     Args:
         source: a problem, a function from a ``torch.Generator`` to a problem, or a sequence of
             problems, of which a tenth is held out for validation.
-        max_steps: by default 2,000 for the amortized kind, 500 for the recurrent, and else 300.
+        max_steps: by default 5,000 for the amortized kind, 500 for the recurrent, and else 300.
             With ``max_seconds``, there is no limit by default.
         max_seconds: the time for the whole training, a resumed run's earlier part included. The
             amortized and the recurrent kind fit their schedule to it, so their result then depends
             on the machine.
-        output_dir: gets ``initializer.safetensors``, ``last.ckpt`` and the curves.
+        output_dir: gets ``initializer.safetensors``, ``last.ckpt``, the metrics and the curves.
         resume: continue from the ``last.ckpt`` there, if there is one. Other data are refused.
         overwrite: replace an earlier training's files there, once this one has ended.
         devices: the number of DDP processes. Above 1, ``source`` must be picklable.
         init: a trained network to go on from, which stays as it is. Without ``settings``, its
             kind's are used.
+        scored_members: the held-out members to solve for the score, however long that takes. By
+            default up to eight, within 8% of ``max_seconds``.
         trainer_options: further arguments of Lightning's ``Trainer``, such as ``logger``.
     """
-    began, settings = time.time(), settings_for(settings, init)
+    began, settings = time.time(), settings_for(settings or TrainingSettings(), init)
     check_limits(max_seconds=max_seconds, memory_gb=memory_gb)
-    if max_steps is None or is_default(max_steps):
-        max_steps = _USUAL_STEPS.get(settings.kind, 300) if max_seconds is None else None
-    if max_steps is not None:
-        require_count("max_steps", max_steps)
+    max_steps = None if is_default(max_steps) else max_steps
+    for name, count in {"max_steps": max_steps, "scored_members": scored_members}.items():
+        if count is not None:
+            require_count(name, count)
     seconds = (1 - base.CLOSING_SHARE) * (max_seconds or math.inf)
     require_count("devices", devices)
     place = resolve_device(device)
@@ -94,18 +102,30 @@ def train_initializer(
         folder = output_dir
         if folder is None:
             folder = stack.enter_context(tempfile.TemporaryDirectory())
-        claim = claimed(folder, "train", _FILES, overwrite=overwrite, resume=resume)
+        claim = claimed(folder, "train", FILES, overwrite=overwrite, resume=resume)
         output = stack.enter_context(claim)
         stack.enter_context(autograd_enabled())
         stack.enter_context(seeded(settings.seed))
         last = output.progress / CHECKPOINT
         elsewhere = None if place.type == "cpu" else place
+        stored = base.read_checkpoint(last) if output.resumes else {}
+        earlier = stored.get("identity", {}) | stored.get("notes", {})
+        if automatic := settings.kind == "auto":
+            limits = {"max_seconds": max_seconds, "device": device, "memory_gb": memory_gb}
+            trial = (
+                partial(train_initializer, progress=progress, **limits) if devices == 1 else None
+            )
+            settings = choice.chosen(settings, source, earlier, trial, max_steps, max_seconds)
+        if max_steps is None and max_seconds is None:
+            max_steps = _USUAL_STEPS.get(settings.kind, 300)
         module = _module_type(settings)(settings, seconds, memory_gb)
+        module.earlier = earlier
         module.set_up(source, elsewhere, init)
         module.identity |= {"devices": devices, "init": init and _checksum(init)}
         if network := module.identity["network"]:
             module.identity["network"] = disguised(network)
-        stored = base.read_checkpoint(last) if output.resumes else {}
+        if automatic and progress is not False and getattr(rank_zero_only, "rank", 0) == 0:
+            print(f"Training {choice.described(module.initializer)}.", file=sys.stderr)
         done, module.earlier_seconds = stored.get("global_step", 0), stored.get("seconds", 0.0)
         family, probes = base.FamilyProbe(source, settings.seed, elsewhere), stored.get("probes")
         if stored:
@@ -115,7 +135,8 @@ def train_initializer(
         elif output_dir is not None:
             probes = family.take(seconds)
         module.began = began
-        if done < (max_steps or math.inf) and module.earlier_seconds < seconds:
+        within = done < (max_steps or math.inf) and module.earlier_seconds < seconds
+        if within and not stored.get("is_done"):
             with _quiet_lightning():
                 books = base.Bookkeeping(last, output.folder, probes, progress)
                 trainer = _trainer(place, devices, int(max_steps or -1), books, trainer_options)
@@ -129,9 +150,13 @@ def train_initializer(
         module.load_state_dict(stored["state_dict"])
         module.on_load_checkpoint(stored)
         initializer = module.finish(loggers)
+        if output_dir is not None and writes:  # first, as the score may take long
+            initializer.save(Path(output, INITIALIZER))
+        draws = Draws(source, settings.seed, elsewhere, MOST_HELD_OUT)
+        initializer.metrics = score.of_training(module, draws, scored_members)
         if output_dir is not None and writes:
-            weights, table, plot = (Path(output, name) for name in _FILES)
-            initializer.save(weights)
+            _, table, plot, _ = (Path(output, name) for name in FILES)
+            write_metrics(output, "train", initializer.metrics)
             write_csv(table, module.curves)
             save_figure(base.plot_curves(module.curves, settings), plot)
     return initializer

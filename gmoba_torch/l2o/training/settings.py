@@ -8,7 +8,7 @@ from torch import nn
 
 from gmoba_torch.core.errors import InputError, require_choice, require_count, require_number
 from gmoba_torch.l2o.amortized.network import SIGNATURE, CustomInitializer
-from gmoba_torch.l2o.initializer import KINDS, require_initializer
+from gmoba_torch.l2o.initializer import KINDS, L2OInitializer, require_initializer
 from gmoba_torch.l2o.unroll import LOSSES
 
 
@@ -21,13 +21,14 @@ def is_default(value: object) -> bool:
 
 
 _DEFAULTS = {
+    "auto": {"layers": 100, "batch_size": 16, "validate_every": 20},  # until a kind is chosen
     "paper": {"layers": 100, "batch_size": 16, "validate_every": 20},
     "conditioned": {"layers": 100, "batch_size": 16, "validate_every": 20},
     "amortized": {"layers": 0, "batch_size": 64, "validate_every": 100},
     "recurrent": {"layers": 4, "batch_size": 64, "validate_every": 50},
 }
 _LOSSES = {"paper": "L1", "conditioned": "residual"}
-_RATES = {"paper": 0.01, "conditioned": 0.1, "amortized": 0.4, "recurrent": 0.05}
+_RATES = {"auto": 0.1, "paper": 0.01, "conditioned": 0.1, "amortized": 0.4, "recurrent": 0.05}
 _FRONT_LOSS = "chebyshev"
 
 
@@ -38,7 +39,10 @@ class TrainingSettings:
     Args:
         kind: "amortized" for a network that reads the problem's ``context()``, "recurrent" for
             layers that read hypergradients, "conditioned" for learnt gMOBA steps, or "paper" for
-            L2O-gMOBA.
+            L2O-gMOBA. "auto" takes the first for a family with a context, the second for one
+            without, and the third for one problem, or if ``layers``, ``loss``, ``steps`` or
+            ``recompute`` is given. On images and series, a short trial chooses between the first
+            two.
         layers: the unrolled steps. By default none for the amortized kind, and 4 for the recurrent.
         loss: "L1" to "L4" or "residual". By default, "L1" for the paper's network, else "residual".
             The amortized and the recurrent kind have only their own, "chebyshev".
@@ -55,7 +59,7 @@ class TrainingSettings:
             the family's usual x and 1 its usual spread. Contexts and y may then vary in size.
     """
 
-    kind: str = "conditioned"
+    kind: str = "auto"
     layers: int = Default(100)
     loss: str | None = None
     steps: Sequence[float] | None = None
@@ -67,11 +71,14 @@ class TrainingSettings:
     network: nn.Module | None = None
 
     def __post_init__(self) -> None:
-        require_choice("kind", self.kind, KINDS)
+        require_choice("kind", self.kind, ["auto", *KINDS])
         for name, value in _DEFAULTS[self.kind].items():
             if is_default(getattr(self, name)) or getattr(self, name) is None:
                 object.__setattr__(self, name, Default(value))
-        require_count("layers", self.layers, KINDS[self.kind].least_layers)
+        if self.kind == "auto" and (kind := self._implied_kind()):
+            object.__setattr__(self, "kind", kind)
+            return self.__post_init__()
+        require_count("layers", self.layers, KINDS.get(self.kind, L2OInitializer).least_layers)
         for name in ("batch_size", "validate_every"):
             require_count(name, getattr(self, name))
         require_count("seed", self.seed, 0)
@@ -87,6 +94,14 @@ class TrainingSettings:
             raise InputError('network needs kind="amortized", with no layers and no steps.')
         if not isinstance(self.network, nn.Module) or not list(self.network.parameters()):
             raise InputError(f"network must be an instance of nn.Module with weights. {SIGNATURE}")
+
+    def _implied_kind(self) -> str | None:
+        """The kind that the other settings ask for, if they do."""
+        if self.network is not None or self.loss == _FRONT_LOSS or self.layers == 0:
+            return "amortized"
+        unrolled = self.loss, self.steps, self.recompute
+        given = not is_default(self.layers) or any(own is not None for own in unrolled)
+        return "conditioned" if given else None
 
     @property
     def learns_fronts(self) -> bool:
@@ -116,12 +131,12 @@ class TrainingSettings:
         }
 
 
-def settings_for(settings: TrainingSettings | None, init: Any) -> TrainingSettings:
+def settings_for(settings: TrainingSettings, init: Any) -> TrainingSettings:
     """The settings, with what they leave open taken from a network to go on from."""
     if init is None:
-        return settings or TrainingSettings()
+        return settings
     require_initializer("init", init)
-    settings = settings or TrainingSettings(kind=init.kind)
+    settings = replace(settings, kind=init.kind) if settings.kind == "auto" else settings
     layers = init.layers if is_default(settings.layers) else settings.layers
     if (settings.kind, layers) != (init.kind, init.layers):
         raise InputError(

@@ -35,6 +35,7 @@ from gmoba_torch.problem import HOOKS, BilevelProblem, hook
 
 _HELD_OUT_PROBLEMS = 3
 _HALVING_STEPS = 150  # the conditioned network's learning rate has halved after this many
+_PATIENCE = 5  # validations without a gain, if they are also half of all
 _RECOMPUTE_ABOVE = 2**29
 _BYTES_PER_LAYER = 200_000  # autograd's own nodes, whatever the size of the problem
 
@@ -228,6 +229,13 @@ class UnrolledModule(TrainingModule):
         if loss < self.best["loss"]:
             self.best = {"loss": loss, "weights": copied_weights(self.initializer)}
         return {"validation_loss": loss}
+
+    @property
+    def is_done(self) -> bool:
+        """The paper's kind takes all its steps."""
+        losses = [row["validation_loss"] for row in self.curves if "validation_loss" in row]
+        since = len(losses) - 1 - losses.index(min(losses))
+        return self.initializer.conditioned and since >= max(_PATIENCE, len(losses) / 2)
 
     def result(self) -> L2OInitializer:
         batches, initializer = self.batches, self.initializer.cpu()
