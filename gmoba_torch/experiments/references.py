@@ -92,7 +92,10 @@ class Solved:
         (layout, _), x, _ = blank.start
         like = blank.measured(layout.unflatten(x))[[0] * len(values)]
         unknown = {k: tree_map(lambda t: t * math.nan, getattr(like, k)) for k in "xy"}
-        sound = {"feasible": torch.ones_like(like.feasible), "status": [Status.SETTLED] * len(like)}
+        sound: Any = {
+            "feasible": torch.ones_like(like.feasible),
+            "status": [Status.SETTLED] * len(like),
+        }
         found = replace(like, objectives=values.to(like.objectives), **unknown, **sound)
         return replace(blank, front=found)
 
@@ -152,7 +155,7 @@ def given_references(problems: Sequence[BilevelProblem], fronts: Any, m: int) ->
             f"reference must hold a front for each of the {len(problems)} members, in their order."
         )
     pairs = enumerate(zip(problems, fronts, strict=True))  # type: ignore[call-overload]
-    return [Solved.given(*pair, m, f"reference[{k}]") for k, pair in pairs]
+    return [Solved.given(one, own, m, f"reference[{k}]") for k, (one, own) in pairs]
 
 
 def solved_within(

@@ -36,7 +36,7 @@ def test_train_then_evaluate(command, kind, capsys):
     )
     assert torch.load(f"{folder}/last.ckpt", weights_only=True)["global_step"] == 2
     initializer = L2OInitializer.load(f"{folder}/initializer.safetensors")
-    assert initializer.kind == kind
+    assert initializer.kind == kind.replace("auto", "conditioned")
     assert torch.equal(
         Front.load(f"{folder}/front.safetensors").x,
         solve(Quadratic.random(3), 4, init=initializer).x,

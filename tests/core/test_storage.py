@@ -18,7 +18,7 @@ from gmoba_torch.experiments import Results
 from gmoba_torch.experiments.store import RunStore
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
 from gmoba_torch.problems import Quadratic
-from tests.support.families import AnySize, Cloud, Fenced, MeanPooling, Wells
+from tests.support.families import AnySize, Cloud, Fenced, MeanPooling, Series, Wells
 from tests.support.fronts import Nested
 from tests.support.known import two_wells
 from tests.support.processes import FIXTURES
@@ -94,6 +94,15 @@ def test_initializer_version_4(name, make):
     stored = json.loads((FIXTURES / "initializer_v4_outputs.json").read_text())[name]
     x, _ = network.predict(make(), [[1, 0], [1, 3]])
     assert x.flatten().tolist() == pytest.approx(stored, abs=1e-4)
+
+
+def test_initializer_version_6():
+    stored = json.loads((FIXTURES / "initializer_v6_outputs.json").read_text())
+    for name, problem in {"repair": Fenced(), "convolutions": Series()}.items():
+        network = L2OInitializer.load(FIXTURES / f"initializer_v6_{name}.safetensors")
+        assert getattr(network, name) is not None
+        x, _ = network.predict(problem, [[1, 0], [0, 1]])
+        assert x.flatten().tolist() == pytest.approx(stored[name], abs=1e-4)
 
 
 def test_initializer_version_3():

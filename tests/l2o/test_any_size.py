@@ -116,7 +116,7 @@ def test_a_wrong_network_or_size_is_refused():
     with pytest.raises(InputError, match="network of your own"):
         train_initializer(Sampler(Cloud), TrainingSettings(kind="amortized"))
     with pytest.raises(InputError, match='needs kind="amortized"'):
-        TrainingSettings(network=MeanPooling())
+        TrainingSettings(kind="recurrent", network=MeanPooling())
 
 
 def test_a_useless_context_is_reported_with_its_remedy():

@@ -38,6 +38,11 @@ def network(folder):
     return L2OInitializer.load(folder / "initializer.safetensors")
 
 
+class Curved(Fenced):
+    def upper_constraints(self, x, y):
+        return y.square().sum() - self.cap**2
+
+
 SETS = {
     "none": (None, lambda u: []),
     "box": (prox.Box(-0.3, 0.5), lambda u: [u >= -0.3, u <= 0.5]),
@@ -144,8 +149,9 @@ def test_what_cannot_follow_upper_constraints_is_refused(network):
         train_initializer(Sampler(Fenced), TrainingSettings(kind="amortized", layers=1))
     with pytest.raises(InputError, match="recurrent kind cannot follow upper_constraints"):
         train_initializer(Sampler(Fenced), TrainingSettings(kind="recurrent"))
+    curved = train_initializer(Sampler(Curved), SETTINGS, max_steps=1)
     with pytest.raises(InputError, match="a repair that solves y"):
-        network.as_module(Fenced())
+        curved.as_module(Curved())
     unfenced = type("Unfenced", (Fenced,), {"upper_constraints": None})
     with pytest.raises(InputError, match="training had upper_constraints"):
         network.predict(unfenced(), EVEN)

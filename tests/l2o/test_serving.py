@@ -237,16 +237,9 @@ def test_compare_judges_a_sampler(command, capsys):
     assert "On 2 held-out members" in capsys.readouterr().out
     assert len(pd.read_csv("out/learnt.csv")) == 2
     with pytest.raises(SystemExit, match="Add l2o=recurrent"):
-        command("train", *family[:2], first, "output_dir=next")
-    command(
-        "train",
-        *family[:2],
-        first,
-        "l2o=recurrent",
-        "l2o.layers=2",
-        "trainer.max_steps=1",
-        "output_dir=next",
-    )
+        command("train", *family[:2], first, "l2o=amortized", "output_dir=next")
+    command("train", *family[:2], first, "trainer.max_steps=1", "output_dir=next")
+    assert L2OInitializer.load("next/initializer.safetensors").layers == 2
 
 
 class Drifted(Wells):

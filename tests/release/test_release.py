@@ -35,6 +35,7 @@ FIRST, SECOND, THIRD, FOURTH = RELEASES
 NEW_DEFAULTS = {"train problem=cleaning": {"l2o.batch_size": 4, "trainer.max_steps": 100}}
 NEW_DEFAULTS["evaluate problem=fairness_table"] = {"tol": 1e-3}  # as its tolerance was before
 NEW_DEFAULTS["benchmark"] = {"sections": None}  # the same three, where a checkout has them
+NEW_ARGUMENTS = {("gmoba_torch.l2o.training:TrainingSettings", "kind"): "'conditioned'"}
 # The words in code on each release's pages, other than its reference. Those of contributing.md
 # are apart: it shows names to the writers of methods, and does not list their arguments.
 SHOWN = json.loads((ROOT / "tests/fixtures/shown_words.json").read_text())
@@ -116,7 +117,7 @@ def test_every_shown_name_takes_its_released_arguments(release):
         defaults = {name: default for name, _, default in now}
         for name, _, default in released:
             assert name in defaults, (path, name)
-            assert default in (None, defaults[name]), (path, name)
+            assert default in (None, NEW_ARGUMENTS.get((path, name), defaults[name])), (path, name)
         required = {n for n, kind, default in now if default is None and "VAR" not in kind}
         assert required <= {name for name, _, _ in released}, path
 
@@ -125,6 +126,8 @@ def test_every_shown_name_takes_its_released_arguments(release):
 def test_every_config_key_keeps_its_default(release, key):
     released, now = stored(release, "configs")[key], composed(ROOT / "configs", key)
     released |= NEW_DEFAULTS.get(key, {})
+    if key.startswith("train") and "l2o=" not in key:  # the default was this kind, and is auto
+        now = composed(ROOT / "configs", f"{key} l2o=conditioned")
     assert {key: now.get(key, "is gone") for key in released} == released
 
 

@@ -140,3 +140,26 @@ class AnySize(BilevelProblem):
 
     def lower(self, x, y):
         return follow(self.stretch * x, y)
+
+
+class Series(BilevelProblem):
+    """Two random signals. The Pareto set lies between the first, and the second one step later."""
+
+    def __init__(self, seed=0, shape=(40,)):
+        super().__init__()
+        self.signals = normal(2, *shape, seed=seed)
+
+    def context(self):
+        return self.signals
+
+    def ends(self):
+        return torch.stack([self.signals[0], self.signals[1].roll(1, -1)])
+
+    def initial_point(self, generator):
+        return torch.zeros_like(self.signals[0]), torch.zeros_like(self.signals[0])
+
+    def upper(self, x, y):
+        return (y - self.ends()).square().flatten(1).sum(1)
+
+    def lower(self, x, y):
+        return (y - x).square().sum()

@@ -21,7 +21,7 @@ from gmoba_torch.derivatives.layout import Layout, as_inequalities, as_scalar, c
 from gmoba_torch.derivatives.linearization import pull_back
 from gmoba_torch.derivatives.terms import over_points
 from gmoba_torch.lower.base import feasibility_tolerance
-from gmoba_torch.problem import BilevelProblem, hook
+from gmoba_torch.problem import BilevelProblem
 
 _MARGIN = 0.01  # of the worst violation: how far inside a point aims, so that it arrives early
 _FADING = 0.97  # the factor on that in each round, as there may be less room
@@ -91,7 +91,7 @@ class AffineRepair(nn.Module):
             return as_scalar(called(as_user(problem.lower, *at(*point))), point[0])
 
         def limits(problem: BilevelProblem, *point: Tensor) -> Tensor:
-            found = as_user(hook(problem, "upper_constraints"), *at(*point))
+            found = as_user(problem.upper_constraints, *at(*point))  # type: ignore[arg-type]
             return as_inequalities(found, point[0], "upper_constraints")
 
         def each(function: Callable[..., Tensor], x: Tensor, y: Tensor) -> list[Tensor]:

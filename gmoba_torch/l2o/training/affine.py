@@ -33,7 +33,7 @@ def affine_repair(network: AmortizedInitializer, validation: Validation) -> Affi
     if first.columns == first.m or first.has_kinks or not (small and shared):
         return None
     seen = members.usual(
-        [members("training", k) for k in range(min(count or math.inf, size + _SPARE))]
+        [members("training", k) for k in range(min(count or size + _SPARE, size + _SPARE))]
     )
     held_out, each = validation.held_out(), math.ceil((nx + size + _SPARE) / len(seen)) + 1
     generator, samples = make_generator("affine"), []
@@ -47,10 +47,10 @@ def affine_repair(network: AmortizedInitializer, validation: Validation) -> Affi
         samples.append((x[:, :-1], batch.contexts.repeat_interleave(each, 0), limits, y, off))
     if len({own[2].shape[1] for own in samples}) > 1:
         return None
-    *rows, off = map(torch.cat, zip(*samples, strict=True))
-    if not all(own.isfinite().all() for own in rows):
+    x, contexts, limits, y, off = map(torch.cat, zip(*samples, strict=True))
+    if not all(own.isfinite().all() for own in (x, limits, y)):
         return None
-    if (repair := AffineRepair.fitted(*rows, each * len(held_out))) is None:  # type: ignore[call-arg]
+    if (repair := AffineRepair.fitted(x, contexts, limits, y, each * len(held_out))) is None:
         return None
     repair.residual = feasibility_tolerance(off.dtype) * off.median().cpu().double()
     repair.to(network.centre.device)

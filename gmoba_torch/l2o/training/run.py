@@ -111,7 +111,7 @@ def train_initializer(
         stored = base.read_checkpoint(last) if output.resumes else {}
         earlier = stored.get("identity", {}) | stored.get("notes", {})
         if automatic := settings.kind == "auto":
-            limits = {"max_seconds": max_seconds, "device": device, "memory_gb": memory_gb}
+            limits: Any = {"device": device, "memory_gb": memory_gb}
             trial = (
                 partial(train_initializer, progress=progress, **limits) if devices == 1 else None
             )

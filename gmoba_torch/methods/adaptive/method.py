@@ -290,7 +290,8 @@ def _opened(state: AdaptiveState) -> AdaptiveState:
         if "hessians" in earlier:
             allowance = CORRECTOR.measure_again * starts.x.shape[1]
             state = state.replace(hessians=Hessians(earlier["hessians"].to(values), allowance, 1))
-    return _entered(state, *Planner(task).open(archive, starts, earlier))
+    learnt = state.goal.warm and state.goal.adjoint is not None
+    return _entered(state, *Planner(task).open(archive, starts, earlier, learnt=learnt))
 
 
 def _corrector(state: AdaptiveState) -> Corrector:

@@ -51,7 +51,9 @@ from gmoba_torch.methods.adaptive.target import Target
 class Planner:
     task: Task
 
-    def open(self, archive: Archive, starts: Guess, earlier: Stored) -> tuple[Archive, Round]:
+    def open(
+        self, archive: Archive, starts: Guess, earlier: Stored, *, learnt: bool
+    ) -> tuple[Archive, Round]:
         """Evaluate the few starts that the first round needs, for an archive without any."""
         task, oracle, m, count = self.task, self.task.oracle, self.task.oracle.m, 1
         if len(archive.given) and m > 1:
@@ -77,7 +79,12 @@ class Planner:
             point = evaluate(oracle, starts, False, first=True)
         point = anchors.without_outliers(point) if count > 1 else point
         archive = anchors.measured_by(oracle, archive, point)
-        if m > 1 and point.usable.any():
+        if learnt and oracle.has_kinks and m == 2 and len(archive.given) and point.usable.all():
+            # At kinks the ends take many steps, and a network's other points need not wait.
+            archive = archive.adding(task.iterates(point, Target.even(point.values, archive.scale)))
+            archive = archive.replace(scale=archive.nodes(0.0, math.inf).scale)
+            work = given.given_round(task, archive, task.points)
+        elif m > 1 and point.usable.any():
             work = anchors.anchor_round(task, point, archive.scale, count)
         else:  # with one objective, each start is a search of its own
             rows = torch.arange(task.points, device=point.x.device)[task.own] % len(point)
