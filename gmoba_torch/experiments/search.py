@@ -2,7 +2,8 @@
 
 A comparison is fair only if no method loses by a poor step size. The search is a pattern search on
 the powers of 2 of the steps for x and for y. It starts from the given steps, and from those that
-suit the problem's curvature, and ranks its trials by hypervolume.
+suit the problem's curvature, and ranks its trials by hypervolume. While its best step is the
+longest or the shortest that it has tried, it goes on in that direction.
 """
 
 import dataclasses
@@ -24,6 +25,7 @@ from gmoba_torch.lower.spectral import worst_curvatures
 from gmoba_torch.methods import Method
 
 TRIALS, _WHOLE = 7, 3  # short ones, and whole ones
+_MOST_BEYOND = 12  # further ones of each, for a best step that keeps lying at the edge
 _STARTS, _ESTIMATE_SECONDS = 10, 60  # for measuring the curvature
 # Powers of 2 for the steps of x and of y, in the order in which they are tried.
 _MOVES = ((2, 0), (-2, 0), (1, 0), (-1, 0), (0, -1), (0, 1), (-4, 0), (4, 0))
@@ -118,6 +120,13 @@ def search(
         spent.extend(runs.values())
         return runs
 
+    def go_on(runs: dict[_Place, Run], stride: int, *, short: bool) -> None:
+        for _ in range(_MOST_BEYOND):
+            best = _best(runs, rank)
+            if not (places := _untried(best, _outward(best, runs, stride), contender, runs)):
+                return
+            runs |= tried(places, short=short)
+
     given = [_Place(number) for number in range(len(origins))]
     estimation: Run = {}
     moves: Sequence[tuple[int, int]]
@@ -135,6 +144,7 @@ def search(
             best = _best(runs, rank)
             moves = _RETREATS + _MOVES if _has_failed(runs[best]) else _MOVES
             runs |= tried(_untried(best, moves, contender, runs), short=True)
+        go_on(runs, 2, short=True)
         first = _best(runs, rank)
         whole = tried([first], short=False)
         for _ in range(_WHOLE - 1):
@@ -143,6 +153,7 @@ def search(
             if _has_failed(whole[best]):
                 centre, moves = first, _LAST_RETREATS
             whole |= tried(_untried(centre, moves, contender, whole), short=False)
+        go_on(whole, 1, short=False)
     else:
         whole = tried(given, short=False)
     chosen = method(_best(whole, rank))
@@ -165,6 +176,18 @@ def _untried(
     for_x, for_y = map(bool, contender.steps)
     near = (_Place(place.origin, place.x + x * for_x, place.y + y * for_y) for x, y in moves)
     return [own for own in near if own not in runs][:1]
+
+
+def _outward(best: _Place, runs: Mapping[_Place, Run], stride: int) -> list[tuple[int, int]]:
+    """The moves past each edge of the tried steps at which the best one lies, unless it fails."""
+    kin = [own for own in runs if own.origin == best.origin and not _has_failed(runs[best])]
+    on_x, on_y = [own.x - best.x for own in kin], [own.y - best.y for own in kin]
+    moves = [(stride * sign, 0) for sign in (1, -1) if _is_edge(on_x, sign)]
+    return moves + [(0, sign) for sign in (1, -1) if _is_edge(on_y, sign)]
+
+
+def _is_edge(offsets: Sequence[int], sign: int) -> bool:
+    return any(offsets) and all(sign * offset <= 0 for offset in offsets)
 
 
 def _has_failed(run: Run) -> bool:

@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import html
+import math
 
 import numpy as np
 import pytest
@@ -8,8 +9,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gmoba_torch import GMOBA, SOBA, InputError, L2OInitializer, compare, solve
-from gmoba_torch.experiments import Results, comparison
+from gmoba_torch import BOME, GMOBA, SOBA, InputError, L2OInitializer, compare, solve
+from gmoba_torch.experiments import Results, comparison, search
 from gmoba_torch.experiments.reports import latex
 from gmoba_torch.experiments.results import BestKnown, band
 from gmoba_torch.methods import Method
@@ -124,12 +125,23 @@ def test_the_search_finds_steps_in_any_units(factor):
         compare(problem, methods, tol=1e-4 * min(factor, 1), **SMALL | {"max_evaluations": 600})
     )
     best = (0.85**2 + 2 * 0.1 * 0.25) / (1.21 - 1 / 6)  # of the two ends and the middle
-    assert rows["searched"]["hypervolume"] == pytest.approx(best, abs=0.015)
-    assert rows["searched"]["search_trials"] == 10
-    # Seven quarters and three whole runs, and the curvature at ten starts.
-    assert 600 < rows["searched"]["search_evaluations"] < 4.75 * 600 + 1200
+    # Ends that stop short of their minima lie nearer the knee, and so may have more.
+    assert best - 0.015 < rows["searched"]["hypervolume"] < 1
+    assert 10 <= (trials := rows["searched"]["search_trials"]) <= 14
+    # Seven quarters and three whole runs, any past an edge, and the curvature at ten starts.
+    assert 600 < rows["searched"]["search_evaluations"] < (4.75 + trials - 10) * 600 + 1200
     assert rows["set"]["settings"] == repr(SOBA(0.02))
     assert "search_trials" not in rows["set"]
+
+
+@pytest.mark.parametrize("best", [1e-8, 3000.0])
+def test_a_search_goes_on_while_its_best_step_lies_at_the_edge(best):
+    def trial(method, _):
+        return {"objectives": [[0.0, 0.0]], "miss": abs(math.log2(method.alpha / best))}
+
+    contender = search.searched("BOME", BOME())
+    chosen, _ = search.search(contender, trial, lambda: {"steps": None}, lambda run: -run["miss"])
+    assert best / 2 < chosen.alpha < 2 * best
 
 
 def test_runs_are_reused_until_their_code_data_or_budget_changes(tmp_path, monkeypatch):
