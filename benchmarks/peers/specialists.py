@@ -153,7 +153,8 @@ def grid_by_hand(problem: Grid, points: int) -> list[Array]:
 
     def functions(x: Array) -> tuple[Array, Array]:
         solver.update(h_l=-limit - x, h_u=limit + x)
-        solver.solve()
+        if (status := solver.solve()) not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+            raise RuntimeError(f"PIQP ended with {status}.")
         result = solver.result
         return np.array([x.sum(), result.info.primal_obj]), np.stack(
             [1 + 0 * x, -result.z_l - result.z_u]

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize, nnls
+from scipy.optimize import lsq_linear, minimize
 from scipy.special import expit, softmax
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -212,7 +212,7 @@ class ByHand:
         size = np.linalg.norm(gradients, axis=1).max() or 1.0
         # Least squares with a row of ones gives the minimum-norm weights, up to a factor.
         matrix = np.vstack([gradients.T / size, np.ones(len(gradients))])
-        weights = nnls(matrix, np.eye(len(matrix))[-1])[0]
+        weights = lsq_linear(matrix, np.eye(len(matrix))[-1], (0, np.inf), "bvls", 1e-14).x
         return float(np.linalg.norm(weights @ gradients) / weights.sum())
 
     def front(self, points: int) -> Array:

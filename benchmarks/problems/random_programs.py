@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize, nnls
+from scipy.optimize import lsq_linear, minimize
 from torch import Tensor
 
 from gmoba_torch import prox
@@ -83,7 +83,7 @@ class BySLSQP:
         link, normals, offsets, targets, places, centre = self.data.values()
         # Projection as a least-distance program (Lawson and Hanson, 1974).
         system = np.vstack([-normals.T, normals @ link @ x - offsets])
-        forces = nnls(system, np.eye(len(system))[-1])[0]
+        forces = lsq_linear(system, np.eye(len(system))[-1], (0, np.inf), "bvls", 1e-14).x
         rest = system @ forces - np.eye(len(system))[-1]
         y, binding = link @ x - rest[:-1] / rest[-1], normals[forces > 0]
         slope, away = link - np.linalg.pinv(binding) @ binding @ link, y - link @ centre

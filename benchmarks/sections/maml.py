@@ -2,7 +2,6 @@
 
 import math
 import statistics
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +11,7 @@ from torch.func import functional_call, grad, vmap
 
 from benchmarks.harness import averaged
 from gmoba_torch.core.devices import make_generator, seeded
-from gmoba_torch.experiments.timing import Bench, Row, timed_solve
+from gmoba_torch.experiments.timing import Bench, Row, Stopwatch, timed_solve
 from gmoba_torch.methods import EpisodicGMOBA
 from gmoba_torch.modules import ModuleVariable
 from gmoba_torch.problem import BilevelProblem
@@ -62,8 +61,8 @@ def _by_hand(network: nn.Module, batches: Any, tests: Any, rate: float, seconds:
 
     weights = {k: own.detach().clone().requires_grad_() for k, own in network.named_parameters()}
     optimizer, errors = torch.optim.Adam(weights.values(), rate), vmap(after_a_step, (None, 0, 0))
-    began, step = time.perf_counter(), 0
-    while (left := 1 - (time.perf_counter() - began) / seconds) > 0:
+    watch, step = Stopwatch(next(network.parameters()).device), 0
+    while (left := 1 - watch.read() / seconds) > 0:
         optimizer.param_groups[0]["lr"] = rate * min(2 * left, 1)
         optimizer.zero_grad()
         errors(weights, *batches[step % len(batches)]).mean().backward()

@@ -3,7 +3,6 @@
 Every x is judged by a fresh plain training with other batches, on data that tuning never read.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib import import_module
@@ -135,9 +134,7 @@ def _mixture(bench: Bench, seed: int) -> dict[str, Row]:
     def train(x: Tensor, draw: int = _FRESH) -> Front:
         return train_points(problem, x.reshape(-1, len(problem.sources)), steps, draw)
 
-    began = time.perf_counter()
-    uniform = train(torch.zeros(len(problem.sources)))
-    plain = time.perf_counter() - began
+    plain, uniform = bench.once(partial(train, torch.zeros(len(problem.sources))))
     front, seconds = timed_solve(problem, _POINTS, max_steps=steps, seed=seed)
     tried = tpe(partial(train, draw=seed), [(-4, 4)] * len(problem.sources), seconds, seed)
     reference = problem.test_objectives(train(right_mixtures(problem, _POINTS)))

@@ -1,7 +1,6 @@
 """The recurrent kind on members that are larger than any that it trained on."""
 
 import statistics
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -21,7 +20,7 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.experiments.references import Solved
-from gmoba_torch.experiments.timing import Bench, Row, timed_solve
+from gmoba_torch.experiments.timing import Bench, Row, Stopwatch, timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import BilevelProblem
@@ -62,8 +61,8 @@ def _adam(problem: BilevelProblem, wanted: Tensor, rate: float, seconds: float) 
             Guess(x, y, y[:, None].repeat(1, oracle.m, 1) * 0),
             torch.optim.Adam([x], rate),
         )
-        began, units = time.perf_counter(), None
-        while units is None or time.perf_counter() - began < seconds:
+        watch, units = Stopwatch(x.device), None
+        while units is None or watch.read() < seconds:
             found = lower_level(oracle).respond(rows, torch.full_like(x[:, 0], _REDUCTION))
             units = norm(found.gradients) if units is None else units
             x.grad, rows = mix(wanted.to(x) / units, found.gradients), found.guess.replace(x=x)

@@ -1,6 +1,5 @@
 """A continuous front of networks, beside what else fits in its time. All on held-out text."""
 
-import time
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -15,7 +14,8 @@ from gmoba_torch.core.devices import make_generator, seeded
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.starts import first_start
-from gmoba_torch.experiments.timing import Bench, Row, timed_solve
+from gmoba_torch.experiments.timing import Bench, Row, Stopwatch, timed_solve
+from gmoba_torch.problem import placement
 from gmoba_torch.problems import LabelCleaning, Mixture
 from gmoba_torch.problems.mixture import Texts
 from gmoba_torch.solving.front import Front
@@ -29,16 +29,16 @@ _CONVOLUTION_STEPS = 400
 
 def shared_front(problem: Any, steps: int, seed: int) -> tuple[Front, float]:
     """The front, and its seconds up to the last training step: without measuring its points."""
-    times = [time.perf_counter()] * 2
+    watch, times = Stopwatch(placement(problem, []).device), [0.0]
 
     def note(_: Any) -> None:
-        times[1] = time.perf_counter()
+        times[0] = watch.read()
 
     method = TwinGMOBA(shared=_SHARED)
     front, _ = timed_solve(
         problem, _POINTS, method=method, max_steps=steps, seed=seed, callback=note
     )
-    return front, times[1] - times[0]
+    return front, times[0]
 
 
 def _soups(problem: Mixture, steps: int, seed: int) -> Tensor:

@@ -7,7 +7,6 @@ torchrun the processes share the points, and the first one writes the results.
 
 import os
 import sys
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -21,7 +20,7 @@ from omegaconf import DictConfig
 
 from gmoba_torch.cli import results
 from gmoba_torch.cli.launch import build, build_problem, command_folder, launch, load_initializer
-from gmoba_torch.core.devices import make_generator, resolve_device, seeded, seeded_draw
+from gmoba_torch.core.devices import clock, make_generator, resolve_device, seeded, seeded_draw
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
@@ -167,7 +166,7 @@ def _solve(config: DictConfig, shared: bool) -> None:
         progress: list[Any] = [output and (output.progress, output.resumes)]
         if shared:
             dist.broadcast_object_list(progress)
-        (place, resume), began = progress[0], time.perf_counter()
+        (place, resume), began = progress[0], clock(placement(problem, []).device)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             checkpoint = place / "solve_checkpoint.safetensors"
@@ -178,7 +177,7 @@ def _solve(config: DictConfig, shared: bool) -> None:
                 if isinstance(problem, Application) and Status.INTERRUPTED not in front.status:
                     front = problem.refined(front)
                 notes = source.summary() if isinstance(source, TariffDays) else []
-                seconds = time.perf_counter() - began
+                seconds = clock(front.objectives.device) - began
                 table = results.write(problem, front, seconds, output, notes)
         if output:
             network, unsolved = options.get("init"), options["max_steps"] == 0

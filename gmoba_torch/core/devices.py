@@ -8,6 +8,7 @@ the same numbers everywhere.
 
 import hashlib
 import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -107,6 +108,12 @@ def host_doubles(value: Any) -> Tensor:
     """Numbers as float64 on the CPU. A tensor moves first, as its device may have no float64."""
     value = value.detach().cpu() if isinstance(value, Tensor) else value
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
+
+
+def clock(device: torch.device) -> float:
+    """``time.perf_counter``, once the device has done its queued work."""
+    synchronize(device)
+    return time.perf_counter()
 
 
 def synchronize(device: torch.device) -> None:

@@ -1,7 +1,6 @@
 """The fronts that a learnt one is judged against: cold solves, or the user's own."""
 
 import math
-import time
 from collections.abc import Iterable, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from gmoba_torch.core.devices import clock
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import as_rows
 from gmoba_torch.core.status import Status
@@ -48,9 +48,9 @@ class Solved:
 
     @classmethod
     def cold(cls, problem: BilevelProblem, points: int, **limits: Any) -> "Solved":
-        began = time.perf_counter()
+        began = clock(placement(problem, []).device)
         front, whole = validation.reference_solve(problem, points, **limits)
-        seconds = time.perf_counter() - began
+        seconds = clock(front.objectives.device) - began
         limit = limits.get("max_seconds") or AdaptiveGMOBA.default_seconds
         return cls(problem, front, seconds, whole and seconds < _UNHURRIED * limit)
 

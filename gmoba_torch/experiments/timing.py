@@ -8,7 +8,6 @@ on every machine. ``Bench`` holds a benchmark's sizes, and times work at them.
 import platform
 import statistics
 import threading
-import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,10 +22,10 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gmoba_torch import __version__
-from gmoba_torch.core.devices import resolve_device, synchronize, widest_float
+from gmoba_torch.core.devices import clock, resolve_device, widest_float
 from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.core.status import ConvergenceWarning, Status
-from gmoba_torch.problem import BilevelProblem
+from gmoba_torch.problem import BilevelProblem, placement
 from gmoba_torch.solving.front import Front
 from gmoba_torch.solving.solve import solve
 
@@ -39,27 +38,23 @@ Placed = TypeVar("Placed", bound=torch.nn.Module)
 
 def timed_solve(problem: BilevelProblem, *args: Any, **options: Any) -> tuple[Front, float]:
     """A quiet solve and its wall time. Ctrl-C ends the experiment, and stores no part of a run."""
-    began = time.perf_counter()
+    began = clock(placement(problem, []).device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         front = solve(problem, *args, progress=False, **options)
-    synchronize(front.objectives.device)
     if Status.INTERRUPTED in front.status:
         raise KeyboardInterrupt
-    return front, time.perf_counter() - began
+    return front, clock(front.objectives.device) - began
 
 
 class Stopwatch:
     """Wall time that covers the device's queued work."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device
-        synchronize(device)
-        self._began = time.perf_counter()
+        self.device, self._began = device, clock(device)
 
     def read(self) -> float:
-        synchronize(self.device)
-        return time.perf_counter() - self._began
+        return clock(self.device) - self._began
 
     @contextmanager
     def paused(self) -> Iterator[float]:
@@ -171,10 +166,10 @@ class Bench:
 
     def once(self, work: Callable[[], Any], calls: int = 1) -> tuple[float, Any]:
         """The mean seconds of so many calls in a row, and the last one's result."""
-        clock = Stopwatch(self.place)
+        watch = Stopwatch(self.place)
         for _ in range(calls):
             result = work()
-        return clock.read() / calls, result
+        return watch.read() / calls, result
 
     def seconds(self, *works: Callable[[], Any]) -> list[float]:
         """Each one's median time after a warm-up. They take turns, so that drift hits all alike."""

@@ -12,13 +12,14 @@ from contextlib import suppress
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear, nnls
 from torch import Tensor
 
 from gmoba_torch.core.rows import Array, Mask, as_array, norm, tensor_like
 
 _BLOCK_STEPS, _SINGLE_STEPS = 3, 200
 _FEW = 8  # points, for which NNLS takes less time than a further step
+_OPTIMAL = 1e-9
 _CONSISTENT = 1e-12  # under this residual, the move is a million times the worst excess or more
 
 
@@ -107,14 +108,30 @@ def least_distance(rows: Tensor, excess: Tensor, equal: Tensor) -> Tensor:
 
 
 def _least_distance(columns: Array, present: Mask, equal: Mask) -> Array:
-    matrix, unit = np.vstack([columns[present], -columns[equal]]).T, np.zeros(columns.shape[1])
-    unit[-1], multipliers = 1, np.zeros(len(columns))
+    matrix, multipliers = np.vstack([columns[present], -columns[equal]]).T, np.zeros(len(columns))
     if not matrix.size:
         return multipliers
-    with suppress(RuntimeError, ValueError):  # it has cycled on dependent rows, or met NaN
-        weights = nnls(matrix, unit, maxiter=10 * matrix.shape[1])[0]
+    if np.isfinite(matrix).all():
+        weights = nonnegative_weights(matrix)
         if (residual := 1 - matrix[-1] @ weights) > _CONSISTENT:
             multipliers[present] = weights[: present.sum()]
             multipliers[equal] -= weights[present.sum() :]
             return multipliers / residual
     return multipliers + np.nan
+
+
+def nonnegative_weights(matrix: Array) -> Array:
+    """The w ≥ 0 that brings matrix·w nearest to the last unit vector.
+
+    On degenerate systems, SciPy's ``nnls`` may cycle or give a wrong answer in silence. So its
+    optimality conditions are checked, and the slower bounded solver takes what fails them.
+    """
+    unit = np.zeros(len(matrix))
+    unit[-1] = 1
+    with suppress(RuntimeError):
+        weights = nnls(matrix, unit, maxiter=30 * matrix.shape[1])[0]
+        slopes, lengths = (matrix @ weights - unit) @ matrix, np.linalg.norm(matrix, axis=0)
+        errors = np.where(weights > 0, np.abs(slopes), -slopes)
+        if (errors <= _OPTIMAL * lengths * (1 + lengths @ weights)).all():
+            return weights
+    return lsq_linear(matrix, unit, (0, np.inf), "bvls").x.clip(0)

@@ -135,21 +135,27 @@ class KKT:
                 return solution
 
             return solve
-        if not self.symmetric:
-            kept = sparse.diags_array(part.astype(float))
-            diagonal = sparse.diags_array(np.where(part, _DENSE_REGULARIZATION, 1) * self.signs)
-            lu = splu(sparse.csc_array(kept @ self.matrix @ kept + diagonal))
-            return lambda right, transposed: lu.solve(right.T, "NT"[transposed]).T
+        if self.symmetric and (ldl := self._quasi_definite(part)) is not None:
+            return lambda right, _: np.stack([ldl.solve(row) for row in right])
+        kept = sparse.diags_array(part.astype(float))
+        diagonal = sparse.diags_array(np.where(part, _DENSE_REGULARIZATION, 1) * self.signs)
+        lu = splu(sparse.csc_array(kept @ self.matrix @ kept + diagonal))
+        return lambda right, transposed: lu.solve(right.T, "NT"[transposed]).T
+
+    def _quasi_definite(self, part: Mask) -> qdldl.Solver | None:
+        """The LDLᵀ factor, or None at a pivot of 0, which ``update`` passes over in silence."""
         upper = self._upper
         upper.data = self._entries * (part[upper.indices] & part[self._columns])
         diagonal = self._diagonal + _SPARSE_REGULARIZATION * self.signs
         upper.data[upper.indptr[1:] - 1] = np.where(part, diagonal, self.signs)
-        if self._ldl is None:
-            self._ldl = qdldl.Solver(upper, upper=True)
-        else:
-            self._ldl.update(upper, upper=True)
-        ldl = self._ldl
-        return lambda right, _: np.stack([ldl.solve(row) for row in right])
+        try:
+            if self._ldl is None:
+                self._ldl = qdldl.Solver(upper, upper=True)
+            else:
+                self._ldl.update(upper, upper=True)
+        except RuntimeError:
+            return None
+        return self._ldl if self._ldl.factors()[1].all() else None
 
     def solve(
         self,

@@ -268,5 +268,6 @@ class QuadraticProgram:
         solver = interior_solver(
             sparse.diags_array(curvature), rows[:0], rows, False, vectors | {"b": lengths[:0]}
         )
-        solver.solve()
+        if solver.solve() not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+            return Optimum(Ending.FAILED, start, 0 * offsets)
         return Optimum(Ending.INFEASIBLE, solver.result.x[: self.size].copy(), 0 * offsets)

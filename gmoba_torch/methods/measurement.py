@@ -22,7 +22,6 @@ from dataclasses import dataclass
 import moocore
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 from gmoba_torch.core.budget import OutOfBudgetError
@@ -44,6 +43,7 @@ from gmoba_torch.derivatives.oracle import Oracle
 from gmoba_torch.derivatives.starts import random_rows
 from gmoba_torch.lower import Guess, Response, lower_level
 from gmoba_torch.lower.base import full_accuracy
+from gmoba_torch.lower.complementarity import nonnegative_weights
 from gmoba_torch.methods.subproblem import scaled_update, stationarity
 from gmoba_torch.problem import draws_starts
 
@@ -228,7 +228,7 @@ def _nearest_in_hull(
         )
         # With a last row of ones, the least-squares weights are the nearest point's, scaled.
         system = np.vstack([columns.T, np.arange(len(columns)) < len(own)])
-        weights = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(columns))[0][: len(rows)]
+        weights = nonnegative_weights(system)[: len(rows)]
         weights /= weights[: len(own)].sum()
         weights[len(own) :] /= max(weights[len(own) :].sum(), 1)
         combined.append(size * weights @ rows)

@@ -20,7 +20,6 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from gmoba_torch.core.devices import synchronize
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import as_rows
 from gmoba_torch.core.status import ConvergenceWarning, Status
@@ -98,7 +97,6 @@ def reference_solve(problem: BilevelProblem, points: int, **options: Any) -> tup
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         front = solve(problem, points, progress=False, **options)
-    synchronize(front.objectives.device)
     if Status.INTERRUPTED in front.status:
         raise KeyboardInterrupt
     doubted = any(issubclass(warning.category, ConvergenceWarning) for warning in caught)

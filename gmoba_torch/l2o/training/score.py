@@ -5,13 +5,12 @@ any other settings can be compared.
 """
 
 import math
-import time
 import warnings
 from collections.abc import Mapping
 from statistics import fmean, median
 from typing import Any
 
-from gmoba_torch.core.devices import synchronize
+from gmoba_torch.core.devices import clock
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
@@ -74,17 +73,17 @@ def _judged(network: L2OInitializer, reference: Reference) -> tuple[float, float
     """
     problem, m = reference.problem, network.objectives
     assert isinstance(problem, BilevelProblem)
+    device = placement(problem, []).device
     wanted, times = even_weights(validation_points(m), m), list[float]()
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         try:
             for _ in range(_TIMINGS):
-                began = time.perf_counter()
+                began = clock(device)
                 x, y = network.predict(problem, wanted)
-                synchronize(placement(problem, []).device)
-                times.append(time.perf_counter() - began)
+                times.append(clock(device) - began)
         except (ConvergenceWarning, InputError):
-            return 0.0, 0.0, time.perf_counter() - began, False
+            return 0.0, 0.0, clock(device) - began, False
     front = measure_points(problem, x, y, math.inf)
     values = minimised(front)
     return (
