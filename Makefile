@@ -5,7 +5,7 @@ OUTPUT := outputs/run/$(shell date +%Y-%m-%d_%H-%M-%S)
 # make run DEMAND=file.csv takes real demand in place of the made-up days.
 TARIFF = problem=tariff $(if $(DEMAND),"problem.path=$(DEMAND)")
 
-.PHONY: run test lint docs gallery gpu install
+.PHONY: run test lint docs gallery figures gpu install
 
 run: $(VENV)/.installed-data
 	@echo "Learning a day's electricity tariffs for one minute, then judging them on unseen days."
@@ -31,6 +31,10 @@ docs: $(VENV)/.installed-dev
 
 gallery: $(VENV)/.installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" python docs/tools/gallery.py notebooks/*.ipynb
+
+# ADULT=file.csv and DEMAND=file.csv add the two public data sets that are not shipped.
+figures: $(VENV)/.installed-dev $(VENV)/.installed-grids
+	$(BIN)/python -m benchmarks.manual $(if $(ADULT),--adult "$(ADULT)") $(if $(DEMAND),--demand "$(DEMAND)")
 
 # It installs nothing. Unless PYTHON is given, it takes the project's environment if there is one.
 gpu:

@@ -6,12 +6,10 @@ units of their ranges, each from its neighbour.
 
 from collections.abc import Callable
 from functools import lru_cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 import piqp
-import torch
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, minimize
 from scipy.sparse.linalg import cg
@@ -106,25 +104,6 @@ def charging_by_hand(problem: charging.Charging, points: int) -> list[Array]:
             low, high = np.where(short, level, low), np.where(short, high, level)
         free = ((y > 0) & (y < power)) / wear
         return y, (free / free.sum(1, keepdims=True).clip(1e-12)).T @ free - np.diag(free.sum(0))
-
-    return _charging_front(problem, points, respond)
-
-
-def charging_by_cvxpylayers(problem: charging.Charging, points: int) -> list[Array]:
-    """The same loop, with y and its derivative from a cvxpylayers layer."""
-    cvxpy, layers = import_module("cvxpy"), import_module("cvxpylayers.torch")
-    energy, power, wear, impatience = problem.fleets.cpu().numpy()
-    x, y = cvxpy.Parameter(charging.HOURS), cvxpy.Variable((len(energy), charging.HOURS))
-    cost = cvxpy.sum(y @ x) + impatience @ y @ np.arange(charging.HOURS)
-    cost += wear @ cvxpy.sum(cvxpy.square(y), axis=1) / 2
-    limits = [cvxpy.sum(y, axis=1) == energy, y >= 0, y <= np.outer(power, np.ones(charging.HOURS))]
-    layer = layers.CvxpyLayer(cvxpy.Problem(cvxpy.Minimize(cost), limits), [x], [y])
-
-    def respond(x: Array) -> tuple[Array, Array]:
-        prices = torch.tensor(x, requires_grad=True)
-        (y,) = layer(prices, solver_args={"eps": 1e-9})
-        rows = [torch.autograd.grad(hour, prices, retain_graph=True)[0] for hour in y.sum(0)]
-        return y.detach().numpy(), torch.stack(rows).numpy()
 
     return _charging_front(problem, points, respond)
 

@@ -100,8 +100,3 @@ class TextLasso(BilevelProblem):
         )
         model.coef_ = y / scales
         return model.fit(matrix.multiply(scales).tocsc(), labels).coef_ * scales
-
-
-class DelegatedTextLasso(TextLasso):
-    def lower_solver(self, x: Tensor, y: Tensor) -> Any:
-        return self.fitted(x.cpu().numpy(), y.cpu().numpy())

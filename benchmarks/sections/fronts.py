@@ -12,14 +12,13 @@ import torch
 from benchmarks.harness import Rival, by_method, host_reads, missing
 from benchmarks.peers import evolutionary, loops
 from benchmarks.plots import log_bars
-from benchmarks.sections.initializers import trained
 from gmoba_torch import metrics
 from gmoba_torch.experiments.benchmarks import UserQuadratic, starts
 from gmoba_torch.experiments.paper import exact
 from gmoba_torch.experiments.runs import Case, Contender, Found, Limits
 from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.methods import GMOBA
-from gmoba_torch.problems import Quadratic, QuadraticFamily, bundled
+from gmoba_torch.problems import Quadratic, bundled
 from gmoba_torch.solving.points import measure_points
 
 TOL, SHARE = 1e-3, 0.995
@@ -79,7 +78,6 @@ def _until_deadline(loop: Callable[..., Any], *arguments: Any) -> Callable[..., 
 
 def fronts(bench: Bench) -> Iterator[Row]:
     source = bench.placed(Quadratic.random(bench.n))
-    initializer, _ = trained(bench, QuadraticFamily)
 
     def limited(limits: Limits, _: Any) -> Limits:
         return replace(limits, max_seconds=bench.limit_seconds, max_steps=GMOBA.default_steps)
@@ -90,9 +88,7 @@ def fronts(bench: Bench) -> Iterator[Row]:
     slow = partial(Rival, limits=limited, once=True)
     contenders = [
         _PAIR[0],
-        Contender(f"{OURS} after an initializer", init=initializer),
         slow("GMOBA", [GMOBA()]),
-        slow("GMOBA after an initializer", [GMOBA()], init=initializer),
         _PAIR[1],
         slow("plain one-start loop", [_until_deadline(loops.plain_loop)]),
         slow(

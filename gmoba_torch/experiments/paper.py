@@ -1,7 +1,8 @@
 """The paper's tables, each a comparison with a fixed set-up on random quadratics.
 
 The contenders run at the paper's settings and with its stop rule, and again at the best of six
-settings. A quadratic has closed forms for y*(x) and its front, so the paper's metrics are exact.
+settings, or of further steps for x if the best lies at their edge.
+A quadratic has closed forms for y*(x) and its front, so the paper's metrics are exact.
 The experiments ``figures`` and ``applications`` run other libraries too, and take those from the
 folder ``benchmarks/`` of a checkout.
 """
@@ -236,7 +237,8 @@ def _contenders(name: str, setup: Setup, added: Contenders) -> Iterator[Contende
             continue
         yield (plain := entry(label, settings))
         if setup.search and name.startswith("table") and len(settings) > 1:
-            yield replace(plain, name=label + SEARCHED, trials=len(settings))
+            steps = () if label in added else settings[0].x_step_sizes, ()
+            yield replace(plain, name=label + SEARCHED, trials=len(settings), steps=steps)
     if name == "losses":
         losses = ("L1", "L2", "L3", "L4")
         yield from (entry(f"L2O-gMOBA, {loss}", [GMOBA()], loss=loss) for loss in losses)

@@ -97,7 +97,7 @@ def search(
 
     Short trials try the given settings, then steps that suit the curvature, and then each time the
     first untried neighbour of the best so far. As they favour long steps, three whole trials go
-    on from that best. With no steps to change, all trials are whole.
+    on from that best. With no more trials than settings, all are whole.
     """
     origins = list(contender.settings)
     spent: list[Run] = []
@@ -120,17 +120,32 @@ def search(
         spent.extend(runs.values())
         return runs
 
+    def outward(best: _Place, runs: dict[_Place, Run], stride: int) -> list[tuple[int, int]]:
+        """The moves past each edge of the tried steps at which the best one lies."""
+        kin = [own for own in runs if own.origin == best.origin]
+        kin, moves = kin if len(kin) > 1 else list(runs), []
+        for axis, names in enumerate(() if _has_failed(runs[best]) else contender.steps):
+            for name in names[:1]:
+                own, *tried = (
+                    getattr(origins[p.origin], name) * 2.0 ** p[1 + axis] for p in (best, *kin)
+                )
+                signs = [1] * (min(tried) < own == max(tried)) + [-1] * (
+                    min(tried) == own < max(tried)
+                )
+                moves += [(0, sign) if axis else (stride * sign, 0) for sign in signs]
+        return moves
+
     def go_on(runs: dict[_Place, Run], stride: int, *, short: bool) -> None:
         for _ in range(_MOST_BEYOND):
             best = _best(runs, rank)
-            if not (places := _untried(best, _outward(best, runs, stride), contender, runs)):
+            if not (places := _untried(best, outward(best, runs, stride), contender, runs)):
                 return
             runs |= tried(places, short=short)
 
     given = [_Place(number) for number in range(len(origins))]
     estimation: Run = {}
     moves: Sequence[tuple[int, int]]
-    if any(contender.steps):
+    if any(contender.steps) and contender.trials > len(origins):
         runs = tried(given, short=True)
         if all(run.get("status") == REFUSED for run in runs.values()):
             return origins[0], {}
@@ -153,9 +168,9 @@ def search(
             if _has_failed(whole[best]):
                 centre, moves = first, _LAST_RETREATS
             whole |= tried(_untried(centre, moves, contender, whole), short=False)
-        go_on(whole, 1, short=False)
     else:
         whole = tried(given, short=False)
+    go_on(whole, 1, short=False)
     chosen = method(_best(whole, rank))
     totals = {
         f"search_{unit}": sum(run.get(unit) or 0 for run in [*spent, estimation])
@@ -176,18 +191,6 @@ def _untried(
     for_x, for_y = map(bool, contender.steps)
     near = (_Place(place.origin, place.x + x * for_x, place.y + y * for_y) for x, y in moves)
     return [own for own in near if own not in runs][:1]
-
-
-def _outward(best: _Place, runs: Mapping[_Place, Run], stride: int) -> list[tuple[int, int]]:
-    """The moves past each edge of the tried steps at which the best one lies, unless it fails."""
-    kin = [own for own in runs if own.origin == best.origin and not _has_failed(runs[best])]
-    on_x, on_y = [own.x - best.x for own in kin], [own.y - best.y for own in kin]
-    moves = [(stride * sign, 0) for sign in (1, -1) if _is_edge(on_x, sign)]
-    return moves + [(0, sign) for sign in (1, -1) if _is_edge(on_y, sign)]
-
-
-def _is_edge(offsets: Sequence[int], sign: int) -> bool:
-    return any(offsets) and all(sign * offset <= 0 for offset in offsets)
 
 
 def _has_failed(run: Run) -> bool:
