@@ -3,6 +3,7 @@
 Lightning and the benchmarks are imported where they are used, as a machine may lack their packages.
 """
 
+import re
 import tempfile
 from contextlib import contextmanager
 from functools import partial
@@ -212,6 +213,8 @@ KINDS = {
     "conditioned": (Member, {"layers": 2}),
     "amortized": (Member, {"kind": "amortized", "layers": 1}),
     "constrained": (FencedMember, {"kind": "amortized"}),
+    "affine": (FencedMember, {"kind": "amortized"}),
+    "convolutions": (partial(Member, n=40), {"kind": "amortized"}),
     "own network": (Member, {"kind": "amortized", "network": Linear(2, 2)}),
     "recurrent": (Member, {"kind": "recurrent", "layers": 2}),
 }
@@ -224,8 +227,11 @@ def a_kind_trains_and_predicts(device, name):
     for place in (torch.device("cpu"), device.place):
         settings = TrainingSettings(batch_size=2, **options)
         problems = [make(torch.Generator().manual_seed(k)).to(place) for k in range(2)]
+        # Only many members show that a context is rich, or that the constraints are affine.
+        source = make if name in ("convolutions", "affine") else problems
         with short_set_up():
-            network = train_initializer(problems, settings, max_steps=1, device=str(place))
+            network = train_initializer(source, settings, max_steps=1, device=str(place))
+        assert source is problems or network.convolutions or network.repair
         found.append(network.to(place).predict(problems, even_weights(3, 2))[0])
     assert found[1].device == device.place
     torch.testing.assert_close(found[1].cpu(), found[0], atol=0.02, rtol=0.02)
@@ -259,9 +265,10 @@ def a_comparison_runs(device):
 def a_section_runs(device, name):
     from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 
-    with hurried(), tempfile.TemporaryDirectory() as folder:
+    with hurried(30 if name == "learnt" else 2), tempfile.TemporaryDirectory() as folder:
         bench = Bench(device=str(device.place), sections=[name], **TINY)
-        assert f"## {name}" in run_benchmarks(bench, folder)
+        text = run_benchmarks(bench, folder)
+        assert re.search(r"\| [-\d.e]+ \|", text.partition(f"## {name}")[2]), "It has no figure."
 
 
 def each(check, names):
@@ -279,12 +286,11 @@ QUICK_SECTIONS = (
     "steps",
     "growth",
     "compile",
-    "shared",
-    "rates",
     "maml",
     "published",
     "reliability",
-    "tables",
+    "learnt",
+    "search",
 )
 # The first group is in float64, and the others are in float32.
 GROUPS = {

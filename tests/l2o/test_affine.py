@@ -11,9 +11,9 @@ from gmoba_torch import prox, train_initializer
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.l2o.amortized.affine import AffineRepair
-from tests.l2o.test_constraints import SETS
 from tests.support.families import AnySize, Fenced, Sampler
 from tests.support.known import hooked, normal
+from tests.support.sets import SETS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The network is poor")
 EVEN, BOX = even_weights(5, 2), {"constraint": prox.Box(-1.0, 2.5)}

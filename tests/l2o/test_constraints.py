@@ -19,6 +19,7 @@ from gmoba_torch.solving.points import measure_points
 from tests.l2o.conftest import scored
 from tests.support.families import AnySize, Fenced, Sampler
 from tests.support.known import hooked, normal
+from tests.support.sets import SETS
 
 SETTINGS = TrainingSettings(kind="amortized", batch_size=16, validate_every=40)
 EVEN = even_weights(7, 2)
@@ -41,14 +42,6 @@ def network(folder):
 class Curved(Fenced):
     def upper_constraints(self, x, y):
         return y.square().sum() - self.cap**2
-
-
-SETS = {
-    "none": (None, lambda u: []),
-    "box": (prox.Box(-0.3, 0.5), lambda u: [u >= -0.3, u <= 0.5]),
-    "simplex": (prox.Simplex(), lambda u: [u >= 0, cp.sum(u) == 1]),
-    "ball": (prox.Ball(0.6), lambda u: [cp.norm(u) <= 0.6]),
-}
 
 
 @settings(max_examples=16)
