@@ -66,7 +66,8 @@ def _objectives(problem: Any, x: Any) -> Any:
     """With y solved anew from the problem's own start."""
     first_x, first_y = problem.initial_point(torch.Generator())
     y = tree_map(lambda entry: entry.expand(len(x), *entry.shape), first_y)
-    return measure_points(problem, tensor_like(np.array(x), first_x), y, tol=1e30).objectives
+    x = tensor_like(np.array(x), first_x).view(len(x), *first_x.shape)
+    return measure_points(problem, x, y, tol=1e30).objectives
 
 
 def _run(bench: Bench, entry: Entry, seed: int) -> Row:

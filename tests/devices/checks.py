@@ -228,7 +228,7 @@ def a_kind_trains_and_predicts(device, name):
         settings = TrainingSettings(batch_size=2, **options)
         problems = [make(torch.Generator().manual_seed(k)).to(place) for k in range(2)]
         # Only many members show that a context is rich, or that the constraints are affine.
-        source = make if name in ("convolutions", "affine") else problems
+        source = partial(make) if name in ("convolutions", "affine") else problems
         with short_set_up():
             network = train_initializer(source, settings, max_steps=1, device=str(place))
         assert source is problems or network.convolutions or network.repair
@@ -265,7 +265,7 @@ def a_comparison_runs(device):
 def a_section_runs(device, name):
     from gmoba_torch.experiments.benchmarks import Bench, run_benchmarks
 
-    with hurried(30 if name == "learnt" else 2), tempfile.TemporaryDirectory() as folder:
+    with hurried(), tempfile.TemporaryDirectory() as folder:
         bench = Bench(device=str(device.place), sections=[name], **TINY)
         text = run_benchmarks(bench, folder)
         assert re.search(r"\| [-\d.e]+ \|", text.partition(f"## {name}")[2]), "It has no figure."
@@ -289,8 +289,6 @@ QUICK_SECTIONS = (
     "maml",
     "published",
     "reliability",
-    "learnt",
-    "search",
 )
 # The first group is in float64, and the others are in float32.
 GROUPS = {

@@ -86,7 +86,9 @@ def test_the_module_under_export_and_onnx_at_other_sizes(served, sizes, tmp_path
     if 1 not in sizes:  # which torch.export itself refuses
         program = torch.export.export(module, example, dynamic_shapes=shapes)
         torch.testing.assert_close(program.module()(contexts, 3 * EVEN), x, atol=1e-5, rtol=0)
-    torch.onnx.export(module, example, tmp_path / "a.onnx", dynamic_shapes=shapes, verbose=False)
+    torch.onnx.export(
+        module, example, tmp_path / "a.onnx", dynamic_shapes=shapes, dynamo=True, verbose=False
+    )
     session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
     for count, points in (4, 5), (1, 5), (4, 1):
         given = [*(own[:count] for own in contexts.values()), EVEN[:points]]

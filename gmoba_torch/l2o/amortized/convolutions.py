@@ -37,12 +37,19 @@ def _columns(shapes: Shapes, grid: Sequence[int]) -> list[slice]:
     return found
 
 
-def suiting_grid(shapes: Shapes, x: Layout, variances: Tensor) -> Grid | None:
-    """The positions that x and the context share, if convolutions over them are worth their time.
+def is_rich(contexts: Tensor) -> bool:
+    """Whether contexts [members, size] vary in more ways than a perceptron learns quickly."""
+    rows = contexts.cpu().double()
+    spread, centre = torch.std_mean(rows, 0, correction=0)
+    variances = torch.linalg.svdvals((rows - centre) / spread.where(spread > 0, 1.0)).square()
+    few = min(_FEW_COMPONENTS, math.ceil(len(rows) / 2))  # few members show few components
+    leading = variances[:few].sum()
+    return rows.shape[1] > _FEW_COMPONENTS and bool(leading < _EXPLAINED * variances.sum())
 
-    ``variances`` are those of the contexts' principal components, the largest first.
-    """
-    if len(x.shapes) > 1 or variances[:_FEW_COMPONENTS].sum() >= _EXPLAINED * variances.sum():
+
+def shared_grid(shapes: Shapes, x: Layout) -> Grid | None:
+    """The positions that x and some tensors of the context have in common, if there are any."""
+    if len(x.shapes) > 1 or not x.shapes[0]:
         return None
     for shape in (list(x.shapes[0][-axes:]) for axes in (2, 1)):
         if math.prod(shape) >= _FEWEST_POSITIONS and _columns(shapes, shape):

@@ -10,12 +10,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import torch
-
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.derivatives.starts import one_start
-from gmoba_torch.l2o.amortized.context import ContextEncoder, context_shapes, read_contexts
-from gmoba_torch.l2o.amortized.convolutions import suiting_grid
+from gmoba_torch.l2o.amortized.context import context_shapes, read_contexts
+from gmoba_torch.l2o.amortized.convolutions import is_rich, shared_grid
 from gmoba_torch.l2o.initializer import L2OInitializer
 from gmoba_torch.l2o.sources import MOST_HELD_OUT, Draws, Source
 from gmoba_torch.l2o.training.settings import TrainingSettings
@@ -43,11 +41,9 @@ def by_shapes(source: Source, seed: int) -> str:
 def _has_a_grid(draws: Draws) -> bool:
     first, count = draws("training", 0), min(draws.count("training") or _DRAWN, _DRAWN)
     shapes, (layout, _) = context_shapes(first), one_start(first, draws.seed)[0]
-    if hook(first, "upper_constraints") or not suiting_grid(shapes, layout, torch.ones(_DRAWN)):
+    if hook(first, "upper_constraints") or not shared_grid(shapes, layout):
         return False
-    rows = read_contexts([draws("training", k) for k in range(count)], shapes)
-    variances = ContextEncoder.fitted(shapes, rows, rows[:0]).variances
-    return suiting_grid(shapes, layout, variances) is not None
+    return is_rich(read_contexts([draws("training", k) for k in range(count)], shapes))
 
 
 def chosen(

@@ -21,7 +21,7 @@ from gmoba_torch.derivatives.layout import describe
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront
 from gmoba_torch.l2o.amortized.context import ContextEncoder
-from gmoba_torch.l2o.amortized.convolutions import suiting_grid
+from gmoba_torch.l2o.amortized.convolutions import is_rich, shared_grid
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, off_plateau, set_units
 from gmoba_torch.l2o.amortized.loss import batch_loss
 from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
@@ -90,7 +90,8 @@ class AmortizedModule(FeedforwardModule):
         parts = drawn, self.validation.held_out()
         seen, unseen = (torch.stack([member.context for member in part]) for part in parts)
         encoder = ContextEncoder.fitted(members.shapes, seen, unseen, init and init.encoder)
-        grid = suiting_grid(members.shapes, first.x_layout, encoder.variances)
+        grid = shared_grid(members.shapes, first.x_layout)
+        grid = grid if grid and is_rich(seen) else None
         if (made := init) is None:
             layouts, compact = (first.x_layout, first.y_layout), first.x_layout.size > _LONG_X
             shape: Any = {"width": network.WIDTH, "compact": compact, "seed": settings.seed}
