@@ -12,6 +12,7 @@ from gmoba_torch.experiments import references
 from gmoba_torch.l2o.training import choice
 from tests.l2o.conftest import scored
 from tests.support.families import AnySize, Cloud, Fenced, Sampler, Series, Wells
+from tests.support.known import normal
 from tests.support.processes import FIXTURES
 
 pytestmark = pytest.mark.filterwarnings("ignore:The network is poor")
@@ -52,6 +53,15 @@ def test_convolutions_learn_a_series_and_are_kept_where_they_suffice(monkeypatch
     torch.testing.assert_close(
         module(problem.signals[None], torch.eye(2).double())[0], x, atol=1e-5, rtol=0
     )
+
+
+def test_shapes_that_agree_by_chance_get_a_perceptron():
+    class Rotated(Series):
+        def ends(self):
+            return self.signals @ torch.linalg.qr(normal(40, 40)).Q
+
+    network = train_initializer(Sampler(Rotated), TrainingSettings(kind="amortized"), max_steps=1)
+    assert network.metrics["architecture"].endswith("a perceptron")
 
 
 def test_a_resumed_run_keeps_its_kind(tmp_path):

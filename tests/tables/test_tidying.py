@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from plotly.offline import get_plotlyjs
 
 from gmoba_torch import InputError
 from gmoba_torch.problems.tables import FairnessTable
@@ -79,7 +80,8 @@ def test_shared_files_name_no_rare_value(command):
     command("evaluate", "problem=fairness_table", *keys, "points=2", "output_dir=out")
     assert "2 rows with a rarer one" in Path("out/report.html").read_text()
     for path in Path("out").glob("*.*"):
-        assert b"secret " not in path.read_bytes().lower(), path
+        ours = path.read_bytes().replace(get_plotlyjs().encode(), b"")  # which has that word
+        assert b"secret " not in ours.lower(), path
         assert b"@example.org" not in path.read_bytes(), path
 
 

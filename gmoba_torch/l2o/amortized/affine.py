@@ -26,6 +26,7 @@ from gmoba_torch.problem import BilevelProblem
 _MARGIN = 0.01  # of the worst violation: how far inside a point aims, so that it arrives early
 _FADING = 0.97  # the factor on that in each round, as there may be less room
 MOST_ROUNDS = 200
+_TINY = 1e-30  # as a bound, since ONNX's optimizer drops so small a summand
 _WHOLE = 1 - 1e-6
 _LOOK_EVERY = 4  # rounds, for the points that have arrived
 
@@ -146,7 +147,7 @@ class AffineRepair(nn.Module):
             broken = excess.add(margin, alpha=_FADING**number).relu()
             normal = broken @ rows.T
             if project is not None:  # without the part that would leave X at once
-                short = root * _quotient(nearby, (_product(normal, normal) + 1e-30).sqrt())
+                short = root * _quotient(nearby, _product(normal, normal).clamp_min(_TINY).sqrt())
                 normal = (x - project(x - short * normal)) / short
             normal = normal - _quotient(_product(normal, last).relu(), _product(last, last)) * last
             depth = _product(broken, broken) * going
@@ -166,7 +167,7 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
 
 def _quotient(top: Tensor | float, bottom: Tensor) -> Tensor:
     """With a finite gradient where both are 0."""
-    return top / (bottom + 1e-30)
+    return top / bottom.clamp_min(_TINY)
 
 
 def _applied(matrix: Tensor, x: Tensor, contexts: Tensor) -> Tensor:

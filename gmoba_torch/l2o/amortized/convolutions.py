@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv1d, conv2d, linear, silu
+from torch.nn.functional import conv1d, conv2d, linear, normalize, silu
 
 from gmoba_torch.core.devices import make_generator
 from gmoba_torch.derivatives.layout import Layout
@@ -24,6 +24,7 @@ _DILATIONS = (1, 2, 1)
 _FEWEST_POSITIONS = 8
 # A perceptron learns contexts in which so few components hold this share of the variance.
 _FEW_COMPONENTS, _EXPLAINED = 48, 0.9
+_LOCAL = 3.0  # times a distant position's effect
 _BIAS = 0.1
 
 
@@ -55,6 +56,26 @@ def shared_grid(shapes: Shapes, x: Layout) -> Grid | None:
         if math.prod(shape) >= _FEWEST_POSITIONS and _columns(shapes, shape):
             return {"shape": shape, "width": _WIDTHS[len(shape)]}
     return None
+
+
+def acts_from_afar(shapes: Shapes, grid: Grid, contexts: Tensor, gradients: Tensor) -> bool:
+    """Whether distant entries of the context move x's gradient about as much as its own position's.
+
+    Then the shapes agree only by chance. ``gradients`` [members, m, nx] are taken at one x.
+    """
+    rows = torch.cat([contexts[:, own] for own in _columns(shapes, grid["shape"])], 1)
+    positions = math.prod(grid["shape"])
+    causes, effects = (
+        normalize(own - own.mean(0), dim=0).view(len(own), -1, positions)
+        for own in (rows.cpu().double(), gradients.cpu().double().flatten(1).nan_to_num(0, 0, 0))
+    )
+    near, *far = (  # the mean squared correlation, for each pair of a channel and an objective
+        torch.einsum("mcp,mkp->ckp", causes.roll(shift, 2), effects).square().mean(2)
+        for shift in (0, *(positions * k // 7 for k in range(2, 6)))
+    )
+    chance = 1 / max(len(rows) - 1, 1)
+    distant = torch.stack(far).mean(0).max() - chance
+    return bool(distant > chance / 2 and near.max() - chance < _LOCAL * distant)
 
 
 class Convolutions(nn.Module):

@@ -21,12 +21,12 @@ from gmoba_torch.derivatives.layout import describe
 from gmoba_torch.fingerprint import fingerprint
 from gmoba_torch.l2o.amortized.base import Batch, LearntFront
 from gmoba_torch.l2o.amortized.context import ContextEncoder
-from gmoba_torch.l2o.amortized.convolutions import is_rich, shared_grid
+from gmoba_torch.l2o.amortized.convolutions import Grid, acts_from_afar, is_rich, shared_grid
 from gmoba_torch.l2o.amortized.feedforward import Feedforward, off_plateau, set_units
-from gmoba_torch.l2o.amortized.loss import batch_loss
+from gmoba_torch.l2o.amortized.loss import batch_loss, respond
 from gmoba_torch.l2o.amortized.recurrent import RecurrentInitializer
 from gmoba_torch.l2o.initializer import L2OInitializer
-from gmoba_torch.l2o.stacking import Member
+from gmoba_torch.l2o.stacking import Member, numbered
 from gmoba_torch.l2o.training.affine import affine_repair
 from gmoba_torch.l2o.training.fronts import FrontModule, Loss
 from gmoba_torch.lower import Response
@@ -38,6 +38,7 @@ _LONGEST_MOVE, _LONGEST_ON_A_GRID = 0.3, 1.0
 _LONG_X = 256  # entries, beyond which the perceptron for y would grow with their square
 _MEMBERS_ON_A_GRID = 16  # in a step, as each has many positions to learn from
 _CELLS = 2**12  # members times layers times entries of x, in a step of the recurrent kind
+_ROUGH = 0.01  # of the error of y, for gradients that only show a pattern
 _LAYERS_RATE = 0.1  # of the perceptrons' rate
 _CUSTOM_RATE, _CUSTOM_BIAS_RATE = 0.4, 0.04  # likewise, for a user's network
 _NOISE, _MOST_NOISE = 0.2, 0.1  # on a listed member's context: times √(features/members), at most
@@ -90,12 +91,12 @@ class AmortizedModule(FeedforwardModule):
         parts = drawn, self.validation.held_out()
         seen, unseen = (torch.stack([member.context for member in part]) for part in parts)
         encoder = ContextEncoder.fitted(members.shapes, seen, unseen, init and init.encoder)
-        grid = shared_grid(members.shapes, first.x_layout)
-        grid = grid if grid and is_rich(seen) else None
         if (made := init) is None:
             layouts, compact = (first.x_layout, first.y_layout), first.x_layout.size > _LONG_X
             shape: Any = {"width": network.WIDTH, "compact": compact, "seed": settings.seed}
-            shape["grid"] = self.earlier.get("grid") if self.earlier else grid
+            shape["grid"] = (
+                self.earlier.get("grid") if self.earlier else self._grid(drawn, fronts[0])
+            )
             made = self.kind(first.m, settings.layers, layouts, encoder, **shape)
             positions = math.prod(shape["grid"]["shape"]) if shape["grid"] else 1
             set_units(made, members.oracle(drawn[0]), fronts, settings.steps, positions)
@@ -111,6 +112,21 @@ class AmortizedModule(FeedforwardModule):
         self.noise = min(_NOISE * math.sqrt(per_member), _MOST_NOISE)
         self.probes = [(seen[:_PROBES], min(len(drawn), _PROBES))]
         return made
+
+    def _grid(self, drawn: list[Member], front: Response) -> Grid | None:
+        """The positions for convolutions, where those learn sooner than a perceptron."""
+        members, contexts, gradients = self.members, [], []
+        grid = shared_grid(members.shapes, members.first.x_layout)
+        if not (grid and is_rich(torch.stack([member.context for member in drawn]))):
+            return None
+        for part in (drawn[k : k + self.rows] for k in range(0, len(drawn), self.rows)):
+            for batch in members.batches(part, self.most_batches):
+                x = numbered(front.x.mean(0).expand(len(batch), -1), len(batch))
+                start = batch.starts(len(batch)).replace(x=batch.oracle.terms.project(x))
+                gradients.append(respond(batch.oracle, start, _ROUGH).gradients[..., :-1])
+                contexts.append(batch.contexts)
+        dense = acts_from_afar(members.shapes, grid, torch.cat(contexts), torch.cat(gradients))
+        return None if dense else grid
 
     def rate_shares(self) -> list[tuple[list[Any], float]]:
         made = self.initializer
