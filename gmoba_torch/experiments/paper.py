@@ -237,7 +237,8 @@ def _contenders(name: str, setup: Setup, added: Contenders) -> Iterator[Contende
             continue
         yield (plain := entry(label, settings))
         if setup.search and name.startswith("table") and len(settings) > 1:
-            steps = () if label in added else settings[0].x_step_sizes, ()
+            own = settings[0]
+            steps = [n for n in own.x_step_sizes if hasattr(own, n) and label not in added], ()
             yield replace(plain, name=label + SEARCHED, trials=len(settings), steps=steps)
     if name == "losses":
         losses = ("L1", "L2", "L3", "L4")
