@@ -9,7 +9,7 @@ TARIFF = problem=tariff $(if $(DEMAND),"problem.path=$(DEMAND)")
 
 run: $(VENV)/.installed-data
 	@echo "Learning a day's electricity tariffs for one minute, then judging them on unseen days."
-	@$(BIN)/python train.py $(TARIFF) l2o=amortized trainer.max_seconds=60 output_dir="$(OUTPUT)"
+	@$(BIN)/python train.py $(TARIFF) trainer.max_seconds=60 output_dir="$(OUTPUT)"
 	@$(BIN)/python evaluate.py $(TARIFF) max_steps=0 compare=true initializer="$(OUTPUT)/initializer.safetensors" output_dir="$(OUTPUT)"
 	@echo "Open $(OUTPUT)/learnt.html"
 

@@ -39,11 +39,13 @@ plugins:
 
 nav:
   - Home: index.md
+  - install.md
   - tutorial.md
   - choosing.md
   - gallery.md
   - How to:
       - guide.md
+      - terms.md
       - models.md
       - trainers.md
       - episodes.md
@@ -51,13 +53,14 @@ nav:
       - equations.md
       - search.md
       - initializers.md
-      - serving.md
       - tables.md
       - applications.md
       - comparing.md
       - commands.md
       - scale.md
+      - troubleshooting.md
   - Background:
+      - glossary.md
       - theory.md
       - methods.md
       - figures.md

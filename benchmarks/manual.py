@@ -70,7 +70,7 @@ def _measure(job: Job, bench: Bench, path: Path) -> None:
 
 
 def measured(chosen: dict[str, Job], bench: Bench, folder: Path) -> dict[str, list[Row]]:
-    """The rows of each table. Only the jobs that ``folder`` lacks are run."""
+    """The rows of each table, and of the ``machine``. Only the jobs that ``folder`` lacks are run."""
     paths = {name: folder / f"{name}.json" for name in chosen}
     left = [name for name, path in paths.items() if not path.exists()]
     for workers in (1, 2):
@@ -86,7 +86,9 @@ def measured(chosen: dict[str, Job], bench: Bench, folder: Path) -> dict[str, li
                 raise
     tables: dict[str, list[Row]] = {}
     for name, path in paths.items():
-        tables.setdefault(name.partition(".")[0], []).extend(json.loads(path.read_bytes())["rows"])
+        stored = json.loads(path.read_bytes())
+        tables.setdefault(name.partition(".")[0], []).extend(stored.pop("rows"))
+        tables.setdefault("machine", []).append(stored)
     return tables
 
 

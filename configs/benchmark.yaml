@@ -19,18 +19,18 @@ dtype: null
 resume: true  # go on from the runs that output_dir holds
 
 # Otherwise, the sections.
-# An installed package has steps and growth. A checkout also has fronts, large, initializers,
-# amortized, feasible, recurrent, starts, limits, compile, networks, shared, rates, maml, trainers,
-# pretrained, published, reliability, kinks, tables and boosted.
+# An installed package has steps and growth. A checkout also has clock, factors, search, rivals,
+# fronts, large, initializers, learnt, recurrent, starts, limits, compile, networks, shared, rates,
+# maml, trainers, pretrained, published, reliability, kinks, tables and boosted.
 sections: null  # a list, or all; by default steps and growth, and in a checkout fronts too
 n: 100
 points: 100
 layers: 100
 repeats: 3
 training_steps: 300
-training_seconds: 120  # for each network of amortized, feasible, recurrent and starts
+training_seconds: 120  # for each network of learnt and recurrent
 limit_seconds: 20  # for each method that may never reach the stated quality
 problems: 1000  # random ones, for reliability
 scale: 1.0  # below 1, each section takes that share of its own cases, rows and steps
 adult: null  # for tables and boosted: a CSV file of the Adult census rows, with the columns salary and sex
-demand: null  # for amortized and starts: an hourly file of demand, as problem.path takes
+demand: null  # for learnt and starts: an hourly file of demand, as problem.path takes

@@ -126,6 +126,7 @@ def check_serving(shown):
     demand = shown.contexts["demand"]
     assert (shown.y - (demand[:, None] - shown.x)).abs().mean() < 0.1
     assert (shown.x[:, 0] - demand / 2).abs().mean() < 0.1
+    check_front(shown)
     assert Path("front.onnx").is_file()
     assert Path("report/learnt.html").is_file()
 
@@ -147,7 +148,7 @@ CHECKS = {
     "comparing.md": check_comparing,
     "episodes.md": check_episodes,
     "kinks.md": check_kinks,
-    "serving.md": check_serving,
+    "initializers.md": check_serving,
     "tables.md": check_tables,
     "trainers.md": check_trainers,
 }

@@ -9,7 +9,13 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
-LINKED = ("notebooks/*.ipynb", "configs/problem/*.yaml", "CITATION.cff", "LICENSE")
+LINKED = (
+    "notebooks/*.ipynb",
+    "configs/problem/*.yaml",
+    "configs/benchmark.yaml",
+    "CITATION.cff",
+    "LICENSE",
+)
 EQUATION = re.compile(r'(<(span|div) class="arithmatex">)\\[(\[](.*?)\\[)\]](</\2>)', re.DOTALL)
 
 
