@@ -70,7 +70,7 @@ def _measure(job: Job, bench: Bench, path: Path) -> None:
 
 
 def measured(chosen: dict[str, Job], bench: Bench, folder: Path) -> dict[str, list[Row]]:
-    """The rows of each table, and of the ``machine``. Only the jobs that ``folder`` lacks are run."""
+    """The rows of each table, and of the ``machine``. Only jobs that ``folder`` lacks are run."""
     paths = {name: folder / f"{name}.json" for name in chosen}
     left = [name for name, path in paths.items() if not path.exists()]
     for workers in (1, 2):

@@ -10,12 +10,12 @@ It takes only products with A, so it runs on a whole batch, and can be exported.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from gmoba_torch.core.devices import as_user
+from gmoba_torch.core.devices import as_user, within_widest_float
 from gmoba_torch.core.rows import norm
 from gmoba_torch.derivatives.layout import Layout, as_inequalities, as_scalar, called
 from gmoba_torch.derivatives.linearization import pull_back
@@ -52,6 +52,9 @@ class AffineRepair(nn.Module):
         shapes = {"limits": (inputs + 1, count), "response": (inputs + 1, ny), "residual": ()}
         for name, shape in (shapes | {"tolerances": (count,), "roomy": (count,)}).items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        return super()._apply(within_widest_float(fn), recurse)
 
     @classmethod
     def fitted(cls, x: Tensor, contexts: Tensor, limits: Tensor, y: Tensor, checks: int) -> Any:

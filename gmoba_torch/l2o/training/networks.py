@@ -101,7 +101,7 @@ class AmortizedModule(FeedforwardModule):
             positions = math.prod(shape["grid"]["shape"]) if shape["grid"] else 1
             set_units(made, members.oracle(drawn[0]), fronts, settings.steps, positions)
             if made.convolutions:
-                made.convolutions.fit(seen)
+                made.convolutions.fit(seen.cpu())
         made.repair, self.identity["grid"] = None, made.shape["grid"]
         if made.convolutions:
             self.longest_move = _LONGEST_ON_A_GRID
