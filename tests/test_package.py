@@ -209,3 +209,9 @@ def test_each_class_has_a_name_of_its_own():
 def test_no_test_module_imports_another():
     for path in (ROOT / "tests").rglob("*.py"):
         assert not re.search(r"^from tests\S*\.test_", path.read_text(), re.MULTILINE), path
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_an_example_shows_what_it_prints(page):
+    blocks = re.findall(r"```python\n(.*?)```\n(\n```text\n)?", page.read_text(), re.DOTALL)
+    assert [code for code, shown in blocks if "print(" in code and not shown] == []
