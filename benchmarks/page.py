@@ -211,9 +211,9 @@ def _headline(rows: Mapping[str, Rows]) -> Iterable[Row]:
 def _machine(rows: Rows) -> str:
     hardware, versions = rows[0]["hardware"], rows[0]["versions"]
     return (
-        f"The jobs took {sum(row['seconds'] for row in rows) / 60:.0f} minutes together, on two "
-        f"cores of an {hardware['processor']} with torch {versions['torch']} and Python "
-        f"{versions['python']}.\n"
+        f"The jobs' times add up to {sum(row['seconds'] for row in rows) / 60:.0f} minutes, which "
+        f"two cores share. The machine is an {hardware['processor']}, with torch "
+        f"{versions['torch']} and Python {versions['python']}.\n"
     )
 
 
