@@ -158,6 +158,10 @@ class Linearization:
         x, y = (t[row].detach().repeat(count, 1) for t in (self.x, self.y))
         return Linearization(self.levels, x, y)
 
+    def part(self, rows: slice) -> "Linearization":
+        """At some of the points."""
+        return Linearization(self.levels, self.x[rows].detach(), self.y[rows].detach())
+
     def _result(self, tensor: Tensor) -> Tensor:
         return tensor if self._differentiable else tensor.detach()
 

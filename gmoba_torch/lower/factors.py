@@ -241,10 +241,9 @@ class Structure:
         points = len(local.y)
         if self._factorizer is not None and searched:
             return self._sparse_factors(local)
-        if points > 1 and points * self.size * oracle.plan.graph_bytes > _BATCH_BYTES:
-            jacobians = torch.cat([local.copies(row, 1).jacobians() for row in range(points)])
-        else:
-            jacobians = local.jacobians()
+        most = max(_BATCH_BYTES // (1 + self.size * oracle.plan.graph_bytes), 1)
+        parts = (local.part(slice(row, row + most)) for row in range(0, points, most))
+        jacobians = torch.cat([own.jacobians() for own in ([local] if points <= most else parts)])
         diagonal = jacobians.diagonal(dim1=1, dim2=2)
         shared = points > 1 and bool((jacobians == jacobians[0]).all())
         jacobians = jacobians[:1] if shared else jacobians
