@@ -43,7 +43,7 @@ def test_regularizers_and_a_constraint():
         follow,
         3,
         regularizers=[prox.L1(2.0)],
-        constraint=prox.Box(-0.5, 5),
+        constraint=prox.Box(-0.5, torch.inf),  # in a finite box, trials would stand in for the twin
     )
     (x,) = solve(trained(problem), max_steps=800).x.tolist()
     assert x == [pytest.approx(1, abs=0.1), 0, -0.5]

@@ -81,7 +81,8 @@ def probed(
     count = min(max(int(share * archive.trials), SEARCH.fewest_probes), SEARCH.population)
     # Each bound of y can make a basin in one entry of x, which a few probes would not hit.
     bounded = oracle.has_kinks and not oracle.lower_limits and not _is_dear(task)
-    bounded &= not isinstance(lower_level(oracle).solver, Dense | WorkingSet)
+    solver = lower_level(oracle).solver
+    bounded &= (solver.batched or solver.quadratic) and not isinstance(solver, Dense | WorkingSet)
     count = max(count, _size(task)) if flat or bounded else count
     parents = sound.take(torch.arange(count, device=sound.radius.device) // 2 % len(sound))
     reach, known = SEARCH.flat_reach if flat else SEARCH.reach, Population.of(sound.point)

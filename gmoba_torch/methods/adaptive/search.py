@@ -130,8 +130,8 @@ def _box(oracle: Oracle, x: Tensor, reach: float) -> tuple[Array, Array]:
     return as_array(low - half), as_array(high + half)
 
 
-def tried(oracle: Oracle, parents: Population, x: Array, tolerances: Tensor) -> Population:
-    """The objectives at each x, with y solved from its parent's."""
+def tried(oracle: Oracle, parents: Population, places: Tensor, tolerances: Tensor) -> Population:
+    """The objectives at each place, with y solved from its parent's."""
 
     def solved(rows: Population) -> Population:
         solution = lower_level(oracle).solve(
@@ -152,15 +152,27 @@ def tried(oracle: Oracle, parents: Population, x: Array, tolerances: Tensor) -> 
         singles = [unless_refused(rows.take(slice(k, k + 1))) for k in range(len(rows))]
         return singles[0].join(singles[1:])
 
-    places = oracle.terms.rounded(oracle.terms.project(tensor_like(x, parents.x)))
-    return in_chunks(unless_refused, parents.replace(x=places), oracle.chunk)
+    # In a loop, a large batch gains nothing, and each trial would take the slowest one's steps.
+    chunk = oracle.chunk if oracle.plan.batchable else min(oracle.chunk, SEARCH.looped_trials)
+    return in_chunks(unless_refused, parents.replace(x=places), chunk)
+
+
+def _allowed(oracle: Oracle, x: Array, like: Tensor) -> Tensor:
+    return oracle.terms.rounded(oracle.terms.project(tensor_like(x, like)))
+
+
+def _new_rows(places: Tensor, known: Tensor) -> Tensor:
+    """The numbers of the places that repeat no earlier one, as whole numbers often do."""
+    rows = enumerate(as_array(torch.cat([known, places])), -len(known))
+    first = {row.tobytes(): number for number, row in reversed([*rows])}
+    return torch.tensor(sorted(k for k in first.values() if k >= 0), device=places.device).long()
 
 
 def probes(oracle: Oracle, parents: Population, reach: float, tolerances: Tensor) -> Population:
     """One trial around each of these."""
     random = np.random.default_rng(derive_seed(oracle.seed, "probes"))
     x = resampled(as_array(parents.x), *_box(oracle, parents.x, reach), random)
-    return tried(oracle, parents, x, tolerances)
+    return tried(oracle, parents, _allowed(oracle, x, parents.x), tolerances)
 
 
 def generation(
@@ -173,7 +185,9 @@ def generation(
     x, values = as_array(population.x), as_array(population.values / search.scale)
     rows, children = offspring(x, values, *box, size, random)
     parents = population.take(torch.as_tensor(rows, device=population.x.device))
-    search = search.joined(tried(oracle, parents, children, tolerances), size)
+    places = _allowed(oracle, children, parents.x)
+    if len(new := _new_rows(places, population.x)):
+        search = search.joined(tried(oracle, parents.take(new), places[new], tolerances), size)
     if (search := search.replace(generations=search.generations + 1)).going:
         return search
     search = search.replace(gained=max(search.gained, gain := search.gain()))

@@ -109,6 +109,8 @@ class SearchSettings:
     rescaling: float = 3.0  # the largest factor on those ranges in one generation
     reduction: float = 1e-4  # of the error of a parent's y
 
+    looped_trials: int = 16  # in one lower solve, where vmap cannot be used
+
     population: int = 160
     costly_population: int = 24
     largest_population: int = 1000
