@@ -9,6 +9,7 @@ import pkgutil
 import shutil
 import warnings
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ from gmoba_torch.l2o.training import train_initializer
 from tests.integrations import test_integrations as trainers
 from tests.release import runs, tables
 from tests.release.record import MODULES, arguments, composed, manual_of
+from tests.support import manual as shown
 from tests.support.own_loop import build, fit
 from tests.support.processes import ROOT
 
@@ -44,6 +46,13 @@ HOMONYMS = (".progress", "TrainingSettings.amortized")
 PACKAGES = {f"gmoba_torch.{suffix}".rstrip(".") for suffix in MODULES}
 MANUAL = manual_of(ROOT)
 SINCE_THIRD = pytest.mark.parametrize("release", RELEASES[2:], ids=lambda release: release.name)
+# The released pages whose examples end in something other than a front.
+OUTCOMES = {
+    "comparing.md": shown.check_comparing,
+    "serving.md": shown.check_predictions,
+    "tables.md": shown.check_estimators,
+    "trainers.md": shown.check_trainers,
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -155,7 +164,10 @@ def test_the_released_manual_runs(release, key, tmp_path, monkeypatch):
     said = [str(own.message) for own in caught if own.category is ConvergenceWarning]
     assert all("Another point dominates" in message for message in said)
     fronts = [value for value in names.values() if isinstance(value, Front)]
-    assert fronts
+    if release == FOURTH and key in OUTCOMES:
+        OUTCOMES[key](SimpleNamespace(**names))
+    else:
+        assert fronts
     assert not any(status.failed for front in fronts for status in front.status)
     assert "front" not in names or set(names["front"].status) <= {"converged", "settled"}
 
