@@ -13,7 +13,7 @@ hydra:
     chdir: false
   callbacks:
     sweep:
-      _target_: gmoba_torch.cli.launch.Sweep
+      _target_: gmoba_torch.cli.sweep.Sweep
 
 defaults:
   - _self_

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.func import functional_call, grad, vmap
 
 from benchmarks.harness import averaged
-from gmoba_torch.core.devices import make_generator, seeded
-from gmoba_torch.experiments.timing import Bench, Row, Stopwatch, timed_solve
+from gmoba_torch.core.devices import Stopwatch, make_generator, seeded
+from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.methods import EpisodicGMOBA
 from gmoba_torch.modules import ModuleVariable
 from gmoba_torch.problem import BilevelProblem

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from benchmarks.problems.random_problems import Recipe, Sites
 from benchmarks.sections.learnt import trained
+from gmoba_torch.core.devices import Stopwatch
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import mix, norm
 from gmoba_torch.core.status import ConvergenceWarning
@@ -20,7 +21,7 @@ from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.isolation import autograd_enabled
 from gmoba_torch.derivatives.starts import first_start
 from gmoba_torch.experiments.references import Solved
-from gmoba_torch.experiments.timing import Bench, Row, Stopwatch, timed_solve
+from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.l2o import L2OInitializer
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.problem import BilevelProblem

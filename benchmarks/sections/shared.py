@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from benchmarks.harness import averaged, missing
 from benchmarks.sections.networks import mixture, noisy_mnist, right_mixtures, tpe
 from gmoba_torch import TwinGMOBA, metrics
-from gmoba_torch.core.devices import make_generator, seeded
+from gmoba_torch.core.devices import Stopwatch, make_generator, seeded
 from gmoba_torch.core.weights import even_weights
 from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.starts import first_start
-from gmoba_torch.experiments.timing import Bench, Row, Stopwatch, timed_solve
+from gmoba_torch.experiments.timing import Bench, Row, timed_solve
 from gmoba_torch.problem import placement
 from gmoba_torch.problems import LabelCleaning, Mixture
 from gmoba_torch.problems.mixture import Texts

@@ -20,7 +20,7 @@ from omegaconf import DictConfig
 
 from gmoba_torch.cli import results
 from gmoba_torch.cli.launch import build, build_problem, command_folder, launch, load_initializer
-from gmoba_torch.core.devices import clock, make_generator, resolve_device, seeded, seeded_draw
+from gmoba_torch.core.devices import Stopwatch, make_generator, resolve_device, seeded, seeded_draw
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.storage import PathLike
@@ -166,7 +166,7 @@ def _solve(config: DictConfig, shared: bool) -> None:
         progress: list[Any] = [output and (output.progress, output.resumes)]
         if shared:
             dist.broadcast_object_list(progress)
-        (place, resume), began = progress[0], clock(placement(problem, []).device)
+        (place, resume), watch = progress[0], Stopwatch(placement(problem, []).device)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ConvergenceWarning)
             checkpoint = place / "solve_checkpoint.safetensors"
@@ -177,8 +177,7 @@ def _solve(config: DictConfig, shared: bool) -> None:
                 if isinstance(problem, Application) and Status.INTERRUPTED not in front.status:
                     front = problem.refined(front)
                 notes = source.summary() if isinstance(source, TariffDays) else []
-                seconds = clock(front.objectives.device) - began
-                table = results.write(problem, front, seconds, output, notes)
+                table = results.write(problem, front, watch.read(), output, notes)
         if output:
             network, unsolved = options.get("init"), options["max_steps"] == 0
             compares = config.compare and network is not None

@@ -9,7 +9,7 @@ from typing import Any
 
 from gmoba_torch import metrics, plotting
 from gmoba_torch.core.errors import InputError
-from gmoba_torch.core.output_folder import claimed, write_metrics
+from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.status import Status
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.experiments.paper import DENSE, purity_reference_size
@@ -87,7 +87,7 @@ def write(
     )
     front.plot(folder / "front.png", reference=exact)
     with claimed(output, "evaluate", overwrite=True) as claim:
-        write_metrics(claim, "evaluate", {**figures, "status": Counter(front.status)})
+        claim.write_metrics("evaluate", {**figures, "status": Counter(front.status)})
     return markdown([{"metric": name.replace("_", " "), "value": v} for name, v in figures.items()])
 
 

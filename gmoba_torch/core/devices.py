@@ -110,10 +110,23 @@ def host_doubles(value: Any) -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device="cpu")
 
 
-def clock(device: torch.device) -> float:
-    """``time.perf_counter``, once the device has done its queued work."""
-    synchronize(device)
-    return time.perf_counter()
+class Stopwatch:
+    """Wall time that covers the device's queued work."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.device, self._began = device, 0.0
+        self._began = self.read()
+
+    def read(self) -> float:
+        synchronize(self.device)
+        return time.perf_counter() - self._began
+
+    @contextmanager
+    def paused(self) -> Iterator[float]:
+        """The block is not counted. It gets the seconds so far."""
+        before = self.read()
+        yield before
+        self._began += self.read() - before
 
 
 def synchronize(device: torch.device) -> None:

@@ -48,7 +48,7 @@ class OutputFolder:
         self._new = folder / f".{uuid.uuid4().hex}.partial"
         self._aside = folder / f".{kind}.next"
         self._earlier, self._earlier_is_whole = self._recorded(kind)
-        self.shares_metrics = kind in _SHARING and METRICS in self._recorded(_SHARING[kind])[0]
+        self._shares_metrics = kind in _SHARING and METRICS in self._recorded(_SHARING[kind])[0]
         saved, waiting = self._saved(folder), self._saved(self._aside)
         # Each stored run of a comparison is matched by its signature, so one always resumes.
         anew = overwrite and (not resume or bool(waiting) or kind == "comparison")
@@ -100,7 +100,7 @@ class OutputFolder:
                 what = "a folder" if path.is_dir() else "an input of this run"
                 return f"{path} is {what}, and a result has its name. Choose another output_dir."
             name = path.relative_to(self.folder).as_posix()
-            shared = name == METRICS and self.shares_metrics
+            shared = name == METRICS and self._shares_metrics
             if not (self._overwrite or shared or name in self._earlier):
                 return (
                     f"{path} is not, or no longer, as this kind of run wrote it. Move it, choose "
@@ -111,6 +111,18 @@ class OutputFolder:
     def require_free(self, names: Iterable[str]) -> None:
         if objection := self._objection(p for name in names for p in self.folder.glob(name)):
             raise InputError(objection)
+
+    def write_metrics(self, kind: str, figures: Mapping[str, Any]) -> None:
+        """In a folder that a training and a solve share, the training's go under "training"."""
+        path, own = self.folder / METRICS, {**storage.format_header(_FORMATS[kind]), **figures}
+        known = self._shares_metrics or METRICS in self._earlier
+        earlier = json.loads(path.read_bytes()) if known and path.exists() else {}
+        of_a_solve = earlier.get("format") == storage.format_header("metrics")["format"]
+        if kind == "train":
+            own = earlier | {"training": own} if of_a_solve else own
+        elif training := earlier.get("training") if of_a_solve else earlier:
+            own["training"] = training
+        storage.write_json(Path(self, METRICS), own)
 
     def end(self, *, whole: bool) -> None:
         """Move the results out. Those of a broken run replace only its own earlier attempt's."""
@@ -157,19 +169,6 @@ class OutputFolder:
         storage.write_json(
             self._record, storage.format_header(_RECORD) | {"whole": whole, "files": sorted(files)}
         )
-
-
-def write_metrics(output: OutputFolder, kind: str, figures: Mapping[str, Any]) -> None:
-    """In a folder that a training and a solve share, the training's go under "training"."""
-    path, own = output.folder / METRICS, {**storage.format_header(_FORMATS[kind]), **figures}
-    known = output.shares_metrics or METRICS in output._earlier
-    earlier = json.loads(path.read_bytes()) if known and path.exists() else {}
-    of_a_solve = earlier.get("format") == storage.format_header("metrics")["format"]
-    if kind == "train":
-        own = earlier | {"training": own} if of_a_solve else own
-    elif training := earlier.get("training") if of_a_solve else earlier:
-        own["training"] = training
-    storage.write_json(Path(output, METRICS), own)
 
 
 def record_of(folder: Path, kind: str) -> Path:

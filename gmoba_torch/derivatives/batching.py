@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from gmoba_torch.core.budget import UNLIMITED, Limit, OutOfBudgetError, Tally
-from gmoba_torch.core.devices import clock
+from gmoba_torch.core.devices import Stopwatch
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.derivatives import isolation
 from gmoba_torch.derivatives.layout import Layout
@@ -144,10 +144,10 @@ def points_within(budget: int, oracle: Oracle) -> int:
 def _differentiate(oracle: Oracle, plan: Plan, x: Tensor, y: Tensor) -> float:
     """The seconds that one gMOBA step's derivatives take under a plan."""
     oracle.plan = plan
-    began = clock(x.device)
+    watch = Stopwatch(x.device)
     oracle.drawing(0).at(x, y).directions(y[:, None].expand(-1, oracle.columns, -1))
     oracle.constraints("lower_constraints", x, y)
-    return clock(x.device) - began
+    return watch.read()
 
 
 def _working_vmap(oracle: Oracle, x: Tensor, y: Tensor) -> Plan:

@@ -18,7 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gmoba_torch.core.devices import host_by_default
+from gmoba_torch.core.devices import Stopwatch, host_by_default
 from gmoba_torch.core.errors import InputError, require_count
 from gmoba_torch.core.output_folder import claimed
 from gmoba_torch.core.status import ConvergenceWarning
@@ -31,7 +31,7 @@ from gmoba_torch.experiments.references import (
     solved_within,
 )
 from gmoba_torch.experiments.reports import Part, cell, markdown, write_page
-from gmoba_torch.experiments.timing import Stopwatch, timed_solve
+from gmoba_torch.experiments.timing import timed_solve
 from gmoba_torch.l2o.amortized import validation
 from gmoba_torch.l2o.initializer import L2OInitializer, require_initializer
 from gmoba_torch.plotting import draw_fronts, new_figure, plain

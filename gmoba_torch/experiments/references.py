@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from gmoba_torch.core.devices import clock
+from gmoba_torch.core.devices import Stopwatch
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.rows import as_rows
 from gmoba_torch.core.status import Status
@@ -48,9 +48,9 @@ class Solved:
 
     @classmethod
     def cold(cls, problem: BilevelProblem, points: int, **limits: Any) -> "Solved":
-        began = clock(placement(problem, []).device)
+        watch = Stopwatch(placement(problem, []).device)
         front, whole = validation.reference_solve(problem, points, **limits)
-        seconds = clock(front.objectives.device) - began
+        seconds = watch.read()
         limit = limits.get("max_seconds") or AdaptiveGMOBA.default_seconds
         return cls(problem, front, seconds, whole and seconds < _UNHURRIED * limit)
 

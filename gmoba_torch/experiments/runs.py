@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gmoba_torch.core.devices import Stopwatch
 from gmoba_torch.core.errors import InputError, TrainingError
 from gmoba_torch.core.privacy import shareable
 from gmoba_torch.core.rows import Array, Mask, as_array, as_rows
@@ -27,7 +28,7 @@ from gmoba_torch.derivatives.batching import FIRST_ORDER
 from gmoba_torch.derivatives.isolation import autograd_enabled, kept_modes
 from gmoba_torch.derivatives.starts import first_start, random_rows
 from gmoba_torch.experiments.store import CRASHED, REFUSED, Run, described
-from gmoba_torch.experiments.timing import Stopwatch, device_name, peak_memory, timed_solve
+from gmoba_torch.experiments.timing import device_name, peak_memory, timed_solve
 from gmoba_torch.lower import Guess, lower_level
 from gmoba_torch.methods import FrontMethod, Method, State, default_method, measurement
 from gmoba_torch.problem import BilevelProblem, Variable, episode_loader

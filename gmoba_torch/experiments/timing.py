@@ -22,7 +22,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from gmoba_torch import __version__
-from gmoba_torch.core.devices import clock, resolve_device, widest_float
+from gmoba_torch.core.devices import Stopwatch, resolve_device, widest_float
 from gmoba_torch.core.errors import require_count, require_number
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.problem import BilevelProblem, placement
@@ -38,30 +38,13 @@ Placed = TypeVar("Placed", bound=torch.nn.Module)
 
 def timed_solve(problem: BilevelProblem, *args: Any, **options: Any) -> tuple[Front, float]:
     """A quiet solve and its wall time. Ctrl-C ends the experiment, and stores no part of a run."""
-    began = clock(placement(problem, []).device)
+    watch = Stopwatch(placement(problem, []).device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         front = solve(problem, *args, progress=False, **options)
     if Status.INTERRUPTED in front.status:
         raise KeyboardInterrupt
-    return front, clock(front.objectives.device) - began
-
-
-class Stopwatch:
-    """Wall time that covers the device's queued work."""
-
-    def __init__(self, device: torch.device) -> None:
-        self.device, self._began = device, clock(device)
-
-    def read(self) -> float:
-        return clock(self.device) - self._began
-
-    @contextmanager
-    def paused(self) -> Iterator[float]:
-        """The block is not counted. It gets the seconds so far."""
-        before = self.read()
-        yield before
-        self._began += self.read() - before
+    return front, watch.read()
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
 from gmoba_torch.core.budget import Tally, is_exhaustion
-from gmoba_torch.core.devices import as_user, clock, seeded
+from gmoba_torch.core.devices import Stopwatch, as_user, seeded
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.generators import generators_of
 from gmoba_torch.core.rows import norm
@@ -126,7 +126,7 @@ class Episodes:
     def solve(self, x: Variable, batch: Any, seed: int) -> Adapted:
         """Truncated Newton steps with a line search."""
         raced, before = self._seconds, self.tally.evaluations
-        began = clock(self.first_y.device) if len(raced) < _RACE else 0.0
+        watch = Stopwatch(self.first_y.device) if len(raced) < _RACE else None
         pays = len(raced) % 2 == 0 if len(raced) < _RACE else min(raced[::2]) < min(raced[1::2])
         memo = Memoization() if pays else ExitStack()
 
@@ -148,8 +148,8 @@ class Episodes:
             # The first step is solved fully, as it ends the work for a quadratic f.
             wanted = Tolerances(0 * slopes, share * slopes, False, share / 2, _FORCING)
             end, solved = newton(at, start, _LINEAR, wanted)
-        if len(raced) < _RACE:
-            raced.append((clock(end.y.device) - began) / (self.tally.evaluations - before))
+        if watch:
+            raced.append(watch.read() / (self.tally.evaluations - before))
         return Adapted(end.y, solved & slopes.isfinite(), end)
 
     def hypergradient(self, total: Tensor, at: Adapted, inputs: list[Tensor]) -> list[Tensor]:

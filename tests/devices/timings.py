@@ -13,9 +13,9 @@ from itertools import pairwise
 import torch
 
 from gmoba_torch import GMOBA, metrics, solve
+from gmoba_torch.core.devices import Stopwatch
 from gmoba_torch.core.status import ConvergenceWarning, Status
 from gmoba_torch.core.weights import even_weights
-from gmoba_torch.experiments.timing import Stopwatch
 from gmoba_torch.problems import Quadratic
 from tests.devices.checks import Member
 from tests.support.tiny import short_set_up

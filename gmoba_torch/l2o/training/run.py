@@ -27,7 +27,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from gmoba_torch.core.budget import refusing_exhaustion, uninterrupted
 from gmoba_torch.core.devices import resolve_device, seeded
 from gmoba_torch.core.errors import InputError, require_count, require_known_keys
-from gmoba_torch.core.output_folder import METRICS, claimed, write_metrics
+from gmoba_torch.core.output_folder import METRICS, claimed
 from gmoba_torch.core.privacy import disguised
 from gmoba_torch.core.storage import PathLike, write_csv
 from gmoba_torch.derivatives.isolation import autograd_enabled
@@ -156,7 +156,7 @@ def train_initializer(
         initializer.metrics = score.of_training(module, draws, scored_members)
         if output_dir is not None and writes:
             _, table, plot, _ = (Path(output, name) for name in FILES)
-            write_metrics(output, "train", initializer.metrics)
+            output.write_metrics("train", initializer.metrics)
             write_csv(table, module.curves)
             save_figure(base.plot_curves(module.curves, settings), plot)
     return initializer

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from statistics import fmean, median
 from typing import Any
 
-from gmoba_torch.core.devices import clock
+from gmoba_torch.core.devices import Stopwatch
 from gmoba_torch.core.errors import InputError
 from gmoba_torch.core.status import ConvergenceWarning
 from gmoba_torch.core.weights import even_weights
@@ -79,11 +79,11 @@ def _judged(network: L2OInitializer, reference: Reference) -> tuple[float, float
         warnings.simplefilter("error", ConvergenceWarning)
         try:
             for _ in range(_TIMINGS):
-                began = clock(device)
+                watch = Stopwatch(device)
                 x, y = network.predict(problem, wanted)
-                times.append(clock(device) - began)
+                times.append(watch.read())
         except (ConvergenceWarning, InputError):
-            return 0.0, 0.0, clock(device) - began, False
+            return 0.0, 0.0, watch.read(), False
     front = measure_points(problem, x, y, math.inf)
     values = minimised(front)
     return (
