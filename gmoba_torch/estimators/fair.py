@@ -14,8 +14,8 @@ from gmoba_torch.problems.tabular.model import TableModel, majority_note, majori
 from gmoba_torch.problems.tabular.stacking import with_learner
 from gmoba_torch.tables.encoding import as_table, is_frame
 
-_TOL = 1e-3  # in the objectives' own units, as both are rates
-_MOST_STEPS = 10  # by then the points are placed, and ``refined`` counts the decisions
+_TOL = 1e-2  # in the objectives' own units, as both are rates
+_MOST_STEPS = 60  # a quarter go to the ends; with fewer, the fair end is often not reached
 
 
 class FairClassifier(FrontClassifier):

@@ -45,6 +45,20 @@ def test_the_gap_is_met_as_fairlearn_measures_it(criterion, measure, groups, lim
         assert not fair.select_gap(0.0).meets_gap_
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_every_gap_has_a_model_near_the_best_thresholds(seed):
+    random = np.random.default_rng(seed)
+    group = random.random(600) < 0.5
+    score = random.normal(group)
+    labels, table = score + random.normal(0, 0.3, 600) > 0.5, np.c_[score, group]
+    fair = FairClassifier(0.05).fit(table, labels, sensitive_features=group)
+    decided = [score[own] > np.linspace(-1, 2, 61)[:, None] for own in (group, ~group)]
+    hits = (decided[0] == labels[group]).sum(1)[:, None] + (decided[1] == labels[~group]).sum(1)
+    gaps = abs(decided[0].mean(1)[:, None] - decided[1].mean(1))
+    for gap in (0.1, 0.2, 0.3):
+        assert fair.select_gap(gap).score(table, labels) > hits[gaps <= gap].max() / 600 - 0.025
+
+
 @pytest.mark.parametrize("paired", [False, True])
 def test_wrong_labels_are_found(paired):
     pixels, labels = load_digits(return_X_y=True)
