@@ -40,7 +40,7 @@ class CorrectorSettings:
     idle_for_residual: int = 2  # and so it is after this many steps without progress
     # A step is quiet if its gain would not show in the front.
     quiet_steps: int = 3  # after these, the multipliers move, and constraints weigh more
-    infeasible_steps: int = 10  # after these, an infeasible point gives up
+    infeasible_steps: int = 25  # after these, an infeasible point gives up
     early: float = 5.0  # they also move once the gain is below this times the squared miss
     rounding: float = 16.0  # times eps, which is what a few operations lose
 
