@@ -109,6 +109,7 @@ def checked(
     return codes, note if culprits else ""
 
 
+_EPSILON = 0.01  # of each range
 _VISIBLE = 0.05  # of an objective's range; a trained point that loses by less has only been unlucky
 
 
@@ -146,13 +147,21 @@ def _has_dominated(front: Front) -> bool:
     return bool(((losses >= 0).all(2) & (losses > noise).any(2)).any())
 
 
+def _leads_to_a_flat_end(values: Tensor, edges: list[int]) -> bool:
+    """Whether one edge of a gap ε-dominates the whole other side, so that nothing is missing."""
+    side = torch.cdist(values, values[edges]).argmin(1)
+    covers = (values[edges, None] <= values + _EPSILON).all(2)
+    return any(covers[k, side != k].all() for k in (0, 1))
+
+
 def _hole(front: Front) -> str:
     """A sentence on the widest gap between finished points, if it is a hole."""
     ended = finished(torch.tensor([status.code for status in front.status]))
     values, m = front.objectives.cpu().double()[ended], len(front.names)
     if m == 1 or len(values) < len(front) / 2:
         return ""
-    if (hole := widest_hole(normalized(values), PLANNER.hole)) is None:
+    hole = widest_hole(scaled := normalized(values), PLANNER.hole)
+    if hole is None or _leads_to_a_flat_end(scaled, [*hole[:2]]):
         return ""
     first, second = (", ".join(f"{v:.4g}" for v in values[row].tolist()) for row in hole[:2])
     return (

@@ -240,6 +240,16 @@ def test_a_hole_is_told():
         solve(problem, 12)
 
 
+@pytest.mark.filterwarnings("error::gmoba_torch.ConvergenceWarning")
+def test_a_gap_before_an_end_that_gains_a_trifle_is_no_hole():
+    def upper(x, y):  # past the bump, the second objective is lower by 0.6% of its range
+        return y[0], (-12 * y[0]).exp() + 3 * (-((y[0] - 0.7) / 0.15).pow(4)).exp()
+
+    front = solve(Given(upper, follow, start=torch.sigmoid, constraint=prox.Box(0, 1)), 12)
+    *_, edge, end = front.objectives[:, 0].unique()
+    assert end - edge > 0.3
+
+
 def test_a_solve_leaves_the_warning_filters_as_they_were(tmp_path):
     script = """
 import json, torch, warnings
