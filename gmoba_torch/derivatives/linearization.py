@@ -64,7 +64,8 @@ def transposed_products(
         parts = pull_back([outputs], [seed], inputs)
         return parts[0] if len(parts) == 1 else torch.cat([*parts], 1)
 
-    return for_each_seed(product, v.transpose(0, 1), most).transpose(0, 1)
+    # Only contiguous seeds make a product with a shared matrix one GEMM under vmap.
+    return for_each_seed(product, v.transpose(0, 1).contiguous(), most).transpose(0, 1)
 
 
 def adjoint_products(outputs: Tensor, v: Tensor, *inputs: Tensor) -> Tensor:

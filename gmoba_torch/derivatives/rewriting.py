@@ -277,11 +277,14 @@ def _skipping_zeros(product: Tensor) -> Tensor:
 
 
 def _without_zeros(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
-    # A zero that is itself differentiated must stay in the graph, and vmap lets no value be read.
-    return tuple(
-        g if g is None or g.requires_grad or differs_by_point(g) or g.count_nonzero() else None
-        for g in gradients
-    )
+    def passed_on(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None or gradient.requires_grad:  # such a zero must stay in the graph
+            return gradient
+        if differs_by_point(gradient):  # no value can be read, but a contiguous copy gets one GEMM
+            return gradient.clone()
+        return gradient if gradient.count_nonzero() else None
+
+    return tuple(map(passed_on, gradients))
 
 
 def _einsum(equation: str, operands: Sequence[Tensor]) -> Tensor:
