@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.harness import by_method
 from benchmarks.peers import evolutionary
 from gmoba_torch import metrics
+from gmoba_torch.experiments.results import BestKnown
 from gmoba_torch.experiments.runs import Case, Contender, Limits
 from gmoba_torch.experiments.timing import Bench, Row
 from gmoba_torch.methods import AdaptiveGMOBA
@@ -17,6 +18,12 @@ from gmoba_torch.problems.published import PUBLISHED, Published
 _SECONDS = 30
 _MOST_FOR_HYPERVOLUME = 6  # objectives; beyond, the exact one takes minutes
 _PLOTTED = ("ZDT3", "ZDT6", "Kursawe", "DTLZ2, m = 3", "DTLZ7", "DTLZ2, m = 5")
+
+
+def _share(ours: Any, theirs: Any) -> float:
+    """In the ranges of both fronts together, as either may have missed a part."""
+    known = BestKnown([ours, theirs])
+    return known.share(ours) / known.share(theirs)
 
 
 def _row(bench: Bench, name: str, variables: int | None = None, points: int | None = None) -> Row:
@@ -39,7 +46,7 @@ def _row(bench: Bench, name: str, variables: int | None = None, points: int | No
         [np.reshape(run["objectives"], (-1, m)) for run in pair]
         for pair in zip(ours, theirs, strict=True)
     ]
-    shares = [metrics.hypervolume_ratio(*pair) for pair in fronts if m <= _MOST_FOR_HYPERVOLUME]
+    shares = [_share(*pair) for pair in fronts if m <= _MOST_FOR_HYPERVOLUME]
     return {
         "problem": name,
         "variables": len(problem.mixer),
