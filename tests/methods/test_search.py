@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from benchmarks.problems.rugged import Prices, Sensors
+from benchmarks.sections import reliability
 from benchmarks.sections.search import share_of_best
 from gmoba_torch import GMOBA, ConvergenceWarning, Front, InputError, TwinGMOBA, prox, solve
 from gmoba_torch.l2o.training import TrainingSettings, train_initializer
@@ -55,6 +56,12 @@ def test_ripples_around_any_place(seed):
     values = solve(rippled(seed), 6, seed=seed).objectives
     assert_close(values.sum(1), torch.ones(6).double(), atol=1e-3, rtol=0)
     assert values.amin(0).max() < 0.01
+
+
+def test_a_small_problem_with_constraints_at_both_levels_leaves_a_local_front():
+    row = reliability.judged_by_slsqp(107)
+    assert row["hypervolume"] > 0.99
+    assert row["false_converged"] == 0
 
 
 def test_a_convex_problem_is_not_searched(quadratic):

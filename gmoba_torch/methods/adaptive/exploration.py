@@ -28,9 +28,10 @@ def _size(task: Task) -> int:
 def _is_dear(task: Task) -> bool:
     """Whether the time of a generation would gain more in the corrector."""
     oracle = task.oracle
-    # On a kink and a constraint at once, nearly every trial is worse or infeasible.
+    # On a kink and a constraint at once, most trials are worse or infeasible, so few pay.
     hemmed = oracle.has_kinks and oracle.columns > oracle.m
-    return task.cost > SEARCH.costly_bytes or hemmed or not oracle.plan.batchable
+    most = SEARCH.hemmed_bytes if hemmed else SEARCH.costly_bytes
+    return task.cost > most or not oracle.plan.batchable
 
 
 def _is_cheap(task: Task) -> bool:

@@ -98,6 +98,7 @@ class SearchSettings:
     costly_probes: float = 0.1
     fewest_probes: int = 4
     costly_bytes: int = 2**22  # of a point; above it, the population is small
+    hemmed_bytes: int = 2**15  # of a point with kinks and upper constraints; above it, few trials
     quick_trial: int = 20  # evaluations; where probes take more, a doubt alone starts no search
     # A probe that gains this much is a sign. A rough point's own error must not be one.
     sign: float = 0.01
