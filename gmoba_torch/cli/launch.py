@@ -6,6 +6,8 @@ signal into its exit code. ``build`` makes the object that a ``_target_`` descri
 without secrets and without this machine's paths.
 """
 
+import atexit
+import gc
 import os
 import re
 import signal
@@ -47,6 +49,7 @@ from gmoba_torch.problems import TariffDays
 from gmoba_torch.problems.application import Application
 
 _SIGNAL_EXIT = 128  # plus the signal's number, as a shell reports it
+_ALLOCATIONS = 20_000  # between two runs of the garbage collector
 
 
 @contextmanager
@@ -92,6 +95,9 @@ def launch(config_name: str, work: Callable[[DictConfig], Any]) -> None:
             keep_secrets(config)
             return work(config)
 
+    # Searching the libraries' objects for cycles, as they load and at exit, would take seconds.
+    gc.set_threshold(_ALLOCATIONS)
+    atexit.register(gc.freeze)
     typed = sys.argv
     with tempfile.TemporaryDirectory() as scratch, exit_codes(), short_errors(), AFTER_SWEEP:
         _require_working_hydra()
