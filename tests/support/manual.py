@@ -45,14 +45,15 @@ def check_serving(shown):
     check_front(shown)
 
 
-def check_estimators(shown):
+def check_estimators(shown, gap=0.2):
+    """The first example ends by selecting a wider gap."""
     decided, in_a = shown.fair.predict(shown.table), shown.group == "a"
-    assert abs(decided[in_a].mean() - decided[~in_a].mean()) <= 0.05
+    assert abs(decided[in_a].mean() - decided[~in_a].mean()) <= gap
     assert shown.clean.score(shown.table, shown.hired) > 0.88
 
 
 def check_tables(shown):
-    check_estimators(shown)
+    check_estimators(shown, gap=0.05)
     assert shown.pipeline.score(shown.table, shown.hired) > 0.88
 
 
