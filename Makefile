@@ -14,10 +14,12 @@ run: $(VENV)/.installed-data
 	@echo "Open $(OUTPUT)/learnt.html"
 
 # One thread each, as the two workers already fill two cores. The tests start many processes,
-# and each would compile the package anew where Python may not write bytecode.
+# and each would compile the package anew where Python may not write bytecode. The pad keeps glibc
+# from handing memory back after each step.
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q gmoba_torch benchmarks
-	PATH="$(abspath $(BIN)):$$PATH" OMP_NUM_THREADS=1 python -m pytest -n 2 --dist worksteal
+	PATH="$(abspath $(BIN)):$$PATH" PYTHONPATH="$(CURDIR)/tests/support/startup" OMP_NUM_THREADS=1 \
+		MALLOC_TOP_PAD_=67108864 python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

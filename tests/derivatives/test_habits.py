@@ -108,7 +108,9 @@ def test_wrong_derivatives_are_never_converged(fault, method, dtype):
     upper, lower, culprit = FAULTS[fault]
     problem = Given(upper, lower, 2, dtype=dtype, constraint=prox.Box(-5, 1.5))
     with pytest.warns(ConvergenceWarning):
-        front = solve(problem, 3, method=method, max_steps=300, batching="loop")
+        front = solve(
+            problem, 3, method=method, max_steps=300, max_evaluations=40_000, batching="loop"
+        )
     assert not front.converged.any()
     assert culprit in front.messages[front.status.index("derivative_mismatch")]
 

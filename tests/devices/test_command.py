@@ -13,7 +13,7 @@ from gmoba_torch.core.storage import check_header
 from tests.devices.__main__ import GROUPS, SECONDS
 from tests.devices.supervision import PASSED, supervised
 from tests.devices.unreliable import unreliable
-from tests.support.processes import ROOT
+from tests.support.processes import ROOT, STARTUP
 
 simulated = pytest.mark.skipif(
     torch.__version__ < "2.10", reason="torch has no PrivateUse1 backend in Python"
@@ -28,7 +28,7 @@ def make_gpu(folder, options="", absent=()):
     return subprocess.run(
         ["make", "gpu", f"PYTHON={sys.executable}", options],
         cwd=ROOT,
-        env={**os.environ, "PYTHONPATH": str(folder), "OMP_NUM_THREADS": "1"},
+        env={**os.environ, "PYTHONPATH": f"{folder}{os.pathsep}{STARTUP}", "OMP_NUM_THREADS": "1"},
         capture_output=True,
         text=True,
         timeout=SECONDS + 30,
