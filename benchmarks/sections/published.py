@@ -8,7 +8,6 @@ import numpy as np
 from benchmarks.harness import by_method
 from benchmarks.peers import evolutionary
 from gmoba_torch import metrics
-from gmoba_torch.experiments.results import BestKnown
 from gmoba_torch.experiments.runs import Case, Contender, Limits
 from gmoba_torch.experiments.timing import Bench, Row
 from gmoba_torch.methods import AdaptiveGMOBA
@@ -22,8 +21,8 @@ _PLOTTED = ("ZDT3", "ZDT6", "Kursawe", "DTLZ2, m = 3", "DTLZ7", "DTLZ2, m = 5")
 
 def _share(ours: Any, theirs: Any) -> float:
     """In the ranges of both fronts together, as either may have missed a part."""
-    known = BestKnown([ours, theirs])
-    return known.share(ours) / known.share(theirs)
+    both = np.concatenate([ours, theirs])
+    return metrics.hypervolume_ratio(ours, both) / metrics.hypervolume_ratio(theirs, both)
 
 
 def _row(bench: Bench, name: str, variables: int | None = None, points: int | None = None) -> Row:

@@ -75,6 +75,8 @@ def test_a_seed_that_fails_is_the_least_share(monkeypatch):
     found = {"ours": seeds([[1, 1]], []), "pymoo": seeds([[1, 1]], [[1, 1]])}
     monkeypatch.setattr(published, "by_method", lambda *_: found)
     assert next(published.published(Bench(repeats=2)))["hypervolume"] == 0
+    found = {"ours": seeds([[0, 1], [1, 0]]), "pymoo": seeds([[10, 10]])}  # far behind
+    assert next(published.published(Bench(repeats=1)))["hypervolume"] == pytest.approx(120)
 
 
 def test_starts_are_compared_with_the_cold_solve():
